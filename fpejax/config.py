@@ -1,0 +1,56 @@
+"""Optional process-wide set-up: precision, CPU devices and compiler options."""
+
+import os
+import warnings
+
+import jax
+import jaxlib
+
+# XLA aborts on a flag that it does not know, so these go only to releases seen to take them.
+_TUNED_RELEASES = ((0, 10), (0, 12))
+_TUNING = {
+    "--xla_cpu_prefer_vector_width": "512",
+    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
+}
+
+
+def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
+    """Turn on float64, give JAX one CPU device per usable core, and tune XLA's CPU loops.
+
+    Call it before the first JAX computation. Options already in `XLA_FLAGS` are kept, a GPU stays
+    the default device, and a second call is harmless. It changes global state, so it does not
+    belong inside `jit`, `vmap` or `grad`.
+    """
+    if cpu_devices is not None and (not isinstance(cpu_devices, int) or cpu_devices < 1):
+        raise ValueError(f"cpu_devices must be a positive integer or None; got {cpu_devices!r}.")
+    jax.config.update("jax_enable_x64", x64)
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    tuning = [f"{name}={value}" for name, value in _tuning().items() if name not in flags]
+    current = jax.config.values["jax_num_cpu_devices"]
+    chosen = current > 0 or "--xla_force_host_platform_device_count" in flags
+    devices = cpu_devices or (current if chosen else _usable_cores())
+    if not tuning and devices == current:
+        return
+    try:
+        # JAX refuses a new device count once it has started, which is its only public sign of that.
+        jax.config.update("jax_num_cpu_devices", abs(current) + 1)
+    except RuntimeError:
+        warnings.warn(
+            "JAX has already started, so configure() set the precision but not the CPU devices or "
+            "the XLA options. Call it before the first JAX computation.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return
+    jax.config.update("jax_num_cpu_devices", devices)
+    os.environ["XLA_FLAGS"] = " ".join([flags, *tuning]).strip()
+
+
+def _tuning() -> dict[str, str]:
+    release = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+    return _TUNING if _TUNED_RELEASES[0] <= release <= _TUNED_RELEASES[1] else {}
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

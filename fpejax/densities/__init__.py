@@ -1,0 +1,1 @@
+"""Probability densities: the named ones, and those that methods return."""

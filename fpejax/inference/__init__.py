@@ -1,0 +1,1 @@
+"""Fisher information and maximum-likelihood fits."""

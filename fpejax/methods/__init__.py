@@ -1,0 +1,1 @@
+"""Methods, which turn a model into densities, and the solution they return."""

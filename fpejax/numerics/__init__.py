@@ -1,0 +1,1 @@
+"""Special functions, quadrature, loops and checks: the layer that knows nothing of models."""

@@ -1,0 +1,1 @@
+"""Many runs at once: batches over devices, and sweeps over parameter grids."""
