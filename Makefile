@@ -1,0 +1,36 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+PINS ?=
+BIN := $(VENV)/bin
+
+.PHONY: paper test lint bench notebooks clean
+
+paper: $(VENV)/.has-base
+	$(BIN)/fpejax paper
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist loadfile --nbmake tests notebooks
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench
+
+notebooks: $(VENV)/.has-test
+	$(BIN)/pytest --nbmake --overwrite notebooks
+
+clean:
+	rm -rf $(VENV) paper
+
+$(VENV)/.has-base: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable . $(PINS)
+	touch $@
+
+$(VENV)/.has-%: $(VENV)/.has-base
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@

@@ -1,0 +1,114 @@
+"""Turning what users type into arrays, and small helpers that keep gradients clean."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A JAX array, a tracer or a NumPy array. Concrete parameters stay in NumPy, where they remain
+# readable inside `jit` and start no back end.
+Array: TypeAlias = Any
+Tree = TypeVar("Tree")
+
+
+def precision() -> np.finfo:
+    """The limits of JAX's default float type, which every result follows."""
+    return np.finfo(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def eps() -> float:
+    """The relative spacing of the default float type."""
+    return float(precision().eps)
+
+
+def tiny() -> float:
+    """The smallest normal number of the default float type."""
+    return float(precision().tiny)
+
+
+def by_precision(double: float, single: float) -> float:
+    """One of two thresholds, for float64 or for float32."""
+    return double if precision().bits == 64 else single
+
+
+def real(value: Any, name: str, ndim: int | None = None) -> Array:
+    """`value` as an array of the default float type, or an error that names the argument."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a number or a regular array; got {value!r}.") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real and numeric; got {value!r}.")
+    if ndim == 0 and array.ndim:
+        raise ValueError(
+            f"{name} must be a single number; got an array of shape {array.shape}. "
+            "For many values use jax.vmap, fpejax.batch or fpejax.sweep."
+        )
+    if ndim == 1 and (array.ndim != 1):
+        raise ValueError(f"{name} must be a one-dimensional array; got shape {array.shape}.")
+    dtype = precision().dtype
+    return jax.lax.convert_element_type(array, dtype) if traced else array.astype(dtype)
+
+
+def count(value: Any, name: str, least: int) -> int:
+    """`value` as a Python integer of at least `least`: a size, which must be known when tracing."""
+    known = concrete(value)
+    whole = known is not None and known.ndim == 0 and known.dtype.kind in "iuf" and np.isfinite(known)
+    if not whole or value != int(value) or value < least:
+        raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def setting(value: Any, name: str) -> float:
+    """`value` as a positive Python float: a step or a length, which must be known when tracing."""
+    known = concrete(real(value, name, 0))
+    if known is None or not 0 < known < np.inf:
+        raise ValueError(f"{name} must be a fixed positive number; got {value!r}.")
+    return float(value)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value itself if it is known, as it is under a plain `jax.grad`; None under `jit` or `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def finite(value: Array) -> Array:
+    """Whether every entry is finite. Operators alone keep NumPy input in NumPy."""
+    return (abs(value) < np.inf).all()
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same values, with no derivative."""
+    return jax.lax.stop_gradient(tree)
+
+
+def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def row(tree: Tree, index: Any) -> Tree:
+    """Index every leaf along its first axis."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+
+
+def safe_log(value: Array) -> Array:
+    """ln(value), and -inf with a zero derivative where value <= 0."""
+    empty = value <= 0
+    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, value)))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """sqrt(value), and 0 with a zero derivative where value <= 0."""
+    empty = value <= 0
+    return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
+
+
+def safe_divide(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
+    """top / bottom, and `otherwise` where bottom is zero."""
+    empty = bottom == 0
+    return jnp.where(empty, otherwise, top / jnp.where(empty, 1.0, bottom))
