@@ -1,0 +1,116 @@
+"""`batch`: `jax.vmap`, in the layout that is fastest on the devices present."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from fpejax.numerics.arrays import Array, Tree, frozen
+from fpejax.runs import layout
+
+_AXIS = "fpejax_members"
+
+
+def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Map `f` over the leading axis of every array in its arguments, using all local devices.
+
+    The result is that of `jax.vmap(f)`, and can be jitted, differentiated and nested. A CPU core
+    runs grid solvers one member at a time, and scalar work in blocks that stay in its cache. A GPU
+    runs its whole share at once. As with `jax.jit`, `f` is traced once for each shape of input,
+    so keep the returned function to call it again.
+
+    >>> batch(lambda x, power: x**power)(jnp.arange(3), power=jnp.full(3, 2)).tolist()
+    [0, 1, 4]
+    """
+    if not callable(f):
+        raise ValueError(f"f must be a function; got {f!r}.")
+
+    @jax.jit
+    def run(members: Any) -> Tree:
+        return _over_devices(lambda member: f(*member[0], **member[1]), members)
+
+    @functools.wraps(f, updated=())
+    def batched(*args: Any, **kwargs: Any) -> Tree:
+        _check_sizes(args, kwargs)
+        return jax.tree.map(_unpinned, run(jax.tree.map(_unpinned, (args, kwargs))))
+
+    return batched
+
+
+def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
+    size, devices = _size(members), layout.local_devices()
+    if size == 0:
+        return jax.vmap(f)(members)
+    # Under a mesh, an outer batch or the user has already shared out the devices.
+    if size == 1 or len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+        return _on_one_device(f, members)
+    shared = jax.shard_map(
+        functools.partial(_on_one_device, f),
+        mesh=Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)),
+        in_specs=PartitionSpec(_AXIS),
+        out_specs=PartitionSpec(_AXIS),
+        check_vma=False,
+    )
+    return _first(size, shared(_padded(members, len(devices))))
+
+
+def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
+    if not layout.on_cpu():
+        return jax.vmap(f)(members)
+    size = _size(members)
+    traced_once = jax.jit(f)
+    program = traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr
+    block = layout.even_share(size, layout.block_size(program))
+    if block == 1:
+        return jax.lax.map(traced_once, members)
+    # A remainder would compile f a second time.
+    return _first(size, jax.lax.map(traced_once, _padded(members, block), batch_size=block))
+
+
+def _padded(members: Tree, multiple: int) -> Tree:
+    """Fill up with copies of the last member: zeros might be invalid, and put NaN in gradients."""
+    extra = -_size(members) % multiple
+
+    def pad(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, jnp.broadcast_to(frozen(leaf[-1:]), (extra, *leaf.shape[1:]))])
+
+    return jax.tree.map(pad, members) if extra else members
+
+
+def _first(size: int, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[:size], tree)
+
+
+def _size(members: Any) -> int:
+    return jax.tree.leaves(members)[0].shape[0]
+
+
+def _unpinned(leaf: Array) -> Array:
+    """The array, free to move: JAX refuses to combine arrays that are pinned to different devices."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return leaf
+    if not leaf.committed or not leaf.is_fully_addressable or len(layout.local_devices()) == 1:
+        return leaf
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(_unpinned(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+    return jax.device_put(np.asarray(leaf))
+
+
+def _check_sizes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    arguments = {f"argument {place}": value for place, value in enumerate(args, 1)} | kwargs
+    shapes = {
+        name + jax.tree_util.keystr(path): np.shape(leaf)
+        for name, value in arguments.items()
+        for path, leaf in jax.tree.leaves_with_path(value)
+    }
+    sizes = {shape[:1] for shape in shapes.values()}
+    if len(sizes) != 1 or () in sizes:
+        found = ", ".join(f"{name} of shape {shape}" for name, shape in list(shapes.items())[:12])
+        raise ValueError(
+            f"batch needs arrays with one leading axis of the same length; got {found or 'no arrays'}. "
+            "Let f close over whatever the members share."
+        )

@@ -1,0 +1,78 @@
+"""How to lay a batch out on the devices, judged from the traced program of one member."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+# A loop over this many elements fills the vector units alone, and a batch of them leaves the cache.
+_GRID_ELEMENTS = 64
+# What one array of a block may take, so that several of them stay in a core's own cache.
+_CACHE_BYTES = 2**18
+_MAX_BLOCK = 512
+
+
+def local_devices() -> list[Any]:
+    """This process's devices of the kind that JAX uses by default."""
+    default = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=getattr(default, "platform", default))
+
+
+def on_cpu() -> bool:
+    """Whether the work runs on a CPU, where the cache decides the layout."""
+    return local_devices()[0].platform == "cpu"
+
+
+def block_size(program: Any) -> int:
+    """How many members a CPU core should take at once through `vmap`."""
+    equations = _needed_equations(program)
+    if any(size >= _GRID_ELEMENTS for equation in equations for size in _carried_sizes(equation)):
+        return 1
+    return max(1, min(_MAX_BLOCK, _CACHE_BYTES // _widest(equations)))
+
+
+def widest_bytes(program: Any) -> int:
+    """The size of the largest array that one member makes."""
+    return _widest(_needed_equations(program))
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of equal parts that cover `total`, as few as can be with at most `most` in each."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def _needed_equations(program: Any) -> list[Any]:
+    """A solution holds much that the caller drops, and so does the compiler."""
+    needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
+    return list(_equations(needed))
+
+
+def _equations(part: Any) -> Iterator[Any]:
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _equations(item)
+    for equation in getattr(part, "eqns", ()):
+        yield equation
+        yield from _equations(list(equation.params.values()))
+
+
+def _carried_sizes(equation: Any) -> list[int]:
+    results = [variable.aval for variable in equation.outvars]
+    if equation.primitive.name == "while":
+        return [_elements(result) for result in results]
+    if equation.primitive.name == "scan":
+        # What a scan saves gains an axis; what it carries keeps its shape.
+        pairs = zip(results, equation.params["jaxpr"].out_avals, strict=True)
+        return [_elements(result) for result, step in pairs if result.shape == step.shape]
+    return []
+
+
+def _widest(equations: list[Any]) -> int:
+    made = (variable.aval for equation in equations for variable in equation.outvars)
+    return max([1, *(_elements(array) * array.dtype.itemsize for array in made if hasattr(array, "dtype"))])
+
+
+def _elements(array: Any) -> int:
+    return math.prod(getattr(array, "shape", ()))
