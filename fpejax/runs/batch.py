@@ -1,6 +1,7 @@
 """`batch`: `jax.vmap`, in the layout that is fastest on the devices present."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -67,8 +68,11 @@ def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
     block = layout.even_share(size, layout.block_size(program))
     if block == 1:
         return jax.lax.map(traced_once, members)
-    # A remainder would compile f a second time.
-    return _first(size, jax.lax.map(traced_once, _padded(members, block), batch_size=block))
+    # lax.map's own batch_size compiles f again for a remainder, and fails on an empty leaf.
+    rows = math.ceil(size / block)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(rows, block, *leaf.shape[1:]), _padded(members, block))
+    results = jax.lax.map(jax.vmap(traced_once), blocks)
+    return _first(size, jax.tree.map(lambda leaf: leaf.reshape(rows * block, *leaf.shape[2:]), results))
 
 
 def _padded(members: Tree, multiple: int) -> Tree:

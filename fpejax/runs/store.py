@@ -1,0 +1,123 @@
+"""A folder that holds a sweep: a manifest, and one file for each finished chunk."""
+
+import contextlib
+import os
+import re
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from fpejax.runs.manifest import Manifest, NewerFormat
+from fpejax.runs.table import Table
+
+_MANIFEST = "manifest.json"
+# Named by members and not by position, so that a rerun may cut the rest into other chunks.
+_CHUNK = re.compile(r"chunk-(\d{12})-(\d{12})\.npz")
+# All that zipfile and NumPy raise for damaged bytes; OSError is a seek to a damaged offset.
+_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, RuntimeError, OSError)
+
+
+class Store:
+    """The folder of the sweep that `manifest` describes."""
+
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        self.folder = folder
+        self.manifest = manifest
+
+    @classmethod
+    def open(cls, folder: Path) -> "Store":
+        """The store that is already in `folder`."""
+        path = folder / _MANIFEST
+        if not path.is_file():
+            raise ValueError(f"{folder} holds no sweep: it has no {_MANIFEST}.")
+        try:
+            return cls(folder, Manifest.from_json(path.read_bytes()))
+        except NewerFormat as error:
+            raise ValueError(f"The store {folder} {error}. Upgrade fpejax.") from None
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{path} is damaged or is not the manifest of a sweep ({error!r}). Use another folder."
+            ) from error
+
+    @classmethod
+    def claim(cls, folder: Path, manifest: Manifest) -> "Store":
+        """Start a store in a new or empty folder, or find the same sweep there."""
+        if not (folder / _MANIFEST).exists():
+            _make_empty(folder)
+            with _atomic(folder / _MANIFEST) as file:
+                file.write(manifest.to_json().encode())
+        store = cls.open(folder)
+        if store.manifest.identity != manifest.identity:
+            raise ValueError(
+                f"The store {folder} was written for {store.manifest.difference(manifest)}. "
+                "Use a new folder for this sweep; fpejax.open_sweep still reads the old one."
+            )
+        return store
+
+    def save(self, rows: range, table: Table) -> None:
+        """Write these rows of the table as one chunk."""
+        arrays: dict[str, Any] = dict(zip(self._names(), table.take(rows), strict=True))
+        with _atomic(self.folder / f"chunk-{rows.start:012d}-{rows.stop:012d}.npz") as file:
+            np.savez(file, identity=self.manifest.identity, start=rows.start, **arrays)
+
+    def load(self, table: Table) -> None:
+        """Fill the table from every intact chunk. The rows of a torn one stay pending."""
+        for path in sorted(self.folder.iterdir()):
+            if match := _CHUNK.fullmatch(path.name):
+                rows = range(int(match[1]), int(match[2]))
+                columns = self._read(path, rows)
+                if _types(columns) == _types(table.take(rows)):
+                    table.fill(rows, columns)
+
+    def _read(self, path: Path, rows: range) -> list[np.ndarray]:
+        with path.open("rb") as file:
+            try:
+                identity, start, *columns = _unzip(file, ["identity", "start", *self._names()])
+            except _DAMAGE:
+                return []
+        if identity.item() != self.manifest.identity or start != rows.start:
+            raise ValueError(f"{path} comes from another sweep or was renamed. Move it out of the store.")
+        return columns
+
+    def _names(self) -> list[str]:
+        return ["failed", *(f"leaf_{number}" for number in range(len(self.manifest.leaves)))]
+
+
+def _unzip(file: BinaryIO, names: list[str]) -> list[np.ndarray]:
+    with zipfile.ZipFile(file) as archive:
+        if archive.testzip() is not None:  # before NumPy trusts a header
+            raise zipfile.BadZipFile("A checksum does not match.")
+        return [np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False) for name in names]
+
+
+def _types(columns: list[np.ndarray]) -> list[Any]:
+    return [(column.shape, column.dtype.name) for column in columns]
+
+
+def _make_empty(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"store must be a folder; {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if others := sorted(path.name for path in folder.iterdir() if not path.name.startswith(".")):
+        raise ValueError(
+            f"store must be a new or empty folder, or one that sweep wrote; {folder} holds {others[0]} "
+            f"and no {_MANIFEST}. Use another folder, such as {folder / 'sweep'}."
+        )
+
+
+@contextlib.contextmanager
+def _atomic(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes its name only once all of it is on the disk."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,159 @@
+"""`sweep`: a function on the product of some axes, in bounded memory, resumable, on any number of hosts."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array, count
+from fpejax.numerics.checks import warn
+from fpejax.numerics.programs import digest
+from fpejax.runs import hosts, trees
+from fpejax.runs.axes import Axes, checked_axes, grid_shape, member_count, parameters
+from fpejax.runs.batch import batch
+from fpejax.runs.chunks import chunk_size
+from fpejax.runs.manifest import Manifest, installed_versions
+from fpejax.runs.result import SweepResult
+from fpejax.runs.store import Store
+from fpejax.runs.table import Table, row_bytes
+
+__all__ = ["SweepResult", "open_sweep", "sweep"]
+
+
+def sweep(
+    f: Callable[[dict[str, Array]], Any],
+    axes: Mapping[str, Array],
+    *,
+    chunk: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> SweepResult:
+    """Call `f(params)` for every combination of `axes`, a dict of 1-D arrays.
+
+    `params` holds one number for each axis. Members run `chunk` at a time through `batch`, and f is
+    compiled once. A member that gives NaN or a false `ok` is marked in `failed`, and the rest go on.
+    With `store`, each chunk is saved in that folder, and a rerun computes only what is missing.
+    After `jax.distributed.initialize()`, every process must make the same call: they share the
+    chunks, and each gets the whole result.
+
+    >>> sweep(lambda p: p["a"] * p["b"], {"a": [1, 2], "b": [3, 4, 5]}, progress=False).values.tolist()
+    [[3, 4, 5], [6, 8, 10]]
+    """
+    with hosts.failing_together():
+        axes = checked_axes(axes)
+        chunk = None if chunk is None else count(chunk, "chunk", 1)
+        folder = None if store is None else _folder(store, "store")
+        program, member = _trace(f, axes)
+        leaves, structure = jax.tree.flatten(member)
+        table = Table(member_count(axes), leaves)
+        chunk = chunk_size(program, member_count(axes), row_bytes(leaves), chunk)
+        manifest = Manifest(axes, digest(program), trees.outline(member), leaves, installed_versions())
+    if not hosts.all_agree(f"{manifest.identity} {folder is None}"):
+        raise ValueError("Every process must call sweep with the same f and axes, and all or none a store.")
+    saved = None if folder is None else _resume(folder, manifest, table)
+
+    chunk = hosts.least(chunk)
+    with _progress_bar(table, progress) as bar:
+        for rows, columns in _compute(f, axes, table.gaps(chunk), chunk):
+            table.fill(rows, columns)
+            if saved is not None:
+                saved.save(rows, table)
+            bar.update(len(rows))
+
+    result = _result(axes, table, functools.partial(jax.tree.unflatten, structure))
+    if result.n_failed:
+        first = {name: x.item() for name, x in parameters(axes, result.failed.argmax()).items()}
+        warn(
+            f"{result.n_failed:,} of {result.failed.size:,} members failed (NaN, or `ok` false), and are "
+            f"marked in `failed`. To see why, call f on one alone; the first is {first}."
+        )
+    return result
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> SweepResult:
+    """Read what `sweep(..., store=folder)` saved, without running or changing anything.
+
+    Dicts, lists and tuples come back as they were, and any other class as a dict of its fields.
+    An unfinished store gives a warning, and its missing members are marked in `pending`.
+    """
+    store = Store.open(_folder(folder, "folder"))
+    manifest = store.manifest
+    table = Table(member_count(manifest.axes), manifest.leaves)
+    store.load(table)
+    if missing := np.count_nonzero(table.pending):
+        warn(
+            f"The sweep in {store.folder} is unfinished: {missing:,} of {table.pending.size:,} members "
+            "are missing, and are marked in `pending`. Run the same sweep again to finish it."
+        )
+    return _result(manifest.axes, table, functools.partial(trees.from_outline, manifest.tree))
+
+
+def _folder(path: Any, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike) or path == "":
+        raise ValueError(f"{name} must be the path of a folder; got {path!r}.")
+    return Path(path).expanduser()
+
+
+def _trace(f: Callable[[Any], Any], axes: Axes) -> tuple[Any, Any]:
+    """The program of one member, which no chunk size or device count affects, and its result's types."""
+    if not callable(f):
+        raise ValueError(f"f must be a function of a dict of parameters; got {f!r}.")
+    # JAX keeps the trace of a function it has seen, with the values that it closed over then.
+    trace = jax.make_jaxpr(lambda params: f(params), return_shape=True)
+    program, member = trace({name: axis[0] for name, axis in axes.items()})
+    if any(isinstance(value, jax.core.Tracer) for value in [jnp.negative(0), *program.consts]):
+        raise ValueError("sweep returns NumPy arrays, so it cannot run under jit, vmap or grad. Use batch.")
+    for name, leaf in trees.named_leaves(member):
+        if not isinstance(leaf.dtype, np.dtype) or leaf.dtype.kind not in "biufc":
+            raise ValueError(f"f must return types that NumPy has; {name!r} is {leaf.dtype}. Convert it.")
+    return program, member
+
+
+def _resume(folder: Path, manifest: Manifest, table: Table) -> Store | None:
+    """Load the finished chunks. Only process 0 has the store, so the hosts need no shared disk."""
+    store = None
+    with hosts.failing_together():
+        if jax.process_index() == 0:
+            store = Store.claim(folder, manifest)
+            store.load(table)
+    hosts.copy_from_first([table.pending])
+    if not table.pending.all():
+        hosts.copy_from_first(table.columns)
+    return store
+
+
+def _compute(
+    f: Callable[[Any], Any], axes: Axes, gaps: Iterator[range], chunk: int
+) -> Iterator[tuple[range, list[np.ndarray]]]:
+    """Each gap with its columns. In a round, every process runs one gap and receives the others."""
+
+    @batch
+    def run(params: Axes) -> list[Array]:
+        result = f(params)
+        return [trees.has_failed(result), *jax.tree.leaves(result)]
+
+    while turn := list(itertools.islice(gaps, jax.process_count())):
+        # A spare process repeats a gap, and a short gap its last member, so that shapes never change.
+        rows = turn[jax.process_index() % len(turn)]
+        members = np.minimum(rows.start + np.arange(chunk), rows.stop - 1)
+        yield from zip(turn, hosts.gather(jax.device_get(run(parameters(axes, members)))), strict=False)
+
+
+def _progress_bar(table: Table, wanted: bool) -> Any:
+    from tqdm.auto import tqdm  # in a notebook this loads widgets, which importing fpejax should not
+
+    size = table.pending.size
+    done = size - int(np.count_nonzero(table.pending))
+    return tqdm(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)
+
+
+def _result(axes: Axes, table: Table, build: Callable[[list[np.ndarray]], Any]) -> SweepResult:
+    shape = grid_shape(axes)
+    failed, *leaves = (column.reshape(*shape, *column.shape[1:]) for column in table.columns)
+    return SweepResult(build(leaves), axes, failed, table.pending.reshape(shape))
