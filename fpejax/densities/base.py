@@ -1,0 +1,187 @@
+"""What every density can do, given its logarithm and panels that resolve it."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import Array, eps, frozen, real, row, safe_divide, safe_log
+from fpejax.numerics.panels import Panels
+from fpejax.numerics.records import Record, describe
+
+if TYPE_CHECKING:
+    from fpejax.densities.named import InverseGamma, PearsonIV
+
+
+class Density(Record):
+    """A probability density, or an array of them.
+
+    Results have the shape of the array first: `pdf(x)` has shape (*batch_shape, *x.shape). Where
+    mass has been absorbed, `pdf` and `cdf` show the loss, and the averages are of what survives.
+
+    A subclass writes `_logpdf` and `_panels` for one density at one x, and may override the other
+    private methods with closed forms.
+    """
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the array of densities; () for a single one."""
+        return min((np.shape(leaf) for leaf in jax.tree.leaves(self)), key=len)
+
+    def __getitem__(self, index: Any) -> "Density":
+        """Part of an array of densities: `solution.density[-1]` is the density at the last time."""
+        places = np.indices(self.batch_shape)[(slice(None), *np.index_exp[index])]
+        return row(self, tuple(places))
+
+    def logpdf(self, x: Array) -> Array:
+        """ln p(x); -inf outside the support."""
+        return _at_points("_logpdf", self, real(x, "x"))
+
+    def pdf(self, x: Array) -> Array:
+        """p(x)."""
+        return _at_points("_pdf", self, real(x, "x"))
+
+    def cdf(self, x: Array) -> Array:
+        """The mass below x."""
+        return _at_points("_cdf", self, real(x, "x"))
+
+    def expect(self, f: Callable[[Array], Array]) -> Array:
+        """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge."""
+        return each(lambda one: one._expect(f), self)
+
+    def entropy(self) -> Array:
+        """The differential entropy -⟨ln p⟩, in nats."""
+        return _for_each("_entropy", self)
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Random draws, of shape (*batch_shape, *shape), differentiable in the parameters."""
+        shape = tuple(np.atleast_1d(shape).astype(int).tolist())
+        levels = jax.random.uniform(key, self.batch_shape + shape, minval=eps() / 2)
+        return _quantiles(self, levels)
+
+    if TYPE_CHECKING:
+        mean: Array
+        variance: Array
+    else:
+
+        def __getattr__(self, name: str) -> Array:
+            """`mean` and `variance`, unless a subclass holds them as fields."""
+            if name in ("mean", "variance"):
+                return _for_each("_moments", self)[name == "variance"]
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def as_pearson_iv(self) -> "PearsonIV":
+        """The same density in the paper's parameters (a, b, c), if it is of that form."""
+        raise self._other_form("Pearson IV")
+
+    def as_inverse_gamma(self) -> "InverseGamma":
+        """The same density in the paper's parameters (delta, kappa), if it is of that form."""
+        raise self._other_form("inverse gamma")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(mean={describe(self.mean)}, variance={describe(self.variance)})"
+
+    def _other_form(self, form: str) -> ValueError:
+        return ValueError(
+            f"A {type(self).__name__} has no {form} form. Moments() and stationary() give one for "
+            "ModelA, ModelB and ModelC."
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _panels(self) -> Panels:
+        raise NotImplementedError
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.exp(self._logpdf(x))
+
+    def _rule(self) -> tuple[Array, Array]:
+        """Nodes and weights for ∫ dx."""
+        x, w = self._panels().rule()
+        return x.ravel(), w.ravel()
+
+    def _cdf(self, x: Array) -> Array:
+        grid = self._panels()
+        nodes, weights = grid.rule()
+        masses = jnp.sum(weights * jnp.vectorize(self._pdf)(nodes), axis=-1)
+        i = grid.locate(x)
+        nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
+        return (jnp.cumsum(jnp.append(0.0, masses)))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
+
+    def _expect(self, f: Callable[[Array], Array]) -> Array:
+        x, probability, open_ends = _atoms(self)
+        inside = jnp.where(probability != 0, x, x[jnp.argmax(probability)])  # f may be NaN elsewhere
+        values = jax.vmap(lambda point: jnp.asarray(f(point), x.dtype))(inside)
+        flat = _averages(x, probability, values.reshape(x.size, -1), open_ends)
+        return flat.reshape(values.shape[1:])
+
+    def _moments(self) -> tuple[Array, Array]:
+        mean = self._expect(lambda x: x)
+        center = jnp.where(jnp.isfinite(mean), mean, 0.0)
+        return mean, self._expect(lambda x: (x - center) ** 2)
+
+    def _entropy(self) -> Array:
+        x, w = self._rule()
+        p = jax.vmap(self._pdf)(x)
+        p = p / jnp.sum(w * p)
+        return -jnp.sum(w * p * jnp.where(p > 0, safe_log(p), 0.0))
+
+    def _quantile(self, levels: Array) -> Array:
+        """The x below which these shares of the mass lie: a table, then Newton's method."""
+        cdf, pdf = jax.vmap(self._cdf), jax.vmap(self._pdf)
+        grid = frozen(self._panels())
+        table = jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]])
+        below = cdf(table)
+        target = levels * below[-1]
+        i = panels.locate(jax.lax.cummax(frozen(below)), target)
+        lo, hi = table[i], table[i + 1]
+        x = frozen(lo + (hi - lo) * jnp.clip(safe_divide(target - below[i], below[i + 1] - below[i]), 0, 1))
+
+        def newton(x: Array, _: None) -> tuple[Array, None]:
+            x = frozen(x)
+            step = safe_divide(target - cdf(x), frozen(pdf(x)))
+            return frozen(jnp.clip(x + step, lo, hi)) + (step - frozen(step)), None
+
+        return jax.lax.scan(newton, x, length=3)[0]
+
+
+def clamp(x: Array, edges: Array) -> Array:
+    """x moved into the range of `edges`. Unlike `jnp.clip`, it keeps its whole derivative at an end."""
+    return jnp.where(x < edges[0], edges[0], jnp.where(x > edges[-1], edges[-1], x))
+
+
+def each(f: Callable[..., Any], density: Density, *arrays: Any) -> Any:
+    """f(one density, its share of `arrays`), over an array of densities."""
+    for _ in density.batch_shape:
+        f = jax.vmap(f)
+    return f(density, *arrays)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _for_each(method: str, density: Density) -> Any:
+    return each(lambda one: getattr(one, method)(), density)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _at_points(method: str, density: Density, x: Array) -> Array:
+    values = each(lambda one: jax.vmap(getattr(one, method))(x.ravel()), density)
+    return jnp.where(jnp.isnan(x), jnp.nan, values.reshape(density.batch_shape + x.shape))
+
+
+@jax.jit
+def _atoms(density: Density) -> tuple[Array, Array, Array]:
+    x, w = density._rule()
+    return x, w * jax.vmap(density._pdf)(x), density._panels().open_ends
+
+
+_averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, 1, None)))
+
+
+@jax.jit
+def _quantiles(density: Density, levels: Array) -> Array:
+    return each(lambda one, own: one._quantile(own.ravel()).reshape(own.shape), density, levels)

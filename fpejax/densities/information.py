@@ -1,0 +1,105 @@
+"""The Fisher information matrix as a value: entries by name, and the bounds that follow from it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, real
+from fpejax.numerics.checks import warn
+
+
+class FisherMatrix(eqx.Module):
+    """g_ij = ⟨∂_i ln p ∂_j ln p⟩. `matrix` has shape (…, k, k), in the order of `names`."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    matrix: Array
+
+    @classmethod
+    def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
+        return cls(names, jnp.stack([jnp.stack([first, cross], -1), jnp.stack([cross, second], -1)], -2))
+
+    def __getitem__(self, pair: tuple[str, str]) -> Array:
+        if not (isinstance(pair, tuple) and len(pair) == 2 and all(name in self.names for name in pair)):
+            raise KeyError(f"Index with two of the names {self.names}; got {pair!r}.")
+        return self.matrix[..., self.names.index(pair[0]), self.names.index(pair[1])]
+
+    def cramer_rao(self, n: Array = 1) -> dict[str, Array]:
+        """The smallest standard deviation of an unbiased estimate of each parameter, from n samples.
+
+        A parameter that the density cannot identify gets infinity, and with concrete values an
+        `AccuracyWarning` names the directions at fault.
+        """
+        n = real(n, "n")
+        if concrete(n) is not None and not np.all(concrete(n) > 0):
+            raise ValueError(f"n must be positive; got {n}.")
+        if directions := self.unidentified():
+            warn(
+                f"The Fisher matrix is singular: the density does not change along {'; '.join(directions)}. "
+                "The bounds of those parameters are infinite. Fix one of them, or observe more."
+            )
+        variances = jnp.diagonal(self.covariance(), axis1=-2, axis2=-1)
+        return {name: _deviation(variances[..., i], n) for i, name in enumerate(self.names)}
+
+    def covariance(self) -> Array:
+        """The inverse of `matrix`, with infinity where a parameter cannot be identified."""
+        return _inverse(self.matrix)
+
+    def unidentified(self) -> list[str]:
+        """The changes of the parameters that leave the density as it is, at the last singular matrix.
+
+        It returns text, so it is empty under `jit` and `vmap`.
+        """
+        matrix = concrete(self.matrix)
+        if matrix is None:
+            return []
+        k = len(self.names)
+        with jax.ensure_compile_time_eval():
+            scales, nulls = map(np.asarray, _null_space(matrix.reshape(-1, k, k)))
+        singular = np.flatnonzero(np.trace(nulls, axis1=1, axis2=2) > 0.5)
+        if not singular.size:
+            return []
+        scale, null, directions = scales[singular[-1]], nulls[singular[-1]], []
+        while np.trace(null) > 0.5:
+            pivot = np.argmax(np.diag(null) > 0.5 * np.diag(null).max())
+            column = null[pivot] / null[pivot, pivot]
+            null = null - np.outer(null[pivot], column)
+            moves = {n: c * scale[pivot] / s for n, c, s in zip(self.names, column, scale, strict=True) if abs(c) > 1e-3}
+            ratio = " : ".join(f"{move:.3g}" for move in moves.values())
+            directions.append(" : ".join(moves) + (f" = {ratio}" if len(moves) > 1 else ""))
+        return directions
+
+    def __repr__(self) -> str:
+        matrix = concrete(self.matrix)
+        head = f"FisherMatrix(names={self.names}, shape={np.shape(self.matrix)})"
+        if matrix is None or not matrix.size:
+            return head
+        width = max(12, *(len(name) + 1 for name in self.names))
+        last = matrix.reshape(-1, *matrix.shape[-2:])[-1]
+        lines = [" " * width + "".join(f"{name:>{width}}" for name in self.names)]
+        lines += [f"{n:>{width}}" + "".join(f"{g:>{width}.5g}" for g in r) for n, r in zip(self.names, last, strict=True)]
+        return "\n".join([head + (", the last of which is" if matrix.ndim > 2 else ""), *lines])
+
+
+def _deviation(variance: Array, n: Array) -> Array:
+    unbounded = jnp.isinf(variance)
+    return jnp.where(unbounded, jnp.inf, jnp.sqrt(jnp.where(unbounded, 1.0, variance) / n))
+
+
+@jax.jit
+def _null_space(matrix: Array) -> tuple[Array, Array]:
+    """The scale of each parameter, and the projector onto the null space in those units."""
+    diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    scaled = matrix / scale[..., None] / scale[..., None, :]
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, jnp.eye(scale.shape[-1])))
+    return scale, (vectors * (values < by_precision(1e-11, 1e-5))[..., None, :]) @ vectors.mT
+
+
+@jax.jit
+def _inverse(matrix: Array) -> Array:
+    scale, null = _null_space(frozen(matrix))
+    units = scale[..., None] * scale[..., None, :]
+    inverse = (jnp.linalg.inv(matrix / units + null) - null) / units
+    lost = jnp.diagonal(null, axis1=-2, axis2=-1) > by_precision(1e-8, 1e-4)
+    return jnp.where(lost[..., None] & lost[..., None, :], jnp.inf, inverse)

@@ -1,0 +1,186 @@
+"""The three densities that the paper names, with their Fisher matrices in closed form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from fpejax.densities.base import Density
+from fpejax.densities.information import FisherMatrix
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import Array, frozen, real
+from fpejax.numerics.checks import Check, require
+from fpejax.numerics.panels import Panels
+from fpejax.numerics.records import Record, all_finite
+from fpejax.numerics.special import horner, log1p_remainder, stirling_remainder, trigamma_remainder
+
+
+class Named(Density):
+    """A density whose fields are its parameters. Traced parameters that break a rule give NaN."""
+
+    __repr__ = Record.__repr__
+
+    def _store(self, **values: Any) -> None:
+        arrays = {name: real(value, name) for name, value in values.items()}
+        try:
+            shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+            raise ValueError(f"The parameters must broadcast together; got the shapes {shapes}.") from None
+        for name, array in arrays.items():
+            setattr(self, name, array + np.zeros(shape, array.dtype))
+
+    def _above(self, **bounds: float) -> list[Check]:
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        rules = [
+            require((values[name] > bound).all(), f"{name} must be above {bound}; got {{got}}.", got=values[name])
+            for name, bound in bounds.items()
+        ]
+        return all_finite(**values) + rules
+
+
+class Gaussian(Named):
+    """p(x) = exp(-(x - mean)² / (2·variance)) / √(2π·variance)."""
+
+    mean: Array
+    variance: Array
+
+    def __init__(self, mean: Array, variance: Array) -> None:
+        self._store(mean=mean, variance=variance)
+
+    def checks(self) -> list[Check]:
+        return self._above(variance=0)
+
+    def exact_fisher(self) -> FisherMatrix:
+        """The Fisher matrix in (mean, variance): diag(1/variance, 1/(2·variance²))."""
+        precision = 1 / jnp.asarray(self.variance)
+        return FisherMatrix.of_two(("mean", "variance"), precision, 0 * precision, precision**2 / 2)
+
+    def _standard(self, x: Array) -> Array:
+        return (x - self.mean) / jnp.sqrt(self.variance)
+
+    def _logpdf(self, x: Array) -> Array:
+        return -(self._standard(x) ** 2 + jnp.log(2 * np.pi * self.variance)) / 2
+
+    def _cdf(self, x: Array) -> Array:
+        return special.ndtr(self._standard(x))
+
+    def _quantile(self, levels: Array) -> Array:
+        return self.mean + jnp.sqrt(self.variance) * special.ndtri(levels)
+
+    def _panels(self) -> Panels:
+        return panels.graded(self.mean, jnp.sqrt(self.variance), -jnp.inf, jnp.inf, jnp.zeros(0))
+
+
+class InverseGamma(Named):
+    """p(x) = κ^(δ-1) x^(-δ) exp(-κ/x) / Γ(δ-1) where κ/x > 0. A negative kappa mirrors it onto x < 0."""
+
+    delta: Array
+    kappa: Array
+
+    def __init__(self, delta: Array, kappa: Array) -> None:
+        self._store(delta=delta, kappa=kappa)
+
+    def checks(self) -> list[Check]:
+        return [*self._above(delta=1), require((self.kappa != 0).all(), "kappa must not be 0.")]
+
+    def exact_fisher(self) -> FisherMatrix:
+        """The Fisher matrix in (delta, kappa): g_δδ = ψ′(δ-1), g_δκ = -1/κ, g_κκ = (δ-1)/κ²."""
+        shape, kappa = jnp.asarray(self.delta) - 1, jnp.asarray(self.kappa)
+        trigamma = 1 / shape + trigamma_remainder(shape)
+        return FisherMatrix.of_two(("delta", "kappa"), trigamma, -1 / kappa, shape / kappa**2)
+
+    def as_inverse_gamma(self) -> "InverseGamma":
+        return self
+
+    def _logpdf(self, x: Array) -> Array:
+        # About x = κ/n the terms of size n·ln n cancel on paper, not in floating point.
+        n = jnp.where(self.delta > 1, self.delta - 1, jnp.nan)
+        outside = (x * jnp.sign(self.kappa) <= 0) | jnp.isinf(x)
+        x = jnp.where(outside, frozen(self.kappa), x)
+        log_ratio = jnp.log(self.kappa / n / x)
+        excess = self.kappa / n / x - 1
+        exponent = -n * excess * (excess * log1p_remainder(excess, log_ratio))
+        inside = exponent - jnp.log(jnp.abs(x)) + jnp.log(n / (2 * np.pi)) / 2 - stirling_remainder(1 / n)
+        return jnp.where(outside & ~jnp.isnan(inside), -jnp.inf, inside)
+
+    def _moments(self) -> tuple[Array, Array]:
+        has_mean, has_variance = self.delta > 2, self.delta > 3
+        mean = self.kappa / jnp.where(has_mean, self.delta - 2, 1.0)
+        variance = mean**2 / jnp.where(has_variance, self.delta - 3, 1.0)
+        return jnp.where(has_mean, mean, frozen(mean) * jnp.inf), jnp.where(has_variance, variance, frozen(variance) * jnp.inf)
+
+    def _panels(self) -> Panels:
+        center = self.kappa / (self.delta - 1)
+        lo, hi = jnp.where(center > 0, 0.0, -jnp.inf), jnp.where(center > 0, jnp.inf, 0.0)
+        return panels.graded(center, jnp.abs(center) / jnp.sqrt(self.delta), lo, hi, halvings(0.0, center))
+
+
+class PearsonIV(Named):
+    """p(x) = exp(2c·atan z) / (Z (1 + z²)^b), with z = a (x + shift) and Z = √π Γ(b) Γ(b-½) / (a |Γ(b+ic)|²)."""
+
+    a: Array
+    b: Array
+    c: Array
+    shift: Array
+
+    def __init__(self, a: Array, b: Array, c: Array, shift: Array = 0.0) -> None:
+        self._store(a=a, b=b, c=c, shift=shift)
+
+    def checks(self) -> list[Check]:
+        return self._above(a=0, b=0.5)
+
+    def exact_fisher(self) -> FisherMatrix:
+        """The Fisher matrix in (b, c).
+
+        g_bb = 4ψ′(2b-1) - 2 Re ψ′(b+ic), g_bc = 2 Im ψ′(b+ic) and g_cc = 2 Re ψ′(b+ic).
+        """
+        b, c = jnp.asarray(self.b), jnp.asarray(self.c)
+        rest, modulus = trigamma_remainder(b + 1j * c), b**2 + c**2
+        leading = (2 * b + 4 * c**2) / (2 * b - 1) / modulus  # 4/(2b-1) - 2b/modulus, without cancelling
+        bb = leading + 4 * trigamma_remainder(2 * b - 1) - 2 * rest.real
+        return FisherMatrix.of_two(("b", "c"), bb, 2 * (rest.imag - c / modulus), 2 * (rest.real + b / modulus))
+
+    def as_pearson_iv(self) -> "PearsonIV":
+        return self
+
+    def _logpdf(self, x: Array) -> Array:
+        # With the mode m = c/b and w = (z - m)/(m - i), ln p falls by 2b·Re[(1 + im)·ln(1 + w)].
+        b, m = jnp.where(self.b > 0.5, self.b, jnp.nan), self.c / self.b
+        z = self.a * (jnp.where(jnp.isinf(x), 0.0, x) + self.shift)
+        fall = 2 * b * _fall_from_mode(z, m)
+        spread = 1 + m**2
+        at_mode = (
+            jnp.log(self.a * jnp.sqrt(b / (np.pi * spread)))
+            - (1 / 2 + (b - 1) * jnp.log1p(-1 / (2 * b)))
+            + stirling_remainder(2 / b / spread, 1 / b**2 / spread)
+            - stirling_remainder(1 / b + 1 / (b - 0.5), 1 / b / (b - 0.5))
+        )
+        return jnp.where(jnp.isinf(x), -jnp.inf, at_mode - fall)
+
+    def _moments(self) -> tuple[Array, Array]:
+        has_mean, has_variance = self.b > 1, self.b > 1.5
+        z = self.c / jnp.where(has_mean, self.b - 1, 1.0)
+        variance = (1 + z**2) / jnp.where(has_variance, 2 * self.b - 3, 1.0) / self.a**2
+        return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), jnp.where(has_variance, variance, frozen(variance) * jnp.inf)
+
+    def _panels(self) -> Panels:
+        m = self.c / self.b
+        mode, width = m / self.a - self.shift, jnp.sqrt((1 + m**2) / (2 * self.b)) / self.a
+        return panels.graded(mode, width, -jnp.inf, jnp.inf, halvings(-self.shift, mode))
+
+
+def _fall_from_mode(z: Array, m: Array) -> Array:
+    """½ ln((1 + z²)/(1 + m²)) - m (atan z - atan m), whose linear terms cancel near z = m."""
+    near = jnp.abs(z - m) < 0.1 * jnp.sqrt(1 + m**2)
+    step = jnp.where(near, z - m, 0.0)
+    w = step * jax.lax.complex(m, jnp.ones_like(m)) / (1 + m**2)
+    series = (step * w * horner([(-1) ** n / (n + 2) for n in range(15)], w)).imag
+    return jnp.where(near, series, jnp.log((1 + z**2) / (1 + m**2)) / 2 - m * jnp.arctan2(z - m, 1 + z * m))
+
+
+def halvings(target: Array, start: Array) -> Array:
+    """Points that close in on `target`, where a skewed density is cut off much faster than its width."""
+    return target + (start - target) * 0.5 ** np.arange(1, 9)

@@ -1,0 +1,260 @@
+"""The densities of the Pearson diffusions, in one form that is smooth through all their limits."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from fpejax.densities.base import Density, each
+from fpejax.densities.named import InverseGamma, PearsonIV, halvings
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import Array, choose, eps, frozen, safe_divide, safe_sqrt
+from fpejax.numerics.checks import enforce, require
+from fpejax.numerics.panels import Panels
+from fpejax.numerics.special import horner, log1p_remainder, stirling_remainder
+
+
+class Quadratic(eqx.Module):
+    """Q(x) = d0 + d1·y + d2·y², with y = x - origin."""
+
+    d0: Array
+    d1: Array
+    d2: Array
+    origin: Array
+
+    def __call__(self, x: Array) -> Array:
+        y = x - self.origin
+        return self.d0 + y * (self.d1 + y * self.d2)
+
+    def slope(self, x: Array) -> Array:
+        return self.d1 + 2 * self.d2 * (x - self.origin)
+
+    def polar(self, x: Array, other: Array) -> Array:
+        """Q(other) + Q′(other)(x - other)/2, in a form that does not cancel near a double root."""
+        y, z = x - self.origin, other - self.origin
+        return self.d0 + self.d1 * (y + z) / 2 + self.d2 * y * z
+
+    def discriminant(self, unit: Array) -> Array:
+        """(d1² - 4·d0·d2) / unit². The unit keeps SI values within the range of float32."""
+        return (self.d1 / unit) ** 2 - 4 * (self.d0 / unit) * (self.d2 / unit)
+
+    @property
+    def vertex(self) -> Array:
+        return self.origin - safe_divide(self.d1, 2 * self.d2)
+
+    def positive_about(self, x: Array) -> tuple[Array, Array]:
+        """The interval around x on which Q > 0."""
+        unit = frozen(jnp.abs(self.d1) + jnp.sqrt(jnp.abs(self.d0)) * jnp.sqrt(jnp.abs(self.d2)))
+        gap = self.discriminant(jnp.where(unit > 0, unit, 1.0))
+        half = -(self.d1 + jnp.where(self.d1 < 0, -unit, unit) * safe_sqrt(gap)) / 2
+        roots = self.origin + jnp.stack([safe_divide(half, self.d2), safe_divide(self.d0, half)])
+        exist = (gap >= 0) & jnp.stack([self.d2 != 0, half != 0])
+        below, above = jnp.where(exist & (roots < x), roots, -jnp.inf), jnp.where(exist & (roots > x), roots, jnp.inf)
+        return jnp.where(below[0] > below[1], *below), jnp.where(above[0] < above[1], *above)
+
+
+class _Pearson(Density):
+    """(ln p)′ = -(2·drift + Q′)/Q for a linear drift: the paper's parameters follow from the two."""
+
+    def _family(self) -> tuple[Array, Array, Quadratic]:
+        """k, the restoring drift at the vertex of Q, and Q."""
+        raise NotImplementedError
+
+    def as_pearson_iv(self) -> PearsonIV:
+        k, push, q = each(type(self)._family, self)
+        floor = q(q.vertex)
+        fits = (q.d2 > 0) & (floor > 64 * eps() * q.d0)
+        message = "This density is no Pearson IV: that needs alpha != 0 and a diffusion that never vanishes."
+        enforce([require(fits.all(), f"{message} With beta = 0 or |epsilon| = 1, use as_inverse_gamma().")])
+        a = jnp.sqrt(q.d2 / jnp.where(fits, floor, jnp.nan))
+        return _unchecked(PearsonIV, a=a, b=1 + k / q.d2, c=a * push / q.d2, shift=-q.vertex)
+
+    def as_inverse_gamma(self) -> InverseGamma:
+        k, push, q = each(type(self)._family, self)
+        fits = (q.d2 > 0) & (jnp.abs(q(q.vertex)) <= 64 * eps() * q.d0)
+        enforce([require(fits.all(), "This density is no inverse gamma: that needs beta = 0. Use as_pearson_iv().")])
+        message = "This inverse gamma starts at x = {start}, not at 0, so InverseGamma cannot stand for it."
+        enforce([require((q.vertex == 0).all(), message, start=q.vertex)])
+        d2 = jnp.where(fits & (q.vertex == 0), q.d2, jnp.nan)
+        return _unchecked(InverseGamma, delta=2 + 2 * k / d2, kappa=2 * push / d2)
+
+
+def _unchecked(kind: type, **fields: Array) -> Array:
+    """A named density that may hold NaN where a row of a solution has no density."""
+    density: Density = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(density, name, value)
+    return density
+
+
+class PearsonDensity(_Pearson):
+    """The stationary shape for the diffusion Q that has this mean μ and variance σ².
+
+    With y = x - μ, q0 = Q(μ) and k = (q0/σ² + d2)/2,
+
+        ln p(x) = ln p(μ) - ln(Q/q0) - 2k ∫₀^y t dt / Q(μ + t).
+
+    It is the Gaussian, gamma, beta, beta prime, inverse gamma or Pearson IV, as Q has it.
+    """
+
+    mean: Array
+    variance: Array
+    q: Quadratic
+
+    def _shape(self) -> Quadratic:
+        """Q, or a constant where there is no noise at all, which gives a Gaussian."""
+        silent = (self.q.d0 == 0) & (self.q.d1 == 0) & (self.q.d2 == 0)
+        return eqx.tree_at(lambda q: q.d0, self.q, jnp.where(silent, frozen(self.variance), self.q.d0))
+
+    def _exists(self) -> Array:
+        q = self._shape()
+        return (self.variance > 0) & (q(self.mean) + jnp.minimum(q.d2, 0) * self.variance > 0)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self.mean, self.variance
+
+    def _family(self) -> tuple[Array, Array, Quadratic]:
+        k = (self.q(self.mean) / self.variance + self.q.d2) / 2
+        return k, k * (self.mean - self.q.vertex), self.q
+
+    def _standardised(self) -> tuple[Array, Array, Array, Array, Array]:
+        """σ, then Q(μ), and q1, d2 and the discriminant in units where σ = Q(μ) = 1."""
+        q, sigma = self._shape(), jnp.sqrt(self.variance)
+        q0 = q(self.mean)
+        unit = q0 / sigma
+        return sigma, q0, q.slope(self.mean) / unit, q.d2 * sigma / unit, q.discriminant(unit)
+
+    def _logpdf(self, x: Array) -> Array:
+        exists = self._exists()
+        one = jnp.ones_like(self.mean)
+        stand_in = PearsonDensity(0 * one, one, Quadratic(one, 0 * one, 0 * one, 0 * one))
+        return jnp.where(exists, choose(exists, self, stand_in)._log_existing(x), jnp.nan)
+
+    def _log_existing(self, x: Array) -> Array:
+        q = self._shape()
+        sigma, q0, q1, d2, disc = self._standardised()
+        k = (1 + d2) / 2
+        inside = (q(x) > 0) & ((disc < 0) | (q.polar(x, self.mean) > 0)) & (q(x) / q0 < jnp.inf)
+        x = jnp.where(inside, x, frozen(self.mean))
+        y, ratio = (x - self.mean) / sigma, q(x) / q0
+        at_mean = (
+            jnp.log(k / np.pi) / 2
+            - jnp.log(sigma)
+            + stirling_remainder(-disc / (2 * k), -disc * d2 / (4 * k**2))
+            - stirling_remainder(d2 / (2 * k))
+        )
+        integral = _first_moment(q1 * y, d2 * y * y, disc * y * y, 2 * q.polar(x, self.mean) / q0, ratio)
+        return jnp.where(inside, at_mean - jnp.log(ratio) - 2 * k * y * (y * integral), -jnp.inf)
+
+    def _panels(self) -> Panels:
+        q = self._shape()
+        sigma, _, _, d2, _ = frozen(self._standardised())
+        width = sigma / jnp.sqrt(1 + jnp.maximum(d2, 0))
+        focus = jnp.where(q.d2 > 0, q.vertex, self.mean)
+        marks = jnp.clip(halvings(focus, self.mean), self.mean - 50 * width, self.mean + 50 * width)
+        return panels.graded(self.mean, width, *q.positive_about(self.mean), marks)
+
+
+def _first_moment(u: Array, w: Array, gap: Array, v: Array, ratio: Array) -> Array:
+    """∫₀¹ t dt / (1 + ut + wt²), given gap = u² - 4w, v = 2 + u and ratio = 1 + u + w without cancellation."""
+    near = (jnp.abs(u) < 0.5) & (jnp.abs(w) < 0.1)
+    apart = ~near & (gap > u * u / 4)
+    close = ~near & ~apart
+    log_ratio = jnp.log(ratio)
+
+    t, weights = panels.gauss(14)
+    by_quadrature = jnp.sum(weights * t / (1 + t * (jnp.where(near, u, 0.0) + t * jnp.where(near, w, 0.0))))
+
+    # Two real factors (1 + big·t)(1 + small·t), well apart: partial fractions.
+    spread = jnp.where(u < 0, -1, 1) * jnp.sqrt(jnp.where(apart, gap, 1.0))
+    big = jnp.where(apart, (u + spread) / 2, 1.0)
+    small = jnp.where(apart, w, 0.0) / big
+    upper, lower = jnp.where(u < 0, small, big), jnp.where(u < 0, big, small)
+    log_upper, at_end = jnp.log1p(jnp.where(apart, upper, 0.0)), lower < -0.5
+    log_lower = jnp.where(at_end, log_ratio - log_upper, jnp.log1p(jnp.where(at_end, 0.0, lower)))
+    by_fractions = (_log_over(lower, log_lower) - _log_over(upper, log_upper)) / jnp.abs(spread)
+
+    plain = _plain_integral(*choose(close, (gap, v, log_ratio), (0.0, 1.0, 0.0)))
+    by_square = (log_ratio - u * plain) / (2 * jnp.where(close, w, 1.0))
+    return jnp.where(near, by_quadrature, jnp.where(apart, by_fractions, by_square))
+
+
+def _log_over(r: Array, log1p: Array) -> Array:
+    """ln(1 + r) / r."""
+    large = r > 1
+    return jnp.where(large, log1p / jnp.where(large, r, 1.0), 1 - r * log1p_remainder(r, log1p))
+
+
+def _plain_integral(gap: Array, v: Array, log_ratio: Array) -> Array:
+    """∫₀¹ dt / (1 + ut + wt²): an arctangent, its hyperbolic twin, or the series that joins them."""
+    joint = (v > 0) & (jnp.abs(gap) < 1e-2 * v * v)
+    scale = jnp.where(joint, v, 1.0)
+    series = 2 / scale * horner([1 / (2 * n + 1) for n in range(8)], jnp.where(joint, gap, 0.0) / scale / scale)
+    root = jnp.sqrt(jnp.where(joint, 1.0, jnp.abs(gap)))
+    hyperbolic = jnp.log(jnp.where(gap > 0, v + root, 1.0) / 2) - log_ratio / 2
+    return jnp.where(joint, series, 2 * jnp.where(gap > 0, hyperbolic, jnp.arctan2(root, v)) / root)
+
+
+class PearsonStationary(_Pearson):
+    """The stationary density for the drift push - k·(x - origin) and the diffusion Q, however heavy its tail."""
+
+    push: Array
+    k: Array
+    q: Quadratic
+
+    def _family(self) -> tuple[Array, Array, Quadratic]:
+        return self.k, self.push - self.k * (self.q.vertex - self.q.origin), self.q
+
+    def _heavy(self) -> Array:
+        """Whether the variance is infinite, or so nearly that it is a poor parameter."""
+        return (self.q.d2 > 0) & (self.k < 0.55 * self.q.d2)
+
+    def _core(self) -> PearsonDensity:
+        """This density, or if it is heavy, the lighter one proportional to p/Q."""
+        heavy, q = self._heavy(), self.q
+        k = self.k + jnp.where(heavy, q.d2, 0.0)
+        mean = q.origin + (self.push - jnp.where(heavy, q.d1 / 2, 0.0)) / k
+        return PearsonDensity(mean, q(mean) / (2 * k - q.d2), q)
+
+    def _beta_prime(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Whether p ∝ z^(s-1) (1+z)^(-s-τ) is needed, as p/Q has no norm; root, unit of z, s and τ."""
+        k, push, q = self._family()
+        half = safe_sqrt(safe_divide(-q(q.vertex), q.d2))
+        s = safe_divide(jnp.abs(push) - k * half, q.d2 * half, jnp.inf)
+        needed = self._heavy() & (half > 0) & (s < 2)
+        side = jnp.where(push < 0, -half, half)
+        values = (q.vertex + side, 2 * side, s, 1 + safe_divide(2 * k, q.d2))
+        return needed, *choose(needed, values, (0.0, 1.0, 1.0, 1.0))
+
+    def _exists(self) -> Array:
+        needed, _, _, s, _ = self._beta_prime()
+        return (self.k > 0 - jnp.maximum(self.q.d2, 0) / 2) & jnp.where(needed, s > 0, self._core()._exists())
+
+    def _logpdf(self, x: Array) -> Array:
+        heavy, core = self._heavy(), self._core()
+        needed, root, unit, s, tau = self._beta_prime()
+        light = core._logpdf(x)
+        tilted = heavy & ~needed & jnp.isfinite(light)
+        top, bottom = self.q(jnp.where(tilted, x, 0.0)), self.q(core.mean) + self.q.d2 * core.variance
+        light += jnp.log(jnp.where(tilted, top, 1.0) / jnp.where(tilted, bottom, 1.0))
+        inside = needed & ((x - root) / unit > 0) & jnp.isfinite(x)
+        z = (jnp.where(inside, x, root + unit) - root) / unit
+        logs = gammaln(jnp.stack([s + tau, s, tau]))
+        prime = (s - 1) * jnp.log(z) - (s + tau) * jnp.log1p(z) + logs[0] - logs[1] - logs[2] - jnp.log(jnp.abs(unit))
+        return jnp.where(needed, jnp.where(inside, prime, -jnp.inf), light)
+
+    def _moments(self) -> tuple[Array, Array]:
+        has_mean, has_variance = self.k > 0, 2 * self.k > jnp.maximum(self.q.d2, 0)
+        mean = self.q.origin + self.push / jnp.where(has_mean, self.k, 1.0)
+        variance = self.q(mean) / jnp.where(has_variance, 2 * self.k - self.q.d2, 1.0)
+        ends = frozen(sum(self.q.positive_about(self._center())))  # infinite on one side, undefined on both
+        return jnp.where(has_mean, mean, ends), jnp.where(has_variance, variance, frozen(0 * self.k) + jnp.inf)
+
+    def _center(self) -> Array:
+        needed, root, unit, _, _ = self._beta_prime()
+        return jnp.where(needed, root + unit, self._core().mean)
+
+    def _panels(self) -> Panels:
+        needed, _, unit, _, _ = self._beta_prime()
+        stand_in = PearsonDensity(self._center(), unit**2, self.q)
+        return choose(needed, stand_in, self._core())._panels()

@@ -1,0 +1,81 @@
+"""A start from one point, and the densities of a run whose first row is that point."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from fpejax.densities.base import Density
+from fpejax.densities.named import InverseGamma, PearsonIV
+from fpejax.numerics.arrays import Array, frozen, real
+from fpejax.numerics.checks import Check
+from fpejax.numerics.panels import Panels
+from fpejax.numerics.records import Record, all_finite
+
+
+class Point(Record):
+    """All the mass at x0: an `initial` for `solve` and `simulate`."""
+
+    x0: Array
+
+    def __init__(self, x0: Array) -> None:
+        self.x0 = real(x0, "x0", 0)
+
+    def checks(self) -> list[Check]:
+        return all_finite(x0=self.x0)
+
+
+class FromPoint(Density):
+    """`spread`, except where `atom` is true: there all the mass is at x0, and the pdf is 0 or infinite."""
+
+    spread: Density
+    x0: Array
+    atom: Array
+
+    @classmethod
+    def first_row(cls, rows: Density, x0: Array) -> "FromPoint":
+        index = jnp.arange(rows.batch_shape[0])
+        # The second row stands in for the first, which keeps its 0/0 out of every gradient.
+        spread = jax.tree.map(lambda leaf: leaf[jnp.minimum(jnp.maximum(index, 1), index.size - 1)], rows)
+        return cls(spread, jnp.broadcast_to(x0, index.shape), index == 0)
+
+    def as_pearson_iv(self) -> PearsonIV:
+        return self._without_atom(self.spread.as_pearson_iv())
+
+    def as_inverse_gamma(self) -> InverseGamma:
+        return self._without_atom(self.spread.as_inverse_gamma())
+
+    def _without_atom(self, density: Array) -> Array:
+        return jax.tree.map(lambda leaf: jnp.where(self.atom, jnp.nan, leaf), density)
+
+    def _either(self, at_atom: Array, elsewhere: Array) -> Array:
+        return jnp.where(self.atom, at_atom + frozen(0 * self.x0), elsewhere)  # a voided run stays NaN
+
+    def _logpdf(self, x: Array) -> Array:
+        return self._either(jnp.where(x == self.x0, jnp.inf, -jnp.inf), self.spread._logpdf(x))
+
+    def _pdf(self, x: Array) -> Array:
+        return self._either(jnp.where(x == self.x0, jnp.inf, 0.0), self.spread._pdf(x))
+
+    def _cdf(self, x: Array) -> Array:
+        return self._either(x >= self.x0, self.spread._cdf(x))
+
+    def _panels(self) -> Panels:
+        return self.spread._panels()
+
+    def _rule(self) -> tuple[Array, Array]:
+        x, w = self.spread._rule()
+        return x, self._either(0.0, w)
+
+    def _expect(self, f: Callable[[Array], Array]) -> Array:
+        return self._either(f(self.x0), self.spread._expect(f))
+
+    def _moments(self) -> tuple[Array, Array]:
+        mean, variance = self.spread._moments()
+        return self._either(self.x0, mean), self._either(0.0, variance)
+
+    def _entropy(self) -> Array:
+        return self._either(-jnp.inf, self.spread._entropy())
+
+    def _quantile(self, levels: Array) -> Array:
+        return self._either(self.x0, self.spread._quantile(levels))

@@ -1,0 +1,77 @@
+"""A density as a spectral series in a stretched coordinate."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.base import Density, clamp
+from fpejax.densities.grid import wrap
+from fpejax.numerics import bases, panels
+from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
+from fpejax.numerics.panels import Panels
+
+
+class Chart(eqx.Module):
+    """x = center + width·sinh(u), with u linear in -1 ≤ ξ ≤ 1 and x from `lo` to `hi`.
+
+    It is linear within `width` of the centre and logarithmic beyond, where it turns a power-law
+    tail into an exponential one.
+    """
+
+    center: Array
+    width: Array
+    lo: Array
+    hi: Array
+
+    def _u(self, x: Array) -> Array:
+        return jnp.arcsinh((x - self.center) / self.width)
+
+    def _half_range(self) -> Array:
+        return (self._u(self.hi) - self._u(self.lo)) / 2
+
+    def xi(self, x: Array) -> Array:
+        return (self._u(x) - self._u(self.lo)) / self._half_range() - 1
+
+    def x(self, xi: Array) -> Array:
+        inner = self.center + self.width * jnp.sinh(self._u(self.lo) + (xi + 1) * self._half_range())
+        return jnp.where(xi == -1, self.lo, jnp.where(xi == 1, self.hi, inner))
+
+    def stretch(self, x: Array) -> Array:
+        """dx/dξ."""
+        return self._half_range() * self.width * jnp.sqrt(1 + ((x - self.center) / self.width) ** 2)
+
+    def bend(self, x: Array) -> Array:
+        """d²x/dξ²."""
+        return self._half_range() ** 2 * (x - self.center)
+
+
+class SeriesDensity(Density):
+    """p(x) = q(ξ) / (dx/dξ), where q is the series `terms`. Rounding below zero is cut off."""
+
+    terms: Array
+    chart: Chart
+    open_ends: Array
+    fourier: bool = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+
+    def _pdf(self, x: Array) -> Array:
+        chart = self.chart
+        x = wrap(x, chart.lo, chart.hi) if self.periodic else x
+        inside = clamp(x, jnp.stack([chart.lo, chart.hi]))
+        q = bases.evaluate(self.terms, chart.xi(inside), self.fourier)
+        return jnp.where((x < chart.lo) | (x > chart.hi) | (q < 0), 0.0, q / chart.stretch(inside))
+
+    def _logpdf(self, x: Array) -> Array:
+        return safe_log(self._pdf(x))
+
+    def _panels(self) -> Panels:
+        count = self.terms.size // 4
+        xi = np.linspace(-1, 1, count + 1) if self.fourier else -np.cos(np.linspace(0, np.pi, count + 1))
+        return panels.plain(self.chart.x(xi), self.open_ends, order=10)
+
+    def _rule(self) -> tuple[Array, Array]:
+        """Nodes at which the series is no larger than its own error get no weight."""
+        x, w = super()._rule()
+        noise = 10 * jnp.max(jnp.abs(self.terms[-4:])) + by_precision(1e-13, 1e-6) * jnp.abs(self.terms[0, 0])
+        q = jnp.vectorize(lambda xi: bases.evaluate(self.terms, xi, self.fourier))(self.chart.xi(x))
+        return x, jnp.where(frozen(q < jnp.minimum(noise, 1e-6 * jnp.abs(self.terms[0, 0]))), 0.0, w)

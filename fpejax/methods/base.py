@@ -1,0 +1,73 @@
+"""The one interface between `solve` and a method."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
+from fpejax.methods.timeline import Timeline
+from fpejax.models.base import Model
+from fpejax.models.domains import Domain
+from fpejax.numerics.arrays import Array, concrete
+from fpejax.numerics.checks import Check
+from fpejax.numerics.records import Record
+
+
+class Problem(eqx.Module):
+    """What a method is asked. `at_rest` tells that `initial` is the model's own stationary density."""
+
+    timeline: Timeline
+    initial: Density | Point
+    domain: Domain
+    at_rest: bool = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        return self.timeline.model
+
+    @property
+    def ts(self) -> Array:
+        return self.timeline.ts
+
+    @property
+    def first_spread_row(self) -> int:
+        """The first output whose density is not a point."""
+        return int(isinstance(self.initial, Point))
+
+
+class Evolution(NamedTuple):
+    """What a method answers. Every array has a leading axis of output times."""
+
+    density: Density
+    checks: list[Check]
+    mass: Array = None  # 1, if not given
+    absorbed: Array = None  # 0
+    moments: tuple[Array, Array] | None = None  # the density's own
+
+
+class Method(Record):
+    """A way to turn a model into densities."""
+
+    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Method":
+        """Refuse what cannot be treated, before compiling. `domain` is None for the model's own support."""
+        return self
+
+    def footprint(self, model: Model, times: int) -> float:
+        """About how many floats a run with this many output times holds at once."""
+        raise NotImplementedError
+
+    def evolve(self, problem: Problem) -> Evolution:
+        raise NotImplementedError
+
+    def _refuse_domain(self, domain: Domain | None, reason: str) -> None:
+        if domain is not None:
+            raise ValueError(f"{type(self).__name__} cannot treat {domain}: {reason}. Use FiniteVolume() or Spectral().")
+
+    def _limit_steps(self, ts: Array, dt: float | None, max_steps: int) -> None:
+        known = concrete(ts)
+        if dt is not None and known is not None and (steps := (known[-1] - known[0]) / dt) > max_steps:
+            raise ValueError(
+                f"dt = {dt:g} needs {steps:.3g} steps, above max_steps = {max_steps}. "
+                f"Use a larger dt, or give {type(self).__name__} a larger max_steps."
+            )

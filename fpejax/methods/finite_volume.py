@@ -1,0 +1,126 @@
+"""The robust grid method."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.grid import GridDensity, volumes
+from fpejax.methods import fluxes
+from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.march import MAX_STEPS, Pace, march
+from fpejax.methods.survey import edge_check, survey, walls_met
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.domains import Domain, Ring
+from fpejax.numerics.arrays import Array, by_precision, count, frozen, row, setting
+from fpejax.numerics.chains import chain_solver, ring_solver
+from fpejax.numerics.checks import Status, require, verify
+
+_DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
+
+
+class FiniteVolume(Method):
+    """Exponentially fitted fluxes between `cells` cells, with implicit second-order time steps.
+
+    It treats any model and any wall, conserves mass, and is never negative. The grid is chosen for
+    the problem. Steps adapt, to an accuracy that matches the grid's, unless `dt` fixes their
+    length. A run on every second node goes along, to tell whether the grid was fine enough.
+    """
+
+    cells: int = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, cells: int = 1000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
+        self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
+        self.dt = None if dt is None else setting(dt, "dt")
+
+    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "FiniteVolume":
+        self._limit_steps(ts, self.dt, self.max_steps)
+        return self
+
+    def footprint(self, model: Model, times: int) -> float:
+        return (5 * times + 100) * self.cells
+
+    def evolve(self, problem: Problem) -> Evolution:
+        cells, domain = self.cells + self.cells % 2, problem.domain
+        ring = isinstance(domain, Ring)
+        if ring:
+            nodes = domain.lo + (domain.hi - domain.lo) * np.linspace(0, 1, cells + 1)
+            absorbing, open_ends, checks = jnp.zeros(2, bool), jnp.zeros(2, bool), []
+        else:
+            seen, tail = survey(problem), by_precision(1e-20, 1e-10)
+            support, checks = seen.start.support, list(seen.start.checks)
+            nodes = frozen(seen.grid(cells, tail)[0])
+            lo, hi, reached = seen.ends(*seen.span(tail))
+            share = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
+            nodes += (lo - frozen(lo)) * (1 - share) + (hi - frozen(hi)) * share  # the grid moves with its walls
+            absorbing, open_ends = walls_met(problem, support, reached), jnp.isinf(jnp.stack([support.lo, support.hi]))
+
+        (masses, coarse), more = self._march(problem, nodes, absorbing)
+        ends = masses[:, np.array([0, -1])]
+        values, coarse = _to_values(masses, nodes, absorbing, ring), _to_values(coarse, frozen(nodes[::2]), absorbing, ring)
+        error = frozen(jnp.abs(values[:, ::2] - coarse) @ volumes(nodes[::2]) / 3).at[: problem.first_spread_row].set(0)
+        checks += more
+        if not ring:
+            checks.append(edge_check(support, reached, absorbing, ends[problem.first_spread_row :], 1e-6))
+        checks.append(
+            verify(
+                Status.UNRESOLVED,
+                error.max() <= _DOUBTFUL,
+                f"FiniteVolume has not resolved the density: with {cells} cells its L1 error is about {{error}} at "
+                "t = {t}. Use more cells.",
+                error=error.max(),
+                t=problem.ts[jnp.argmax(error)],
+            )
+        )
+        mass = values @ volumes(nodes)
+        density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, open_ends, smooth=True, periodic=ring))(values, mass)
+        return Evolution(density, checks, mass, jnp.where(absorbing, ends, 0.0))
+
+    def _march(self, problem: Problem, nodes: Array, absorbing: Array) -> tuple[Array, list]:
+        """The masses on the grid and on every second node, at each output time."""
+        timeline, ring = problem.timeline, isinstance(problem.domain, Ring)
+        tolerance = max(min(200 / self.cells**2, 0.02), by_precision(0.0, 1e-4))
+
+        def rates(now: Snapshot) -> Array:
+            fine = fluxes.hopping_rates(now, nodes, absorbing, ring)
+            return fine, fluxes.hopping_rates(frozen(now), frozen(nodes[::2]), absorbing, ring)
+
+        table = jax.vmap(rates)(timeline.each_piece()) if timeline.stepwise else None
+
+        def step(state: tuple[Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, Array], Array]:
+            @functools.cache
+            def solvers(share: float) -> list[Callable[[Array], Array]]:
+                both = row(table, piece) if timeline.stepwise else rates(timeline.at(piece, t + share * h))
+                solver = ring_solver if ring else chain_solver
+                return [solver(fluxes.GAMMA * dt * left, fluxes.GAMMA * dt * right) for (left, right), dt in zip(both, (h, frozen(h)), strict=True)]
+
+            (fine, error), (coarse, _) = (
+                fluxes.implicit_step(lambda share, i=i: solvers(0.0 if timeline.stepwise else share)[i], state[i])
+                for i in range(2)
+            )
+            return (fine, frozen(coarse)), error / tolerance
+
+        start = fluxes.initial_masses(problem.initial, nodes, ring), frozen(fluxes.initial_masses(problem.initial, nodes[::2], ring))
+        run = march(step, start, timeline, Pace(2, max(self.cells // 50, 2), self.max_steps, self.dt))
+        checks = [
+            require(~run.stalled, "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there.", t=run.reached),
+            run.within_limit,
+        ]
+        if self.dt is not None:
+            message = f"dt = {self.dt:g} is too long for this problem. Use a shorter one, or dt=None."
+            checks.append(verify(Status.UNRESOLVED, run.errors.max() * tolerance <= 5 * _DOUBTFUL, message))
+        return run.states, checks
+
+
+def _to_values(masses: Array, nodes: Array, absorbing: Array, ring: bool) -> Array:
+    """The density at the nodes. What sits on an absorbing wall has left."""
+    if ring:
+        values = masses / (nodes[1] - nodes[0])
+        return jnp.concatenate([values, values[:, :1]], axis=1)
+    gone = jnp.zeros(nodes.size, bool).at[np.array([0, -1])].set(absorbing)
+    return jnp.where(gone, 0.0, masses / volumes(nodes))

@@ -1,0 +1,134 @@
+"""One time loop for every stepping method: adaptive, never across a jump, and differentiable.
+
+Steps are chosen as shares of a segment and carry no derivative themselves, so a gradient is that
+of the same steps, stretched with the segment's ends.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from fpejax.methods.timeline import Timeline
+from fpejax.numerics.arrays import Array, Tree, by_precision, choose, eps, frozen, row, safe_divide
+from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.loops import anywhere
+
+MAX_STEPS = 16_384
+_BLOCK = 32
+
+# (state, piece, t, h) -> (the state at t + h, its error as a multiple of the tolerance)
+Step = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
+
+
+class Pace(NamedTuple):
+    """How a method's steps are chosen.
+
+    A state at rest shows no error, yet its derivatives move. So there are at least `least` steps
+    between a jump and the next output time, and in each period of a signal.
+    """
+
+    order: int  # the error estimate goes as h**order
+    least: int
+    max_steps: int
+    dt: float | None = None  # if given, equal steps no longer than this, and no error control
+
+
+class Marched(NamedTuple):
+    states: Any  # at the output times
+    errors: Array  # the estimates for the steps that ended there
+    stalled: Array  # whether the steps shrank to nothing
+    reached: Array  # the time at which the run ended
+    last: Any  # the state then
+    within_limit: Check
+
+
+class _Cursor(NamedTuple):
+    segment: Array
+    share: Array  # of the segment, already done
+    h: Array  # the next step to try
+    stalled: Array
+
+
+def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
+    """Carry `state` from the first output time to the last."""
+    segments = timeline.pieces.size
+    if not segments:
+        done = verify(Status.STEP_LIMIT, jnp.array(True), "")
+        return Marched(row(state, None), jnp.zeros(1), jnp.array(False), timeline.ts[0], state, done)
+    lengths = jnp.diff(timeline.knots)
+    longest = _longest_steps(frozen(timeline), pace)
+    slots = jnp.full(segments + 1, timeline.ts.size).at[timeline.outputs].set(jnp.arange(timeline.ts.size))
+
+    def running(cursor: _Cursor) -> Array:
+        return (cursor.segment < segments) & ~cursor.stalled
+
+    def advance(carry: tuple[_Cursor, Tree]) -> tuple[tuple[_Cursor, Tree], Any]:
+        cursor, state = carry
+        i = jnp.minimum(cursor.segment, segments - 1)
+        length, left = frozen(lengths[i]), 1 - cursor.share
+        needed = jnp.ceil(safe_divide(left * length, jnp.minimum(cursor.h, longest[i])) * (1 - 1e-4))
+        share = left / jnp.maximum(needed, 1)
+        new, error = step(state, timeline.pieces[i], timeline.knots[i] + cursor.share * lengths[i], share * lengths[i])
+        error = frozen(jnp.where(jnp.isnan(error), jnp.inf, error))
+
+        accepted = running(cursor) & ((error <= 1) if pace.dt is None else jnp.isfinite(error))
+        landed = accepted & (needed <= 1)
+        factor = jnp.clip(0.85 * error ** (-1 / pace.order), 0.05, 5.0)
+        # A step that was cut short to land says nothing against the length of the one before.
+        h = jnp.where(landed & (factor > 1), jnp.maximum(cursor.h, factor * share * length), factor * share * length)
+        hopeless = (share < 4 * eps() * cursor.share + by_precision(1e-24, 1e-12)) | (length == 0) | (pace.dt is not None)
+        moved = _Cursor(
+            cursor.segment + landed,
+            jnp.where(landed, 0.0, cursor.share + jnp.where(accepted, share, 0.0)),
+            h if pace.dt is None else cursor.h,
+            cursor.stalled | (running(cursor) & (~accepted & hopeless | jnp.isnan(share))),
+        )
+        state = choose(accepted, new, state)
+        return (choose(running(cursor), moved, cursor), state), (jnp.where(landed, slots[i + 1], timeline.ts.size), error)
+
+    def maybe_advance(carry: tuple[_Cursor, Tree], _: None) -> tuple[Any, Any]:
+        idle = (jnp.array(timeline.ts.size, slots.dtype), jnp.zeros(()))
+        carry, (slot, error) = lax.cond(anywhere(running(carry[0])), advance, lambda same: (same, idle), carry)
+        return carry, (slot, (carry[1], error))
+
+    # Only a block's first state is stored for the reverse pass, and finished blocks are skipped.
+    block = jax.checkpoint(lambda carry: lax.scan(maybe_advance, carry, length=_BLOCK), prevent_cse=False)
+
+    def record(outer: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, (slot, rows) = block(outer[0])
+        return carry, jax.tree.map(lambda saved, new: saved.at[slot].set(new, mode="drop"), outer[1], rows)
+
+    def repeated(body: Callable[[Any], Any], times: int) -> Callable[[Any], Any]:
+        def once(outer: Any, _: None) -> tuple[Any, None]:
+            return lax.cond(anywhere(running(outer[0][0])), body, lambda same: same, outer), None
+
+        return lambda outer: lax.scan(once, outer, length=times)[0]
+
+    blocks = math.ceil((pace.max_steps + segments + pace.least * timeline.piece_count) / _BLOCK)
+    side = math.isqrt(blocks - 1) + 1
+    start = _Cursor(jnp.array(0, slots.dtype), jnp.zeros(()), jnp.full((), jnp.inf, lengths.dtype), jnp.array(False))
+    saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (timeline.ts.size, *jnp.shape(leaf))), (state, jnp.zeros(())))
+    (cursor, last), (states, errors) = repeated(repeated(record, side), side)(((start, state), saved))
+
+    i = jnp.minimum(cursor.segment, segments - 1)
+    reached = frozen(timeline.knots[i] + cursor.share * lengths[i])
+    message = (
+        f"The run reached only t = {{t}} of {{end}} within max_steps = {pace.max_steps}. "
+        "Give the method a larger max_steps, or shorten the run."
+    )
+    limit = verify(Status.STEP_LIMIT, ~running(cursor), message, t=reached, end=timeline.ts[-1])
+    return Marched(states, errors, cursor.stalled, reached, frozen(last), limit)
+
+
+def _longest_steps(timeline: Timeline, pace: Pace) -> Array:
+    """The longest step allowed in each segment."""
+    if pace.dt is not None:
+        return jnp.full(timeline.pieces.shape, pace.dt)
+    age = timeline.knots[1:] - timeline.piece_edges()[timeline.pieces]
+    longest = jnp.minimum(age, timeline.timescale) / pace.least
+    # A plain function does not tell where it changes, so the run is at least sampled evenly.
+    return longest if timeline.stepwise else jnp.minimum(longest, (timeline.ts[-1] - timeline.ts[0]) / 64)

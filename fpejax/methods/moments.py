@@ -1,0 +1,217 @@
+"""The paper's moment method."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fpejax.densities import family
+from fpejax.densities.base import Density
+from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
+from fpejax.densities.point import Point
+from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.march import MAX_STEPS, Pace, march
+from fpejax.methods.timeline import Timeline
+from fpejax.models.base import Model, Snapshot, derivative
+from fpejax.models.domains import Domain
+from fpejax.models.pearson import PearsonModel
+from fpejax.models.support import find_support
+from fpejax.numerics import extrapolation, layout
+from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, row, safe_divide
+from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.special import exp_differences
+
+_OTHERS = "Use Projection(), FiniteVolume() or Spectral()"
+
+
+class Moments(Method):
+    """Evolve the mean μ and the variance σ², and give the stationary shape that has them.
+
+        dμ/dt = A + ½A″σ²,    dσ²/dt = 2A′σ² + Q + ½Q″σ²,    at x = μ
+
+    For a Pearson diffusion these are exact, and only the shape is approximate. `order=4` also
+    matches its third and fourth moments.
+    """
+
+    order: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, order: int = 2, *, max_steps: int = MAX_STEPS) -> None:
+        if order not in (2, 4):
+            raise ValueError(f"order must be 2 or 4; got {order!r}.")
+        self.order, self.max_steps = int(order), count(max_steps, "max_steps", 1)
+
+    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Moments":
+        self._refuse_domain(domain, "the moment equations know of no walls")
+        if self.order == 4 and not isinstance(model, PearsonModel):
+            raise ValueError(
+                f"Moments(order=4) needs closed moment equations, which a {type(model).__name__} lacks. "
+                "It takes ModelA, ModelB, ModelC, OrnsteinUhlenbeck, CIR and Jacobi. "
+                "Use Moments(), Projection() or FiniteVolume()."
+            )
+        return self
+
+    def footprint(self, model: Model, times: int) -> float:
+        return times * (16 if isinstance(model, PearsonModel) else 20_000)
+
+    def evolve(self, problem: Problem) -> Evolution:
+        timeline, pearson = problem.timeline, isinstance(problem.model, PearsonModel)
+        start, checks = _initial_moments(problem, self.order)
+        if pearson and timeline.stepwise and self.order == 2:
+            moments = _closed_form(timeline, start)
+        else:
+            moments, more = _integrate(timeline, start, self.max_steps)
+            checks += more
+        spread = moments[problem.first_spread_row :]
+        if problem.first_spread_row and spread.size:
+            spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
+        shape = _pearson_shape if pearson else _family_shape
+        density, exists = jax.vmap(lambda t, m: shape(problem, Snapshot.before(problem.model, t), m))(
+            problem.ts, spread if spread.size else moments
+        )
+        exists = exists.at[: problem.first_spread_row].set(True)
+        bad = jnp.argmin(exists)
+        checks += [
+            require(jnp.isfinite(moments).all(), "The moments overflow before the end of the run. Shorten it."),
+            verify(
+                Status.NO_DENSITY,
+                exists.all(),
+                "No density of the stationary shape has the moments at t = {t} (mean {mean}, variance {variance}), "
+                "so the pdf is NaN there; the moments still hold. Use FiniteVolume() for the density.",
+                t=problem.ts[bad],
+                mean=moments[bad, 0],
+                variance=moments[bad, 1],
+            ),
+        ]
+        return Evolution(density, checks, moments=(moments[:, 0], moments[:, 1]))
+
+
+def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
+    """The mean, then the central moments up to `order`."""
+    initial, model = problem.initial, problem.model
+    if isinstance(initial, Point):
+        return jnp.zeros(order).at[0].set(initial.x0), []
+    mean, variance = initial._moments()
+    if isinstance(model, PearsonModel) and problem.at_rest:
+        assert isinstance(initial, PearsonStationary)
+        rule, values = model._variance_rule(Snapshot.before(model, problem.ts[0]).t)
+        message = f"Moments needs a finite stationary variance, so {rule}. {_OTHERS}, or pass `initial`."
+        checks = [require(jnp.isfinite(variance), message, **values)]
+        moments = [mean, variance]
+        for n in range(3, order + 1):
+            decay, source = _central_terms(initial, jnp.stack(moments), n)
+            moments.append(jnp.where(decay > 0, source / decay, jnp.inf))
+    else:
+        checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {_OTHERS}.")]
+        # A mean that is zero by symmetry should be exactly zero, where a power law may be singular.
+        mean -= frozen(jnp.where(mean**2 < by_precision(1e-20, 1e-10) * variance, mean, 0.0))
+        higher = initial._expect(lambda x: jnp.stack([(x - mean) ** 3, (x - mean) ** 4])) if order == 4 else ()
+        moments = [mean, variance, *higher]
+    if order == 4:
+        message = (
+            "Moments(order=4) needs a start with a finite fourth moment; the stationary state of the paper's "
+            f"models has one if alpha**2 < lam / 2 (Itô: lam / 1.5). {_OTHERS}, or Moments()."
+        )
+        checks.append(require(jnp.isfinite(moments[3]), message))
+    return jnp.stack(moments), checks
+
+
+def _closed_form(timeline: Timeline, start: Array) -> Array:
+    """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
+    linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
+    origin = linear.q.origin[0]
+
+    def segment(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        (m, variance), (piece, t) = state, inputs
+        here = row(linear, piece)
+        q, a, push = here.q, -here.k * t, here.push * t
+        c = 2 * a + q.d2 * t
+        e = exp_differences(c, a)
+        # The mean relaxes from m towards push/k; Q(mean) feeds the variance, which relaxes at rate c/t.
+        first = m * e[1, 1] + push * e[0, 1]
+        second = m * m * e[2, 2] + 2 * push * (m * e[1, 2] + push * e[0, 2])
+        gained = t * (q.d0 * e[0, 0] + q.d1 * first + q.d2 * second)
+        state = (m * jnp.exp(a) + push * e[-1, -1], variance * jnp.exp(c) + gained)
+        return state, state
+
+    _, (means, variances) = lax.scan(segment, (start[0] - origin, start[1]), (timeline.pieces, jnp.diff(timeline.knots)))
+    return jnp.concatenate([start[None], jnp.stack([means + origin, variances], axis=1)])[timeline.outputs]
+
+
+def _central_terms(linear: PearsonStationary, moments: Array, n: int) -> tuple[Array, Array]:
+    """dMₙ/dt = source - decay·Mₙ for the nth central moment of a Pearson diffusion."""
+    mean, central, pairs = moments[0], [1.0, 0.0, *moments[1:]], n * (n - 1) / 2
+    source = pairs * (linear.q.slope(mean) * central[n - 1] + linear.q(mean) * central[n - 2])
+    return n * linear.k - pairs * linear.q.d2, source
+
+
+def _rates(now: Snapshot, moments: Array) -> Array:
+    mean, variance = moments[:2]
+    if isinstance(now.model, PearsonModel):
+        linear = now.model._linear(now.t)
+        terms = [_central_terms(linear, moments, n) for n in range(2, moments.size + 1)]
+        central = [source - decay * moment for (decay, source), moment in zip(terms, moments[1:], strict=True)]
+        return jnp.stack([linear.push - linear.k * (mean - linear.q.origin), *central])
+    slope = derivative(now.drift)
+    curved_drift, curved_noise = derivative(slope)(mean), derivative(derivative(now.diffusion))(mean)
+    return jnp.stack([now.drift(mean) + curved_drift * variance / 2, (2 * slope(mean) + curved_noise / 2) * variance + now.diffusion(mean)])
+
+
+def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array, list[Check]]:
+    tolerance, powers = by_precision(1e-10, 1e-4), np.arange(1, start.size + 1)
+
+    def step(y: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
+        def rate(t: Array, y: Array) -> Array:
+            return _rates(timeline.at(piece, t), y)
+
+        jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
+        change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
+        new = frozen(y + change)
+        # A start from a point has no width yet, so the first output time lends it one.
+        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * (timeline.ts[1 % timeline.ts.size] - timeline.ts[0])
+        width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
+        rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
+        scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
+        return y + change, jnp.max(safe_divide(jnp.abs(error), scale)) + 0 * jnp.sum(new)
+
+    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=8, max_steps=max_steps))
+    message = (
+        "The moment equations are singular or blow up near t = {t}, where the mean is {mean} and the variance "
+        "{variance}. They need two derivatives of the drift and the diffusion at the mean, which a fractional "
+        "power lacks at mean 0. Use Projection() or FiniteVolume()."
+    )
+    regular = require(~run.stalled, message, t=run.reached, mean=run.last[0], variance=run.last[1])
+    return run.states, [regular, run.within_limit]
+
+
+def _pearson_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Density, Array]:
+    assert isinstance(now.model, PearsonModel)
+    mean, variance = moments[:2]
+    q = now.model._linear(now.t).q
+    if moments.size == 4:
+        # Pearson's own fit: the quadratic whose stationary shape has this skewness and kurtosis.
+        sigma = jnp.sqrt(variance)
+        skew, kurtosis = moments[2] / variance / sigma, moments[3] / variance / variance
+        q = Quadratic(variance * (4 * kurtosis - 3 * skew**2), sigma * skew * (kurtosis + 3), 2 * kurtosis - 3 * skew**2 - 6, mean)
+    density = PearsonDensity(mean, variance, q)
+    return density, density._exists()
+
+
+class _MomentExcess(eqx.Module):
+    mean: Array
+    variance: Array
+
+    def __call__(self, table: family.Family) -> Array:
+        y = (table.nodes - self.mean) / jnp.sqrt(self.variance)
+        return jnp.stack([y, y * y - 1], axis=-1)
+
+
+def _family_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Density, Array]:
+    mean, variance = moments
+    support = find_support(now.model, now.t[None], problem.domain, (mean, mean, mean), crossing=False)
+    guess = family.gaussian_guess(now, support, mean, variance)
+    theta, where, found = family.match(now, support, _MomentExcess(mean, variance), *guess)
+    density = family.laid_out(now, support, where).member(theta)
+    exists = found & (density._leak(support) < layout.negligible())
+    return eqx.tree_at(lambda d: d.log_norm, density, jnp.where(exists, density.log_norm, jnp.nan)), exists

@@ -1,0 +1,167 @@
+"""An analytic density that needs no moments."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from fpejax.densities import family
+from fpejax.densities.base import Density
+from fpejax.densities.family import Family
+from fpejax.densities.named import Gaussian
+from fpejax.densities.point import Point
+from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.march import MAX_STEPS, Pace, march
+from fpejax.methods.survey import locate_start
+from fpejax.models.base import Model, Snapshot, signals_of
+from fpejax.models.domains import Domain, Ring
+from fpejax.numerics import extrapolation, layout
+from fpejax.numerics.arrays import Array, by_precision, count, frozen
+from fpejax.numerics.checks import Status, require, verify
+from fpejax.numerics.layout import Layout
+from fpejax.numerics.loops import when
+
+
+class _State(NamedTuple):
+    theta: Array
+    where: Layout
+    piece: Array  # with t, the family that θ belongs to
+    t: Array
+
+
+class Projection(Method):
+    """Project the Fokker-Planck flow onto the family of the model's stationary densities.
+
+        p ∝ Q^(φ/2 - 1) exp(θ·S),    S′ = (2F/Q, 2/Q),    Cov(S) dθ/dt = ⟨S′v⟩
+
+    Here v = J/p is the velocity of the probability. The result is exact at stationarity, and needs
+    no finite variance. A start outside the family is replaced by the member with the same ⟨S⟩.
+    """
+
+    max_steps: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, *, max_steps: int = MAX_STEPS) -> None:
+        self.max_steps = count(max_steps, "max_steps", 1)
+
+    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Projection":
+        if domain is not None and (isinstance(domain, Ring) or any(domain.absorbing)):
+            self._refuse_domain(domain, "its densities carry no current through the ends")
+        return self
+
+    def footprint(self, model: Model, times: int) -> float:
+        return 20_000 * times
+
+    def evolve(self, problem: Problem) -> Evolution:
+        timeline, start = problem.timeline, locate_start(problem, crossing=False)
+        support = start.support
+        # The piece in which the model stands just before the run.
+        first = _State(jnp.zeros(2), Layout.about(start.center, start.width), jnp.sum(timeline.bounds[1:] < problem.ts[0]), problem.ts[0])
+        before = timeline.at(first.piece, first.t)
+        if problem.at_rest:
+            theta = Snapshot.before(problem.model, first.t).stationary_theta
+            where, found = family.settle(before, support, theta, first.where), jnp.array(True)
+        else:
+            x, w = (initial := _spread_start(problem))._rule()
+            probability = jnp.where((x > support.first) & (x < support.last), w * jax.vmap(initial._pdf)(x), 0.0)
+            width = jnp.sqrt(initial.variance) if isinstance(problem.initial, Point) else start.width
+            guess = family.gaussian_guess(before, support, start.center, width**2)
+            theta, where, found = family.match(before, support, _Excess(x, probability / probability.sum()), *guess)
+
+        def step(state: _State, piece: Array, t: Array, h: Array) -> tuple[_State, Array]:
+            def change_family(old: _State) -> _State:
+                table = family.laid_out(timeline.at(old.piece, t), support, old.where)
+                excess = _Excess(table.nodes, table.probability(old.theta))
+                theta, where, found = family.match(timeline.at(piece, t), support, excess, old.theta, old.where)
+                return _State(jnp.where(found, theta, jnp.nan), where, piece, t)
+
+            if _family_jumps(problem):
+                state = when(piece > state.piece, change_family, state)
+            grid, center = state.where.panels(support), state.where.center
+            table = Family(timeline.at(piece, t), grid, center)
+
+            def rate(t: Array, theta: Array) -> Array:
+                if not _family_moves(problem):
+                    return _flow(table, timeline.at(piece, t), theta, 0.0)
+                moved, drift = jax.jvp(lambda t: _tabulated(timeline.at(piece, t), grid, center, theta), (t,), (jnp.ones_like(t),), has_aux=True)[::-1][:2]
+                return _flow(moved, timeline.at(piece, t), theta, drift)
+
+            jacobian = frozen(jax.jacfwd(rate, 1)(t, state.theta))
+            change, error = extrapolation.extrapolated_step(rate, jacobian, t, state.theta, h)
+            theta, still = state.theta + change, frozen(table)
+            probability = still.probability(frozen(theta))
+            # The error is measured by the change that it makes in ln p.
+            blur = jnp.where(probability > 0, still.at_nodes @ error, 0.0)
+            size = jnp.sqrt(probability @ (blur - probability @ blur) ** 2)
+            where = layout.refined(grid, still.log_shape(theta))
+            return _State(theta, where, jnp.maximum(piece, state.piece), t + h), size / by_precision(1e-8, 1e-3)
+
+        run = march(step, first._replace(theta=theta, where=where), timeline, Pace(extrapolation.ORDER, 8, self.max_steps))
+
+        def density_of(state: _State) -> tuple[Density, Array]:
+            now = timeline.at(state.piece, state.t)
+            density = family.laid_out(now, support, family.settle(now, support, state.theta, state.where)).member(state.theta)
+            return density, density._leak(support) < layout.negligible()
+
+        density, normal = jax.vmap(density_of)(run.states)
+        cure = "The model may have no stationary family, as with a constant force. Use FiniteVolume()."
+        checks = [
+            *start.checks,
+            require(found, f"Projection found no density of the stationary family that matches the start. {cure}"),
+            require(~run.stalled, f"Projection cannot follow the density past t = {{t}}. {cure}", t=run.reached),
+            run.within_limit,
+            verify(Status.NO_DENSITY, normal.all(), f"The projected density has no norm at t = {{t}}. {cure}", t=problem.ts[jnp.argmin(normal)]),
+        ]
+        return Evolution(density, checks)
+
+
+def _shaping_signals(problem: Problem) -> list:
+    """The signals on which the family depends: all but the drive."""
+    return [signal for signal in signals_of(problem.model) if signal is not getattr(problem.model, "drive", None)]
+
+
+def _family_jumps(problem: Problem) -> bool:
+    return any(signal.jumps.size for signal in _shaping_signals(problem))
+
+
+def _family_moves(problem: Problem) -> bool:
+    return not all(signal.stepwise for signal in _shaping_signals(problem))
+
+
+def _tabulated(now: Snapshot, grid: Array, center: Array, theta: Array) -> tuple[Array, Family]:
+    table = Family(now, grid, center)
+    return table.log_shape(theta), table
+
+
+def _spread_start(problem: Problem) -> Density:
+    """The start, with a point widened as if it had diffused for a negligible time."""
+    initial, ts = problem.initial, problem.ts
+    if not isinstance(initial, Point):
+        return initial
+    wait = by_precision(1e-8, 1e-3) * (ts[1] - ts[0] if ts.size > 1 else 1.0)
+    return Gaussian(initial.x0, frozen(problem.model.diffusion(initial.x0, ts[0]) * wait))
+
+
+class _Excess(eqx.Module):
+    """S minus its average under a density given by nodes and their probabilities."""
+
+    x: Array
+    probability: Array
+
+    def __call__(self, table: Family) -> Array:
+        held = self.probability > 0
+        values = jax.vmap(table.statistics)(jnp.where(held, self.x, frozen(table.grid.edges[table.anchor])))
+        return table.at_nodes - self.probability @ values
+
+
+def _flow(table: Family, now: Snapshot, theta: Array, drift: Array) -> Array:
+    """dθ/dt. `drift` is the rate at which ln p would change at fixed θ, because the family moves."""
+    probability = table.probability(theta)
+    held = probability > 0
+    scores, basis = family.whitened(probability, table.at_nodes)
+    # Within the family, v = (1 - θ₁)F + (I - θ₂).
+    lag = now.stationary_theta - theta
+    velocity = jnp.where(held, lag[0] * table.terms.force(table.nodes) + lag[1], 0.0)
+    slopes = jnp.where(held[:, None], family.slopes(table.terms, table.nodes) @ basis, 0.0)
+    pull = (probability * velocity) @ slopes - (probability * jnp.where(held, drift, 0.0)) @ scores
+    return basis @ family.solve_pair((probability * scores.T) @ scores, pull)

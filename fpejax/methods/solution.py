@@ -1,0 +1,121 @@
+"""What `solve` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.base import Density, each
+from fpejax.models.base import Snapshot, derivative
+from fpejax.numerics import checks
+from fpejax.numerics.arrays import Array, concrete, frozen, real
+from fpejax.numerics.checks import Check
+from fpejax.numerics.records import describe
+
+
+class Solution(eqx.Module):
+    """A density at each of T output times.
+
+    Attributes:
+        ts: the output times.
+        density: one density with a leading time axis.
+        mass: what has not been absorbed or lost, shape (T,).
+        absorbed: the mass that has left by the left and the right wall, shape (T, 2).
+    """
+
+    ts: Array
+    density: Density
+    mass: Array
+    absorbed: Array
+    _moments: tuple[Array, Array] | None
+    _model: Any
+    _checks: list[Check]
+    _method: str = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the surviving mass, shape (T,)."""
+        return self.density.mean if self._moments is None else self._moments[0]
+
+    @property
+    def variance(self) -> Array:
+        """The variance of the surviving mass, shape (T,)."""
+        return self.density.variance if self._moments is None else self._moments[1]
+
+    def pdf(self, x: Array) -> Array:
+        """p(x, t), shape (T, *x.shape). It integrates to `mass`."""
+        return self.density.pdf(x)
+
+    def logpdf(self, x: Array) -> Array:
+        """ln p(x, t); -inf where p is not positive."""
+        return self.density.logpdf(x)
+
+    def cdf(self, x: Array) -> Array:
+        """The mass below x."""
+        return self.density.cdf(x)
+
+    def current(self, x: Array) -> Array:
+        """The probability current A p - ½ (Q p)′, positive to the right."""
+        return _current(self.density, self._model, self.ts, real(x, "x"))
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run passed every check."""
+        return checks.passed(self._checks)
+
+    @property
+    def status(self) -> Array:
+        """0 if `ok`, or else the gravest `Status` met."""
+        return checks.status_of(self._checks)
+
+    @property
+    def message(self) -> str:
+        """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
+        if any(concrete(check.holds) is None for check in self._checks):
+            return "not known until the traced computation has run"
+        return " ".join(checks.complaints(self._checks)) or "ok"
+
+    def to_xarray(self, x: Array) -> Any:
+        """An `xarray.Dataset` over t and x, of one concrete run."""
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError('to_xarray needs xarray: install the extra, pip install ".[xarray]".') from error
+        if np.ndim(self.ts) != 1:
+            raise ValueError("to_xarray takes one run, but this solution is a batch. Use sweep for labelled batches.")
+        x = np.atleast_1d(x)
+        variables: dict[str, Any] = {"pdf": (("t", "x"), self.pdf(real(x, "x", 1))), "absorbed": (("t", "wall"), self.absorbed)}
+        variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
+        return xarray.Dataset(
+            {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()},
+            coords={"t": np.asarray(self.ts), "x": x, "wall": ["left", "right"]},
+            attrs={"method": self._method, "message": self.message},
+        )
+
+    def __repr__(self) -> str:
+        rows = {name: describe(getattr(self, name)) for name in ("ts", "mean", "variance", "mass")}
+        lines = [f"  {name:<9}{text}" for name, text in (rows | {"message": self.message}).items()]
+        return "\n".join([f"Solution by {self._method}", *lines])
+
+
+@jax.jit
+def _current(density: Density, model: Any, ts: Array, x: Array) -> Array:
+    def at_time(one: Density, now: Snapshot) -> Array:
+        def at_point(x: Array) -> Array:
+            p, slope = jax.jvp(one._pdf, (x,), (jnp.ones_like(x),))
+            # Outside the support the model need not be defined.
+            empty = (p == 0) & (slope == 0)
+            x = jnp.where(empty, frozen(x), x)
+            flow = (now.drift(x) - derivative(now.diffusion)(x) / 2) * p - now.diffusion(x) * slope / 2
+            return jnp.where(empty, 0.0, flow)
+
+        return jax.vmap(at_point)(x.ravel()).reshape(x.shape)
+
+    def run(density: Density, model: Any, ts: Array) -> Array:
+        return each(lambda one, t: at_time(one, Snapshot(model, t)), density, ts)
+
+    for _ in range(ts.ndim - 1):
+        run = jax.vmap(run)
+    return run(density, model, ts)

@@ -1,0 +1,215 @@
+"""A rough first run that finds where the mass goes, so that a grid can be laid there.
+
+It takes a few implicit Euler steps on a small grid, moves the grid to suit what it saw, and
+repeats. Nothing in it is differentiated: a gradient is that of the real run on a fixed grid.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fpejax.densities.point import Point
+from fpejax.methods import fluxes
+from fpejax.methods.base import Problem
+from fpejax.models.base import Snapshot
+from fpejax.models.support import find_support
+from fpejax.numerics import layout, panels
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.chains import chain_solver
+from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.layout import Support
+
+_CELLS = 128
+_MOST_PASSES = 8
+
+
+class Start(NamedTuple):
+    """Where a run starts, and the part of the domain that it can reach."""
+
+    support: Support
+    center: Array
+    width: Array
+    landmarks: Array
+    checks: list[Check]
+
+
+def locate_start(problem: Problem, crossing: bool = True) -> Start:
+    """Find the support, and check that the start lies in it."""
+    still = frozen(problem)
+    initial, times = still.initial, still.timeline.samples()
+    lo, hi = still.domain.lo, still.domain.hi
+    if isinstance(initial, Point):
+        x, probability = initial.x0[None], jnp.ones(1)
+        lowest = center = highest = initial.x0
+        wait = still.ts[min(1, still.ts.size - 1)] - still.ts[0]
+        width = jnp.max(jnp.sqrt(still.model.diffusion(center, times) * wait))
+        width = jnp.where(width > 0, width, jnp.nanmax(jnp.abs(still.model.drift(center, times))) * wait)
+        width = jnp.where(width > 0, width, 1e-6 * jnp.where(center == 0, 1.0, jnp.abs(center)))
+        landmarks = center + width * np.outer([-1, 1], 0.25 ** np.arange(1, 9)).ravel()
+    else:
+        x, w = initial._rule()
+        probability = w * jax.vmap(initial._pdf)(x)
+        probability /= probability.sum()
+        below = layout.running_sum(jnp.where((x >= lo) & (x <= hi), jnp.maximum(probability, 0), 0))
+        shares = jnp.array([by_precision(1e-12, 1e-6), 0.25, 0.5, 0.75, 1 - by_precision(1e-12, 1e-6)])
+        lowest, low, center, high, highest = x[jnp.minimum(jnp.searchsorted(below, shares * below[-1]), x.size - 1)]
+        width = jnp.maximum(high - low, 1e-3 * (highest - lowest) * (high == low))
+        edges = initial._panels().edges
+        landmarks = edges[np.linspace(0, edges.size - 1, min(edges.size, 48)).astype(int)]
+    support = find_support(problem.model, times, problem.domain, (lowest, center, highest), crossing)
+    usable = (still.model.diffusion(center, times) >= 0).all() & ~jnp.isnan(still.model._force(center, times[:, None])).any()
+    outside = jnp.sum(jnp.where((x < support.lo) | (x > support.hi), probability, 0.0))
+    checks = [
+        require(usable, "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
+        require(outside < 0.999, "The start lies outside the domain, which runs from {lo} to {hi}.", lo=support.lo, hi=support.hi),
+        verify(
+            Status.TRUNCATED,
+            outside < 1e-3,
+            "About {outside} of the initial mass lies outside the domain ({lo} to {hi}); the rest was scaled up to 1. "
+            "Pass initial=density.pdf if that is what you mean.",
+            outside=outside,
+            lo=support.lo,
+            hi=support.hi,
+        ),
+    ]
+    return Start(support, center, width, landmarks, checks)
+
+
+class Survey(NamedTuple):
+    """The mass to the left and to the right of each node, shape (nodes, snapshots)."""
+
+    start: Start
+    nodes: Array
+    below: Array
+    above: Array
+
+    def demand(self, measure: Callable[[Array], Array], tail: float) -> Array:
+        """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""
+        smaller = measure(jnp.maximum(jnp.minimum(self.below, self.above), tail))
+        signed = jnp.where(self.below < self.above, 1, -1) * (smaller - measure(jnp.array(0.5)))
+        return jnp.max(jnp.abs(jnp.diff(signed, axis=0)), axis=1)
+
+    def span(self, tail: float) -> tuple[Array, Array]:
+        """The nodes beyond which less than `tail` of the mass ever lies."""
+        first = jnp.sum(self.below.max(axis=1) <= tail) - 1
+        last = self.nodes.size - jnp.sum(self.above.max(axis=1) <= tail)
+        return jnp.maximum(first, 0), jnp.minimum(last, self.nodes.size - 1)
+
+    def ends(self, first: Array, last: Array) -> tuple[Array, Array, Array]:
+        """The ends of a grid from node `first` to `last`, and whether each is an end of the support."""
+        support, x = self.start.support, self.nodes
+        reached = jnp.stack([x[first] <= support.first, x[last] >= support.last])
+        return jnp.where(reached[0], support.first, x[first]), jnp.where(reached[1], support.last, x[last]), reached
+
+    def grid(self, cells: int, tail: float) -> tuple[Array, Array]:
+        """Nodes that share the work of a second-order scheme evenly, and how uneven the survey's own were."""
+        x, center = self.nodes, self.start.center
+        first, last = self.span(tail)
+        kept = (jnp.arange(x.size - 1) >= first) & (jnp.arange(x.size - 1) < last)
+        need = self.demand(lambda mass: jnp.sqrt(jnp.sqrt(mass)) + 0.008 * jnp.log(mass), tail)
+        need = jnp.convolve(jnp.pad(need, 1, mode="edge"), jnp.array([0.25, 0.5, 0.25]), "valid")
+        # A share of the nodes goes to the gaps between peaks, where the tails do not move.
+        gaps = jnp.where(kept, jnp.diff(jnp.arcsinh((x - center) / self.start.width)), 0.0)
+        need = jnp.where(kept, need, 0.0)
+        need += 0.1 * jnp.maximum(need.sum(), 1.0) * gaps / gaps.sum()
+        return _spread(self.start, x, need, cells, (first, last)), need.max() / need.mean()
+
+
+def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, Array]) -> Array:
+    """Nodes from x[span[0]] to x[span[1]] with equal need between them, but never within rounding of each other."""
+    support = frozen(start.support)
+    room = jnp.diff(x) / (64 * eps() * jnp.maximum(jnp.abs(x[:-1]), jnp.abs(x[1:])) + tiny() ** 0.4)
+    for _ in range(3):
+        need = jnp.minimum(need, room * need.sum() / cells)
+    singular = jnp.where(support.first > support.lo, support.lo, -jnp.inf), jnp.where(support.last < support.hi, support.hi, jnp.inf)
+    inner = layout.spread(x, panels.nearest_pivots(x, start.center, *singular), need, np.arange(1, cells) / cells)
+    return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
+
+
+def survey(problem: Problem) -> Survey:
+    """Run the problem roughly, on grids that close in on its mass."""
+    start = locate_start(problem)
+    problem, still = frozen(problem), frozen(start._replace(checks=[]))
+    support, timeline = still.support, problem.timeline
+    times = _step_times(problem)
+    absorbing = walls_met(problem, support, jnp.ones(2, bool))
+    # Shortly after a start from a point the density is needlessly sharp.
+    early = problem.first_spread_row * (times - times[0] < (problem.ts[min(1, problem.ts.size - 1)] - times[0]) / 10)
+    deepest = by_precision(1e-24, 1e-12)
+
+    def look(nodes: Array) -> Survey:
+        def step(masses: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, right = fluxes.hopping_rates(Snapshot(timeline.model, (ends[0] + ends[1]) / 2), nodes, walls)
+            masses = chain_solver((ends[1] - ends[0]) * left, (ends[1] - ends[0]) * right)(masses)
+            alive = jnp.where(jnp.zeros(nodes.size, bool).at[np.array([0, -1])].set(walls), 0.0, masses)
+            alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
+            return alive, alive
+
+        walls = absorbing & jnp.stack([nodes[0] <= support.first, nodes[-1] >= support.last])
+        first = fluxes.initial_masses(problem.initial, nodes)
+        masses = jnp.concatenate([first[None], lax.scan(step, first, (times[:-1], times[1:]))[1]])
+        masses = jnp.where(early[:, None], masses[-1], masses).T
+        return Survey(still, nodes, *_tails(support, nodes, masses))
+
+    def improve(state: tuple[Survey, Array, Array, Array]) -> tuple[Survey, Array, Array, Array]:
+        _, nodes, _, passes = state
+        seen = look(nodes)
+        nodes, unevenness = seen.grid(_CELLS, deepest)
+        return seen, nodes, (unevenness < 4) & (passes > 0), passes + 1
+
+    wide = support.panels(still.center, still.width, still.landmarks).edges
+    nodes = _spread(still, wide, jnp.ones(wide.size - 1), _CELLS, (0, -1))
+    blank = Survey(still, nodes, *jnp.zeros((2, nodes.size, times.size)))
+    seen = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, (blank, nodes, False, 0))[0]
+    return seen._replace(start=start)
+
+
+def _tails(support: Support, nodes: Array, masses: Array) -> tuple[Array, Array]:
+    """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
+    below, above = (layout.running_sum(masses, reverse) - masses / 2 for reverse in (False, True))
+    width = nodes[jnp.argmax(below > 0.75, axis=0)] - nodes[jnp.argmax(below > 0.25, axis=0)]
+
+    def layer(wall: Array, reached: Array) -> Array:
+        near = jnp.exp(-jnp.abs(nodes[:, None] - wall) / (0.02 * width + tiny()))
+        return jnp.where(reached == wall, jnp.sum(near * masses, axis=0), 0.0)
+
+    return below + layer(support.lo, support.first), above + layer(support.hi, support.last)
+
+
+def _step_times(problem: Problem) -> Array:
+    """Steps that start short after each jump, when the density moves fastest."""
+    timeline, ts = problem.timeline, problem.ts
+    edges = timeline.piece_edges()
+    lengths = jnp.diff(edges)
+    each = int(np.clip(192 // timeline.piece_count, 1, 24 if timeline.piece_count == 1 else 10))
+    wait = ts[min(1, ts.size - 1)] - ts[0]
+    shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, lengths, 1.0), 1.0) / 9, 1 / 32)
+    times = (edges[:-1, None] + lengths[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
+    if not timeline.stepwise:
+        times = jnp.sort(jnp.concatenate([times, timeline.samples(smooth=96)]))
+    return jnp.append(ts[0], times)
+
+
+def walls_met(problem: Problem, support: Support, reached: Array) -> Array:
+    """Whether each end of a grid is an absorbing wall of the domain."""
+    domain = problem.domain
+    return jnp.array(domain.absorbing) & reached & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])
+
+
+def edge_check(support: Support, reached: Array, absorbing: Array, shares: Array, limit: float) -> Check:
+    """No mass should gather at an end of the grid, unless it is a wall. `shares` has shape (T, 2)."""
+    ends, nearest = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
+    singular = reached & jnp.isfinite(ends)
+    allowed = jnp.where(absorbing | (reached & (ends == nearest)), jnp.inf, jnp.where(singular, 3e-3, limit))
+    excess = jnp.max(jnp.abs(shares), axis=0, initial=0.0) / allowed
+    return verify(
+        Status.TRUNCATED,
+        ~(excess > 1).any(),
+        "Mass gathers at the edge of the automatic range (on the side of x = {x}): the process escapes, or is "
+        "pushed out of the region where the model is defined. Give a domain with a wall there.",
+        x=ends[jnp.argmax(excess)],
+    )

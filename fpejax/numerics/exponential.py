@@ -1,0 +1,53 @@
+"""The action of a matrix exponential at many times at once."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+
+from fpejax.numerics.arrays import Array, frozen
+from fpejax.numerics.loops import when
+
+_MOST_DOUBLINGS = 52
+_TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
+
+
+def exponential_action(generator: Array, start: Array, times: Array) -> Array:
+    """exp(t·generator) @ start for each t ≥ 0, for a generator whose columns sum to zero.
+
+    Scaling and squaring passes through exp(2^k·unit·generator) for every k, and each time takes the
+    factors that its binary digits call for. So uneven times cost no more than even ones.
+    """
+    longest = frozen(jnp.max(times))
+    norm = frozen(jnp.max(jnp.sum(jnp.abs(generator), axis=0)))
+    doublings = jnp.clip(jnp.ceil(jnp.log2(norm * longest)), 0, _MOST_DOUBLINGS - 1)
+    unit = jnp.where(longest > 0, longest / 2**doublings, 1 / jnp.where(norm > 0, norm, 1.0))
+    digits = jnp.round(frozen(times) / unit)
+    small, remainders = unit * generator, times / unit - digits
+
+    def taylor(states: Array, k: Array) -> tuple[Array, None]:
+        return start + (remainders / k)[:, None] * (states @ small.T), None
+
+    states = lax.scan(taylor, jnp.broadcast_to(start, (times.size, start.size)), jnp.arange(_TERMS - 3.0, 0, -1))[0]
+
+    def double(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        def apply(old: tuple[Array, Array]) -> tuple[Array, Array]:
+            states, change = old
+            change -= jnp.mean(change, axis=0)  # rounding would otherwise double the error in the mass
+            wanted = jnp.floor(digits / 2**k) % 2
+            return states + wanted[:, None] * (states @ change.T), 2 * change + change @ change
+
+        return when(k <= doublings, apply, carry), None
+
+    return lax.scan(double, (states, _expm1(small)), jnp.arange(float(_MOST_DOUBLINGS)))[0][0]
+
+
+def _expm1(matrix: Array) -> Array:
+    """exp(matrix) - 1 in six products, by Horner's rule in the fourth power."""
+    square = matrix @ matrix
+    powers = (matrix, square, square @ matrix, square @ square)
+    total = None
+    for first in range(_TERMS - 3, 0, -4):
+        block = sum(power / math.factorial(first + i) for i, power in enumerate(powers))
+        total = block if total is None else block + powers[3] @ total
+    return total

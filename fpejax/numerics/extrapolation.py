@@ -1,0 +1,44 @@
+"""A sixth-order step for stiff ordinary differential equations."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fpejax.numerics.arrays import Array, frozen
+
+ORDER = 6
+_COUNTS = np.arange(1, ORDER + 1)
+
+
+def _weights(counts: np.ndarray) -> np.ndarray:
+    """Those that take results with these numbers of substeps to infinitely many."""
+    return np.array([np.prod([n / (n - m) for m in counts if m != n]) for n in counts])
+
+
+_BEST = _weights(_COUNTS)
+_ERROR = _BEST - np.append(0.0, _weights(_COUNTS[1:]))
+
+
+def extrapolated_step(rate: Callable[[Array, Array], Array], jacobian: Array, t: Array, y: Array, h: Array) -> tuple[Array, Array]:
+    """The change of y over a step h of dy/dt = rate(t, y), and an estimate of its error.
+
+    Linearly implicit Euler with 1 to 6 substeps, extrapolated. Its order holds with any matrix for
+    `jacobian`, which therefore needs no derivative.
+    """
+
+    def euler(count: Array) -> Array:
+        dt = h / count
+        damping = jnp.linalg.inv(jnp.eye(y.size) - frozen(dt * jacobian))
+
+        def substep(change: Array, i: Array) -> tuple[Array, None]:
+            active = i < count
+            slope = rate(t + jnp.where(active, i + 0.5, 0.0) * dt, y + jnp.where(active, change, 0.0))
+            return change + jnp.where(active, dt, 0.0) * (damping @ slope), None
+
+        return lax.scan(substep, jnp.zeros_like(y), jnp.arange(ORDER))[0]
+
+    changes = jax.vmap(euler)(_COUNTS)
+    return _BEST @ changes, _ERROR @ changes

@@ -1,0 +1,107 @@
+"""A user's function as a pytree: a fixed program, and the numbers that it closes over."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array, precision
+from fpejax.numerics.programs import digest
+
+
+class _Program:
+    """A jaxpr that compares by content, so that equal functions share one compilation."""
+
+    def __init__(self, jaxpr: Any, function: Any) -> None:
+        self.jaxpr = jaxpr
+        inner = getattr(function, "func", function)
+        self.label = getattr(inner, "__name__", type(inner).__name__)
+        # The code stands in for custom derivative rules, which a printed jaxpr does not show.
+        self.key = (digest(jaxpr), getattr(inner, "__code__", None))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+class Traced(eqx.Module):
+    """A function of scalars, traced once. Later changes to its globals cannot make a result stale."""
+
+    program: _Program = eqx.field(static=True)
+    constants: list[Array]
+    parameters: list[Array]
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        arguments: tuple[str, ...],
+        observe: Callable[..., tuple[Any, ...]] = lambda call, *values: (call(*values),),
+    ) -> None:
+        """`observe(call, *values)` returns the value and any further outputs to keep with it."""
+        signature = f"{name}({', '.join(arguments)})"
+        _check_signature(function, signature, len(arguments))
+        leaves, structure = jax.tree.flatten(function)
+        numeric = [isinstance(leaf, float | np.ndarray | np.floating | jax.Array) for leaf in leaves]
+        numbers = [leaf for leaf, is_number in zip(leaves, numeric, strict=True) if is_number]
+        self.parameters = [np.asarray(x, precision().dtype) if isinstance(x, float) else x for x in numbers]
+
+        def flat(parameters: list[Array], *values: Array) -> tuple[Array, ...]:
+            supply = iter(parameters)
+            filled = [next(supply) if is_number else x for x, is_number in zip(leaves, numeric, strict=True)]
+            value, *extras = observe(jax.tree.unflatten(structure, filled), *values)
+            return (_one_number(value, signature), *extras)
+
+        scalar = jax.ShapeDtypeStruct((), precision().dtype)
+        try:
+            closed = jax.make_jaxpr(flat)(self.parameters, *[scalar] * len(arguments))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise ValueError(
+                f"{signature} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math "
+                "(jnp.sin, jnp.exp), and with jnp.where in place of if, min and max."
+            ) from error
+        self.program = _Program(closed.jaxpr, function)
+        self.constants = list(closed.consts)
+
+    def outputs(self, *values: Array) -> list[Array]:
+        """Every output, for scalar arguments."""
+        typed = [jax.lax.convert_element_type(value, precision().dtype) for value in values]
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.parameters, *typed)
+
+    def __call__(self, *values: Array) -> Array:
+        return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
+
+    @property
+    def uses_last_argument(self) -> bool:
+        jaxpr = self.program.jaxpr
+        atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+        return any(atom is jaxpr.invars[-1] for atom in atoms)
+
+
+def _check_signature(function: Any, signature: str, arity: int) -> None:
+    if not callable(function):
+        raise ValueError(f"{signature} must be a function; got {function!r}.")
+    try:
+        declared = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        declared.bind(*[0.0] * arity)
+    except TypeError:
+        raise ValueError(f"Expected a function {signature}; got one that takes {declared}.") from None
+
+
+def _one_number(value: Any, signature: str) -> Array:
+    if value is None or jnp.asarray(value).size != 1 or jnp.iscomplexobj(value):
+        got = "None" if value is None else jax.typeof(jnp.asarray(value)).str_short()
+        raise ValueError(f"{signature} must return one real number for scalar arguments; got {got}.")
+    return jax.lax.convert_element_type(jnp.asarray(value).reshape(()), precision().dtype)

@@ -1,0 +1,135 @@
+"""Gauss-Legendre quadrature on panels graded for narrow peaks, power-law tails and singular ends."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array, eps, frozen, precision, safe_divide, safe_log, tiny
+
+ORDER = 16
+# asinh of each edge's distance from the centre, in widths.
+_GRADING = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.75, 7, 9, 12, 17, 25, 40, 65, 105, 156])
+
+
+@functools.cache
+def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def between(a: Array, b: Array, pivot: Array, s: Array) -> tuple[Array, Array]:
+    """The point a share s of the way from a to b, and its derivative in s.
+
+    Where the distance from `pivot` changes by a large factor, the way is measured in its
+    logarithm, which turns a power law into an exponential.
+    """
+    ratio = frozen(safe_divide(b - pivot, a - pivot))
+    wide = (ratio > 0) & ((ratio > 2) | (ratio < 0.5))
+    growth = jnp.diff(jnp.log(jnp.abs(jnp.where(wide, jnp.stack([a - pivot, b - pivot]), 1.0))), axis=0)[0]
+    distance = (a - pivot) * jnp.exp(s * growth)
+    return jnp.where(wide, pivot + distance, a + (b - a) * s), jnp.where(wide, distance * growth, b - a)
+
+
+def rule(a: Array, b: Array, pivot: Array, order: int = ORDER) -> tuple[Array, Array]:
+    """Nodes and weights for ∫ from a to b, on a new last axis."""
+    s, w = gauss(order)
+    a, b, pivot = (value[..., None] for value in jnp.broadcast_arrays(a, b, pivot))
+    x, stretch = between(a, b, pivot, s)
+    return x, w * stretch
+
+
+class Panels(eqx.Module):
+    """A partition of a density's support. `open_ends` tells where a tail runs on past the last edge."""
+
+    edges: Array
+    pivots: Array
+    open_ends: Array
+    order: int = eqx.field(static=True, default=ORDER)
+
+    def rule(self) -> tuple[Array, Array]:
+        """Nodes and weights, each of shape (panels, order)."""
+        return rule(self.edges[:-1], self.edges[1:], self.pivots, self.order)
+
+    def locate(self, x: Array) -> Array:
+        """The panel that holds x, or the nearest one."""
+        return locate(self.edges, x)
+
+
+def locate(edges: Array, x: Array) -> Array:
+    """The index of the interval between sorted `edges` that holds x, or of the nearest one."""
+    return jnp.clip(jnp.searchsorted(frozen(edges), frozen(x), side="right") - 1, 0, edges.size - 2)
+
+
+def plain(edges: Array, open_ends: Array, order: int) -> Panels:
+    """Panels with no logarithmic spacing."""
+    return Panels(edges, edges[:-1], open_ends, order)
+
+
+def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reach: Array = None) -> Panels:
+    """Panels that resolve a peak and widen away from it, with further edges at `marks`.
+
+    They shrink again towards a finite end, and never pass `reach`, a pair that by default stops a
+    few roundings short of the ends. Only `lo`, `hi` and `reach` are differentiated.
+    """
+    center, width, marks = frozen((center, width, marks))
+    # The fourth power of the farthest node must not overflow.
+    distance = width * np.sinh(np.minimum(_GRADING, 0.22 * np.log(float(precision().max))))
+    edges = jnp.concatenate([_towards(lo, center, -distance), _towards(hi, center, distance), marks])
+    first, last = (_short_of(lo, 1), _short_of(hi, -1)) if reach is None else reach
+    edges = jnp.sort(jnp.append(edges, center))
+    edges = jnp.where(edges <= first, first, jnp.where(edges >= last, last, edges))
+    return Panels(edges, nearest_pivots(edges, center, lo, hi), jnp.isinf(jnp.stack([lo, hi])))
+
+
+def nearest_pivots(edges: Array, center: Array, lo: Array, hi: Array) -> Array:
+    """For each interval, whichever of `center` and the two ends is nearest."""
+    middle = (edges[:-1] + edges[1:]) / 2
+    end = jnp.where(middle < center, lo, hi)
+    return frozen(jnp.where(jnp.abs(middle - end) < jnp.abs(middle - center), end, center))
+
+
+def _towards(end: Array, center: Array, offsets: Array) -> Array:
+    bounded = jnp.isfinite(end)
+    end = jnp.where(bounded, end, center)
+    room = end - center
+    share = frozen(safe_divide(room, room + offsets))
+    # Each form is exact at its own end of the range.
+    squeezed = jnp.where(share > 0.5, center + offsets * share, end - room * share)
+    return jnp.where(bounded, squeezed, center + offsets)
+
+
+def _short_of(end: Array, direction: int) -> Array:
+    return end + direction * frozen(jnp.where(jnp.isfinite(end), 4 * eps() * jnp.abs(end) + tiny() ** 0.8, 0.0))
+
+
+def average(x: Array, probability: Array, values: Array, open_ends: Array) -> Array:
+    """Σ probability·values / Σ probability, with power-law tails continued past the outermost nodes.
+
+    The result is infinite where that continuation diverges.
+    """
+    terms = probability * values
+    center = frozen(x[jnp.argmax(probability)])
+    depth = frozen(safe_log(jnp.abs(x - center)))
+    usable = (probability != 0) & jnp.isfinite(depth)
+    depth = depth - frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
+
+    def remainder(side: Array, is_open: Array) -> Array:
+        reach = jnp.max(jnp.where(side & usable, depth, 1.0))
+        # Two bands near the end, in ln|x - center|, give the rate at which the terms fall.
+        inner, outer = (
+            jnp.sum(jnp.where(side & usable, jnp.maximum(1 - jnp.abs(depth / reach - at) / 0.05, 0), 0) * terms)
+            for at in (0.84, 0.94)
+        )
+        matters = is_open & (reach > 6) & (jnp.abs(outer) > 1e-6 * jnp.sum(jnp.abs(terms)))
+        ratio = jnp.where(matters, outer, 1.0) / jnp.where(matters, inner, 2.0)
+        diverges = ratio > 0.97
+        ratio = jnp.where(diverges | (ratio <= 0), 0.5, ratio)
+        rest = outer * ratio**0.6 * 2 / -jnp.log(ratio)
+        return jnp.where(matters, jnp.where(diverges, frozen(jnp.sign(outer) * jnp.inf), rest), 0.0)
+
+    total = jnp.sum(terms) + remainder(x < center, open_ends[0]) + remainder(x > center, open_ends[1])
+    infinite = ~jnp.isfinite(total)
+    return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))

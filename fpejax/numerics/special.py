@@ -1,0 +1,95 @@
+"""Special functions that JAX lacks, or whose JAX versions lose accuracy or gradients near a limit."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array
+
+
+def horner(coefficients: list[float], z: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first."""
+    total: Array = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * z + coefficient
+    return total
+
+
+def bernoulli_pair(z: Array) -> tuple[Array, Array]:
+    """B(-z) and B(z), with B(z) = z / (exp(z) - 1): the weights of an exponentially fitted flux."""
+    size = jnp.where(z < 0, -z, z)
+    small = size < 0.1
+    safe = jnp.where(small, 1.0, size)  # keeps 0/0 out of the gradient
+    near = jnp.where(small, size, 0.0)
+    decay = jnp.exp(-safe)
+    series = horner([1, 1 / 12, -1 / 720, 1 / 30240, -1 / 1209600], near**2) - near / 2
+    against = jnp.where(small, series, safe * decay / (1 - decay))
+    along = against + size
+    return jnp.where(z < 0, against, along), jnp.where(z < 0, along, against)
+
+
+def log1p_remainder(z: Array, log1p: Array) -> Array:
+    """(z - ln(1 + z)) / z², given ln(1 + z), which the caller may know better than z near -1."""
+    small = jnp.abs(z) < 0.1
+    safe = jnp.where(small, 1.0, z)
+    series = horner([(-1) ** n / (n + 2) for n in range(15)], jnp.where(small, z, 0.0))
+    return jnp.where(small, series, (1 - log1p / safe) / safe)
+
+
+# Binet's integral, by the trapezoidal rule in s with t = exp(s - exp(-s)).
+_BINET_STEP = 0.05
+_BINET_S = np.arange(-3.6, 2.0, _BINET_STEP)
+_BINET_T = np.exp(_BINET_S - np.exp(-_BINET_S))
+_BINET_WEIGHTS = 2 * _BINET_STEP * _BINET_T * (1 + np.exp(-_BINET_S)) / np.expm1(2 * np.pi * _BINET_T)
+
+
+def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
+    """R(w₁) + R(w₂) from w₁ + w₂ and w₁w₂, for a real or a complex conjugate pair.
+
+    R(w) = 2 ∫₀^∞ atan(wt) / (exp(2πt) - 1) dt = w/12 - w³/360 + … is what Stirling's formula
+    leaves of ln Γ(1/w). The integral has no branches, so it is smooth through w = 0.
+    """
+    return jnp.sum(_BINET_WEIGHTS * jnp.arctan2(_BINET_T * total, 1 - _BINET_T**2 * product))
+
+
+def trigamma_remainder(z: Array) -> Array:
+    """ψ′(z) - 1/z for real or complex z with Re z > 0. The leading term is left to cancel exactly."""
+    shifts = 12
+    steps = z[..., None] + np.arange(shifts)
+    w = 1 / (z + shifts)
+    tail = horner([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6], w * w)
+    return jnp.sum(1 / steps / steps / (steps + 1), axis=-1) + w * w * (1 / 2 + w * tail)
+
+
+def exp_differences(c: Array, a: Array) -> dict[tuple[int, int], Array]:
+    """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a] as (-1, -1).
+
+    They are the integrals ∫₀¹ exp(c(1-s)) f(s) ds of the responses f of a linear relaxation, and
+    stay accurate where nodes meet, which is where the textbook quotients are 0/0.
+    """
+    terms, radius = 14, 0.5
+    exp_c, exp_a = jnp.exp(c), jnp.exp(a)
+    slow = jnp.abs(a) < radius
+    series = horner([1 / math.factorial(n + 1) for n in range(terms)], jnp.where(slow, a, 0.0))
+    relaxed = jnp.where(slow, series, (exp_a - 1) / jnp.where(slow, 1.0, a))
+    gaps = [k * a - c for k in range(3)]
+    near = [jnp.abs(gap) < radius for gap in gaps]
+    small_gaps = [jnp.where(close, gap, 0.0) for close, gap in zip(near, gaps, strict=True)]
+    inverse = [1 / jnp.where(close, 1.0, gap) for close, gap in zip(near, gaps, strict=True)]
+
+    table: dict[tuple[int, int], Array] = {(-1, -1): relaxed}
+    for j in range(3):
+        taylor: list[Array] = [1 / math.factorial(n) for n in range(terms + 1)]
+        for i in range(j, -1, -1):
+            # Synthetic division of the Taylor polynomial about c adds the node ia.
+            quotient = [taylor[-1]]
+            for coefficient in taylor[-2:0:-1]:
+                quotient.append(quotient[-1] * small_gaps[i] + coefficient)
+            taylor = quotient[::-1]
+            without_c = exp_a**i * relaxed ** (j - i) / math.factorial(j - i)
+            by_first = (without_c - table.get((i + 1, j), exp_c)) * inverse[i]
+            by_last = (without_c - table.get((i, j - 1), exp_c)) * inverse[j]
+            apart = jnp.where(jnp.abs(gaps[i]) > jnp.abs(gaps[j]), by_first, by_last)
+            table[i, j] = jnp.where(near[i] & near[j], exp_c * taylor[0], apart)
+    return table

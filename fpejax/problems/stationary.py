@@ -1,0 +1,29 @@
+"""The density at which a model comes to rest."""
+
+from fpejax.densities.base import Density
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.domains import Domain
+from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.checks import Check, guarded
+from fpejax.numerics.records import all_finite
+from fpejax.problems.posing import read_domain, read_model
+from fpejax.problems.resting import resting_density
+
+
+def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) -> Density:
+    """The stationary density of the model, with its signals held at their values at time t.
+
+        p ∝ exp(∫ 2A/Q dx) / Q
+
+    On a `Ring` it may carry a current. If there is none, that is a ValueError, or NaN under `jit`
+    and `vmap`. If zeros of Q cut the line into several stable parts, it is the one at positive x;
+    `domain` picks another.
+    """
+    return _stationary((read_model(model), real(t, "t", 0), read_domain(model, domain)))[0]
+
+
+@guarded
+def _stationary(inputs: tuple[Model, Array, Domain | None]) -> tuple[Density, list[Check]]:
+    model, t, domain = inputs
+    density, checks = resting_density(Snapshot(model, t), domain, "Use solve with `initial`, or other walls.")
+    return density, [*all_finite(t=t), *model.checks(t[None]), *(domain.checks() if domain else []), *checks]

@@ -1,0 +1,229 @@
+"""Functions of time that know their own jumps, for any parameter of a model."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.checks import Check, require
+from fpejax.numerics.functions import Traced
+from fpejax.numerics.records import Record, all_finite, increasing
+
+# While a user's function is traced: its time argument, and the signals that were called on it.
+_watch: contextvars.ContextVar[tuple[Any, list["Signal"]]] = contextvars.ContextVar("signals")
+
+
+class Signal(Record):
+    """A function of time. Call it with a time or an array of times."""
+
+    def __call__(self, t: Array) -> Array:
+        watched, seen = _watch.get((None, []))
+        if t is watched:
+            seen.append(self)
+        return self._value(jnp.asarray(real(t, "t")))
+
+    def _value(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def jumps(self) -> Array:
+        """The times at which the value or its slope jumps."""
+        return np.zeros(0)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether it is constant between jumps."""
+        return False
+
+    @property
+    def timescale(self) -> Array:
+        """A time within which it can change and change back, between two jumps."""
+        return np.inf
+
+    def extremes(self, times: Array) -> Array:
+        """Values that include the least and the greatest, or failing that, the values at `times`."""
+        raise NotImplementedError
+
+    def held(self, passed: Array) -> Any:
+        """What stands for the signal once the jumps marked in `passed` have happened."""
+        return self
+
+
+class _Levels(Signal):
+    """Constant between jumps; `extremes` lists the levels in order."""
+
+    @property
+    def stepwise(self) -> bool:
+        return True
+
+    def _value(self, t: Array) -> Array:
+        return self.held(t[..., None] >= self.jumps)
+
+    def held(self, passed: Array) -> Array:
+        return jnp.asarray(self.extremes(None))[jnp.sum(passed, axis=-1)]
+
+
+def _stack(*values: Array) -> Array:
+    return real(list(values), "values")
+
+
+class Pulse(_Levels):
+    """base + height for start ≤ t < stop, and base at other times. `stop` may be infinite."""
+
+    height: Array
+    start: Array
+    stop: Array
+    base: Array
+
+    def __init__(self, height: Array, start: Array, stop: Array, base: Array = 0.0) -> None:
+        self.height, self.base = real(height, "height", 0), real(base, "base", 0)
+        self.start, self.stop = real(start, "start", 0), real(stop, "stop", 0)
+
+    def checks(self) -> list[Check]:
+        message = "A Pulse needs start <= stop; got start = {start} and stop = {stop}."
+        order = require(self.start <= self.stop, message, start=self.start, stop=self.stop)
+        return [*all_finite(height=self.height, base=self.base), order]
+
+    @property
+    def jumps(self) -> Array:
+        return _stack(self.start, self.stop)
+
+    def extremes(self, times: Array) -> Array:
+        return _stack(self.base, self.base + self.height, self.base)
+
+
+class _Table(Signal):
+    times: Array
+    values: Array
+
+    def __init__(self, times: Array, values: Array) -> None:
+        self.times, self.values = real(times, "times", 1), real(values, "values", 1)
+
+    def checks(self) -> list[Check]:
+        return [*all_finite(times=self.times, values=self.values), increasing("times", self.times)]
+
+    @property
+    def jumps(self) -> Array:
+        return self.times
+
+    def extremes(self, times: Array) -> Array:
+        return self.values
+
+
+class Steps(_Table, _Levels):
+    """values[0] before times[0], then values[i + 1] from times[i] on."""
+
+    def __check_init__(self) -> None:
+        if self.values.size != self.times.size + 1:
+            raise ValueError(
+                f"Steps needs one more value than times; got {self.times.size} times and {self.values.size} values."
+            )
+
+
+class Sampled(_Table):
+    """Linear between the samples, and constant before the first and after the last."""
+
+    def __check_init__(self) -> None:
+        if self.values.size != self.times.size or not self.times.size:
+            raise ValueError(
+                f"Sampled needs one value for each time; got {self.times.size} times and {self.values.size} values."
+            )
+
+    def _value(self, t: Array) -> Array:
+        return jnp.interp(t, self.times, self.values)
+
+
+class Sine(Signal):
+    """base + amplitude·sin(2πt/period + phase)."""
+
+    amplitude: Array
+    period: Array
+    phase: Array
+    base: Array
+
+    def __init__(self, amplitude: Array, period: Array, phase: Array = 0.0, base: Array = 0.0) -> None:
+        self.amplitude, self.period = real(amplitude, "amplitude", 0), real(period, "period", 0)
+        self.phase, self.base = real(phase, "phase", 0), real(base, "base", 0)
+
+    def checks(self) -> list[Check]:
+        return [
+            *all_finite(amplitude=self.amplitude, period=self.period, phase=self.phase, base=self.base),
+            require(self.period > 0, "period must be positive; got {period}.", period=self.period),
+        ]
+
+    def _value(self, t: Array) -> Array:
+        return self.base + self.amplitude * jnp.sin(2 * np.pi * t / self.period + self.phase)
+
+    @property
+    def timescale(self) -> Array:
+        return self.period
+
+    def extremes(self, times: Array) -> Array:
+        return _stack(self.base - self.amplitude, self.base + self.amplitude)
+
+
+class Formula(Signal):
+    """A user's function of x, of t or of (x, t). Signals that it calls on t lend it their jumps."""
+
+    function: Traced
+    arguments: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
+        self.function, self.arguments = Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments)), arguments
+
+    def __call__(self, *values: Array) -> Array:
+        return self.function(*values)
+
+    def __repr__(self) -> str:
+        return repr(self.function.program)
+
+    def _recorded(self) -> list[Array]:
+        return self.function.outputs(*[0.0] * len(self.arguments))
+
+    @property
+    def jumps(self) -> Array:
+        return self._recorded()[1]
+
+    @property
+    def stepwise(self) -> bool:
+        return "t" not in self.arguments or not self.function.uses_last_argument
+
+    @property
+    def timescale(self) -> Array:
+        return self._recorded()[2]
+
+    def extremes(self, times: Array) -> Array:
+        return np.zeros(0) if times is None else self(times)
+
+
+def _with_jumps(timed: bool, call: Callable[..., Any], *values: Array) -> tuple[Any, ...]:
+    seen: list[Signal] = []
+    token = _watch.set((values[-1] if timed else None, seen))
+    try:
+        value = call(*values)
+    finally:
+        _watch.reset(token)
+    return value, *schedule(list({id(signal): signal for signal in seen}.values()))
+
+
+def schedule(signals: list[Signal]) -> tuple[Array, Array]:
+    """The jumps of all the signals, in their order, and their shortest timescale."""
+    jumps = jnp.concatenate([jnp.zeros(0), *(signal.jumps for signal in signals)])
+    return jumps, functools.reduce(jnp.minimum, (signal.timescale for signal in signals), jnp.array(np.inf))
+
+
+def parameter(value: Any, name: str) -> Any:
+    """A number, a signal or a function of t, in the form that models store."""
+    if isinstance(value, Signal):
+        return value
+    return Formula(value, name) if callable(value) else real(value, name, 0)
+
+
+def value_at(parameter: Any, t: Array) -> Array:
+    """The value of a stored parameter at time t."""
+    return parameter(t) if isinstance(parameter, Signal) else jnp.asarray(parameter)
