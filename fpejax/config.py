@@ -6,11 +6,11 @@ import warnings
 import jax
 import jaxlib
 
-# XLA aborts on a flag that it does not know, so these go only to releases seen to take them.
-_TUNED_RELEASES = ((0, 10), (0, 12))
+# XLA aborts on a flag that it does not know, so each goes only to the releases seen to take it.
+# jaxlib 0.10 accepts the wide vectors too, but then returns wrong values of arctan on AVX-512.
 _TUNING = {
-    "--xla_cpu_prefer_vector_width": "512",
-    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
+    "--xla_cpu_prefer_vector_width=512": ((0, 12), (0, 12)),
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000": ((0, 10), (0, 12)),
 }
 
 
@@ -26,7 +26,7 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
     jax.config.update("jax_enable_x64", x64)
 
     flags = os.environ.get("XLA_FLAGS", "")
-    tuning = [f"{name}={value}" for name, value in _tuning().items() if name not in flags]
+    tuning = [flag for flag in _tuning() if flag.split("=")[0] not in flags]
     current = jax.config.values["jax_num_cpu_devices"]
     chosen = current > 0 or "--xla_force_host_platform_device_count" in flags
     devices = cpu_devices or (current if chosen else _usable_cores())
@@ -47,9 +47,9 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
     os.environ["XLA_FLAGS"] = " ".join([flags, *tuning]).strip()
 
 
-def _tuning() -> dict[str, str]:
+def _tuning() -> list[str]:
     release = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-    return _TUNING if _TUNED_RELEASES[0] <= release <= _TUNED_RELEASES[1] else {}
+    return [flag for flag, (first, last) in _TUNING.items() if first <= release <= last]
 
 
 def _usable_cores() -> int:
