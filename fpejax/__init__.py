@@ -1,10 +1,15 @@
 """The one-dimensional Fokker-Planck equation on JAX."""
 
+import importlib
+
 from fpejax.config import configure
 from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.named import Gaussian, InverseGamma, PearsonIV
 from fpejax.densities.point import Point
+from fpejax.inference.data import Snapshots, Trajectory
+from fpejax.inference.fisher import fisher
+from fpejax.inference.fit import Fit, fit
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.moments import Moments
 from fpejax.methods.pdem import PDEM
@@ -16,6 +21,64 @@ from fpejax.models.langevin import SDE, Langevin
 from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinUhlenbeck
 from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
+from fpejax.problems.first_passage import FirstPassage, first_passage
+from fpejax.problems.simulate import simulate
 from fpejax.problems.solve import solve
 from fpejax.problems.stationary import stationary
+from fpejax.runs.batch import batch
+from fpejax.runs.sweep import SweepResult, open_sweep, sweep
 from fpejax.signals import Pulse, Sampled, Sine, Steps
+
+__all__ = [
+    "CIR",
+    "PDEM",
+    "SDE",
+    "AccuracyWarning",
+    "Density",
+    "FiniteVolume",
+    "FirstPassage",
+    "FisherMatrix",
+    "Fit",
+    "Gaussian",
+    "Interval",
+    "InverseGamma",
+    "Jacobi",
+    "Langevin",
+    "ModelA",
+    "ModelB",
+    "ModelC",
+    "Moments",
+    "OrnsteinUhlenbeck",
+    "PearsonIV",
+    "Point",
+    "PowerLaw",
+    "Projection",
+    "Pulse",
+    "Ring",
+    "Sampled",
+    "Sine",
+    "Snapshots",
+    "Solution",
+    "Spectral",
+    "Status",
+    "Steps",
+    "SweepResult",
+    "Trajectory",
+    "batch",
+    "configure",
+    "first_passage",
+    "fisher",
+    "fit",
+    "open_sweep",
+    "simulate",
+    "solve",
+    "stationary",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> object:
+    """`fpejax.plot` loads on first use, so that importing fpejax does not import matplotlib."""
+    if name == "plot":
+        return importlib.import_module("fpejax.plot")
+    raise AttributeError(f"module 'fpejax' has no attribute {name!r}")

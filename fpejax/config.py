@@ -11,6 +11,7 @@ import jaxlib
 _TUNING = {
     "--xla_cpu_prefer_vector_width=512": ((0, 12), (0, 12)),
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000": ((0, 10), (0, 12)),
+    "--xla_cpu_use_fusion_emitters=false": ((0, 10), (0, 10)),  # a third off every compilation
 }
 
 

@@ -174,7 +174,10 @@ class Formula(Signal):
     arguments: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
-        self.function, self.arguments = Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments)), arguments
+        self.function, self.arguments = (
+            Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments)),
+            arguments,
+        )
 
     def __call__(self, *values: Array) -> Array:
         return self.function(*values)

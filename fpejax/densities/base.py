@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +85,13 @@ class Density(Record):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={describe(self.mean)}, variance={describe(self.variance)})"
+
+    def _own_parameters(self) -> tuple[Callable[[dict[str, Array]], "Density"], dict[str, Array]]:
+        """A function from the density's own parameters to the density, and their values."""
+        raise ValueError(f"A {type(self).__name__} has no parameters of its own. Use fisher(family, params).")
+
+    def _replaced(self, fields: dict[str, Array]) -> "Density":
+        return eqx.tree_at(lambda density: [getattr(density, name) for name in fields], self, list(fields.values()))
 
     def _other_form(self, form: str) -> ValueError:
         return ValueError(

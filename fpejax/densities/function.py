@@ -9,7 +9,7 @@ from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, frozen, safe_log
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.functions import Traced
-from fpejax.numerics.layout import Layout, Support
+from fpejax.numerics.layout import Support
 from fpejax.numerics.panels import Panels
 
 

@@ -10,10 +10,14 @@ from fpejax.numerics.checks import warn
 
 
 class FisherMatrix(eqx.Module):
-    """g_ij = ⟨∂_i ln p ∂_j ln p⟩. `matrix` has shape (…, k, k), in the order of `names`."""
+    """g_ij = ⟨∂_i ln p ∂_j ln p⟩. `matrix` has shape (…, k, k), in the order of `names`.
+
+    `ok` is false if the solution behind it, or its quadrature, failed a check.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     matrix: Array
+    ok: Array = True
 
     @classmethod
     def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
@@ -64,7 +68,9 @@ class FisherMatrix(eqx.Module):
             pivot = np.argmax(np.diag(null) > 0.5 * np.diag(null).max())
             column = null[pivot] / null[pivot, pivot]
             null = null - np.outer(null[pivot], column)
-            moves = {n: c * scale[pivot] / s for n, c, s in zip(self.names, column, scale, strict=True) if abs(c) > 1e-3}
+            moves = {
+                n: c * scale[pivot] / s for n, c, s in zip(self.names, column, scale, strict=True) if abs(c) > 1e-3
+            }
             ratio = " : ".join(f"{move:.3g}" for move in moves.values())
             directions.append(" : ".join(moves) + (f" = {ratio}" if len(moves) > 1 else ""))
         return directions
@@ -77,7 +83,9 @@ class FisherMatrix(eqx.Module):
         width = max(12, *(len(name) + 1 for name in self.names))
         last = matrix.reshape(-1, *matrix.shape[-2:])[-1]
         lines = [" " * width + "".join(f"{name:>{width}}" for name in self.names)]
-        lines += [f"{n:>{width}}" + "".join(f"{g:>{width}.5g}" for g in r) for n, r in zip(self.names, last, strict=True)]
+        lines += [
+            f"{n:>{width}}" + "".join(f"{g:>{width}.5g}" for g in r) for n, r in zip(self.names, last, strict=True)
+        ]
         return "\n".join([head + (", the last of which is" if matrix.ndim > 2 else ""), *lines])
 
 

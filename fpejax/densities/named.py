@@ -32,8 +32,11 @@ class Named(Density):
         for name, array in arrays.items():
             setattr(self, name, array + np.zeros(shape, array.dtype))
 
+    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
+        return self._replaced, {name: getattr(self, name) for name in self.__dataclass_fields__}
+
     def _above(self, **bounds: float) -> list[Check]:
-        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        _, values = self._own_parameters()
         rules = [
             require((values[name] > bound).all(), f"{name} must be above {bound}; got {{got}}.", got=values[name])
             for name, bound in bounds.items()
@@ -110,7 +113,9 @@ class InverseGamma(Named):
         has_mean, has_variance = self.delta > 2, self.delta > 3
         mean = self.kappa / jnp.where(has_mean, self.delta - 2, 1.0)
         variance = mean**2 / jnp.where(has_variance, self.delta - 3, 1.0)
-        return jnp.where(has_mean, mean, frozen(mean) * jnp.inf), jnp.where(has_variance, variance, frozen(variance) * jnp.inf)
+        return jnp.where(has_mean, mean, frozen(mean) * jnp.inf), jnp.where(
+            has_variance, variance, frozen(variance) * jnp.inf
+        )
 
     def _panels(self) -> Panels:
         center = self.kappa / (self.delta - 1)
@@ -164,7 +169,9 @@ class PearsonIV(Named):
         has_mean, has_variance = self.b > 1, self.b > 1.5
         z = self.c / jnp.where(has_mean, self.b - 1, 1.0)
         variance = (1 + z**2) / jnp.where(has_variance, 2 * self.b - 3, 1.0) / self.a**2
-        return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), jnp.where(has_variance, variance, frozen(variance) * jnp.inf)
+        return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), jnp.where(
+            has_variance, variance, frozen(variance) * jnp.inf
+        )
 
     def _panels(self) -> Panels:
         m = self.c / self.b

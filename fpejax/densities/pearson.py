@@ -1,5 +1,7 @@
 """The densities of the Pearson diffusions, in one form that is smooth through all their limits."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -49,16 +51,27 @@ class Quadratic(eqx.Module):
         half = -(self.d1 + jnp.where(self.d1 < 0, -unit, unit) * safe_sqrt(gap)) / 2
         roots = self.origin + jnp.stack([safe_divide(half, self.d2), safe_divide(self.d0, half)])
         exist = (gap >= 0) & jnp.stack([self.d2 != 0, half != 0])
-        below, above = jnp.where(exist & (roots < x), roots, -jnp.inf), jnp.where(exist & (roots > x), roots, jnp.inf)
+        below, above = (
+            jnp.where(exist & (roots < x), roots, -jnp.inf),
+            jnp.where(exist & (roots > x), roots, jnp.inf),
+        )
         return jnp.where(below[0] > below[1], *below), jnp.where(above[0] < above[1], *above)
 
 
 class _Pearson(Density):
     """(ln p)′ = -(2·drift + Q′)/Q for a linear drift: the paper's parameters follow from the two."""
 
+    q: eqx.AbstractVar[Quadratic]
+
     def _family(self) -> tuple[Array, Array, Quadratic]:
         """k, the restoring drift at the vertex of Q, and Q."""
         raise NotImplementedError
+
+    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
+        mean, variance = self.mean, self.variance
+        message = "This density has no finite variance to serve as a parameter. Use fisher(density.as_pearson_iv())."
+        enforce([require(~jnp.isinf(variance).any(), message)])
+        return PearsonDensity(mean, variance, self.q)._replaced, {"mean": mean, "variance": variance}
 
     def as_pearson_iv(self) -> PearsonIV:
         k, push, q = each(type(self)._family, self)

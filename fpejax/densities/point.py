@@ -1,6 +1,7 @@
 """A start from one point, and the densities of a run whose first row is that point."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,10 @@ class FromPoint(Density):
 
     def as_inverse_gamma(self) -> InverseGamma:
         return self._without_atom(self.spread.as_inverse_gamma())
+
+    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
+        build, values = self.spread._own_parameters()
+        return lambda values: FromPoint(build(values), self.x0, self.atom), values
 
     def _without_atom(self, density: Array) -> Array:
         return jax.tree.map(lambda leaf: jnp.where(self.atom, jnp.nan, leaf), density)

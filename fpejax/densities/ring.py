@@ -1,6 +1,6 @@
 """The stationary density on a ring, which may carry a current.
 
-    p(x) ∝ exp(Φ(x)) / Q(x) · ∫ₓ^(x+L) exp(-Φ(y)) dy,    Φ′ = 2A/Q
+p(x) ∝ exp(Φ(x)) / Q(x) · ∫ₓ^(x+L) exp(-Φ(y)) dy,    Φ′ = 2A/Q
 """
 
 import jax
@@ -36,7 +36,10 @@ class RingDensity(Density):
         parts = jax.vmap(lambda a, b: _log_integral(terms, theta, a, b))(edges[:-1], edges[1:])
         parts += jnp.log(edges[1] - edges[0]) - self.potential[:-1]
         # Sums of positive terms only, so a strong tilt cannot cancel.
-        to_end, from_start = lax.cumlogsumexp(parts, reverse=True), lax.cumlogsumexp(parts) - self.potential[-1]
+        to_end, from_start = (
+            lax.cumlogsumexp(parts, reverse=True),
+            lax.cumlogsumexp(parts) - self.potential[-1],
+        )
         self.ahead = jnp.concatenate([to_end[:1], jnp.logaddexp(to_end[1:], from_start[:-1]), from_start[-1:]])
         x, w = panels.rule(edges[:-1], edges[1:], edges[:-1])
         shape = jnp.vectorize(lambda x: _log_shape(terms, theta, edges, self.potential, self.ahead, x))
@@ -71,6 +74,8 @@ def _log_shape(terms: Terms, theta: Array, edges: Array, potential: Array, ahead
     edge = jnp.where(turn > 0, i + 1, i)
     whole = potential[edge] + ahead[edge] + _climb(terms, theta, edges[edge], x)
     piece = _log_integral(terms, theta, x, edges[edge]) + jnp.where(turn > 0, 0.0, -turn)
-    weight = (edges[edge] - x) * jnp.where(turn > 0, -jnp.expm1(-jnp.where(turn > 0, turn, 0.0)), jnp.expm1(jnp.where(turn > 0, 0.0, turn)))
+    weight = (edges[edge] - x) * jnp.where(
+        turn > 0, -jnp.expm1(-jnp.where(turn > 0, turn, 0.0)), jnp.expm1(jnp.where(turn > 0, 0.0, turn))
+    )
     top = lax.stop_gradient(jnp.maximum(whole, piece))
     return top + jnp.log(jnp.exp(whole - top) + weight * jnp.exp(piece - top)) - jnp.log(terms.diffusion(x))

@@ -62,12 +62,16 @@ class Method(Record):
 
     def _refuse_domain(self, domain: Domain | None, reason: str) -> None:
         if domain is not None:
-            raise ValueError(f"{type(self).__name__} cannot treat {domain}: {reason}. Use FiniteVolume() or Spectral().")
-
-    def _limit_steps(self, ts: Array, dt: float | None, max_steps: int) -> None:
-        known = concrete(ts)
-        if dt is not None and known is not None and (steps := (known[-1] - known[0]) / dt) > max_steps:
             raise ValueError(
-                f"dt = {dt:g} needs {steps:.3g} steps, above max_steps = {max_steps}. "
-                f"Use a larger dt, or give {type(self).__name__} a larger max_steps."
+                f"{type(self).__name__} cannot treat {domain}: {reason}. Use FiniteVolume() or Spectral()."
             )
+
+
+def limit_steps(who: str, ts: Array, dt: float | None, max_steps: int) -> None:
+    """Refuse at once a fixed step that is known to need too many steps."""
+    known = concrete(ts)
+    if dt is not None and known is not None and (steps := (known[-1] - known[0]) / dt) > max_steps:
+        raise ValueError(
+            f"dt = {dt:g} needs {steps:.3g} steps, above max_steps = {max_steps}. "
+            f"Use a larger dt, or give {who} a larger max_steps."
+        )

@@ -10,14 +10,14 @@ import numpy as np
 
 from fpejax.densities.grid import GridDensity, volumes
 from fpejax.methods import fluxes
-from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.methods.march import MAX_STEPS, Pace, march
 from fpejax.methods.survey import edge_check, survey, walls_met
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import Array, by_precision, count, frozen, row, setting
 from fpejax.numerics.chains import chain_solver, ring_solver
-from fpejax.numerics.checks import Status, require, verify
+from fpejax.numerics.checks import Status, verify
 
 _DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
 
@@ -39,7 +39,7 @@ class FiniteVolume(Method):
         self.dt = None if dt is None else setting(dt, "dt")
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "FiniteVolume":
-        self._limit_steps(ts, self.dt, self.max_steps)
+        limit_steps("FiniteVolume", ts, self.dt, self.max_steps)
         return self
 
     def footprint(self, model: Model, times: int) -> float:
@@ -58,11 +58,17 @@ class FiniteVolume(Method):
             lo, hi, reached = seen.ends(*seen.span(tail))
             share = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
             nodes += (lo - frozen(lo)) * (1 - share) + (hi - frozen(hi)) * share  # the grid moves with its walls
-            absorbing, open_ends = walls_met(problem, support, reached), jnp.isinf(jnp.stack([support.lo, support.hi]))
+            absorbing, open_ends = (
+                walls_met(problem, support, reached),
+                jnp.isinf(jnp.stack([support.lo, support.hi])),
+            )
 
         (masses, coarse), more = self._march(problem, nodes, absorbing)
         ends = masses[:, np.array([0, -1])]
-        values, coarse = _to_values(masses, nodes, absorbing, ring), _to_values(coarse, frozen(nodes[::2]), absorbing, ring)
+        values, coarse = (
+            _to_values(masses, nodes, absorbing, ring),
+            _to_values(coarse, frozen(nodes[::2]), absorbing, ring),
+        )
         error = frozen(jnp.abs(values[:, ::2] - coarse) @ volumes(nodes[::2]) / 3).at[: problem.first_spread_row].set(0)
         checks += more
         if not ring:
@@ -97,18 +103,26 @@ class FiniteVolume(Method):
             def solvers(share: float) -> list[Callable[[Array], Array]]:
                 both = row(table, piece) if timeline.stepwise else rates(timeline.at(piece, t + share * h))
                 solver = ring_solver if ring else chain_solver
-                return [solver(fluxes.GAMMA * dt * left, fluxes.GAMMA * dt * right) for (left, right), dt in zip(both, (h, frozen(h)), strict=True)]
+                return [
+                    solver(fluxes.GAMMA * dt * left, fluxes.GAMMA * dt * right)
+                    for (left, right), dt in zip(both, (h, frozen(h)), strict=True)
+                ]
 
             (fine, error), (coarse, _) = (
-                fluxes.implicit_step(lambda share, i=i: solvers(0.0 if timeline.stepwise else share)[i], state[i])
+                fluxes.positive_step(lambda share, i=i: solvers(0.0 if timeline.stepwise else share)[i], state[i])
                 for i in range(2)
             )
             return (fine, frozen(coarse)), error / tolerance
 
-        start = fluxes.initial_masses(problem.initial, nodes, ring), frozen(fluxes.initial_masses(problem.initial, nodes[::2], ring))
-        run = march(step, start, timeline, Pace(2, max(self.cells // 50, 2), self.max_steps, self.dt))
+        fine, coarse = fluxes.initial_masses(problem.initial, nodes, ring, strides=(1, 2))
+        run = march(step, (fine, frozen(coarse)), timeline, Pace(2, max(self.cells // 50, 2), self.max_steps, self.dt))
         checks = [
-            require(~run.stalled, "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there.", t=run.reached),
+            verify(
+                Status.UNFINISHED,
+                ~run.stalled,
+                "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there.",
+                t=run.reached,
+            ),
             run.within_limit,
         ]
         if self.dt is not None:

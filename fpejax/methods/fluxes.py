@@ -12,12 +12,15 @@ from fpejax.densities.point import Point
 from fpejax.models.base import Snapshot
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, eps, frozen, tiny
+from fpejax.numerics.chains import Solver
 from fpejax.numerics.special import bernoulli_pair
 
 GAMMA = 1 - np.sqrt(0.5)
 
 
-def hopping_rates(now: Snapshot, nodes: Array, absorbing: Array = (False, False), ring: bool = False) -> tuple[Array, Array]:
+def hopping_rates(
+    now: Snapshot, nodes: Array, absorbing: Array = (False, False), ring: bool = False
+) -> tuple[Array, Array]:
     """The rates at which the mass at each node moves left, and right.
 
     The flux across a cell is that of Scharfetter and Gummel, J = (Q/2h)(B(-z) p_i - B(z) p_{i+1}),
@@ -41,29 +44,37 @@ def hopping_rates(now: Snapshot, nodes: Array, absorbing: Array = (False, False)
     return left / width, right / width
 
 
-def implicit_step(solver_at: Callable[[float], Callable[[Array], Array]], masses: Array) -> tuple[Array, Array]:
-    """One step of the L-stable, second-order, two-stage SDIRK scheme, and its first-order error.
+def sdirk_step(solver_at: Callable[[float], Solver], masses: Array) -> tuple[Array, Array, Array]:
+    """One step of the L-stable, second-order, two-stage SDIRK scheme; its first stage; its first-order error.
 
     `solver_at(c)` solves (1 - γhL) m = r with L taken a share c into the step.
-    No linear second-order scheme keeps every mass positive. Where this one would not, the mass is
-    held at a trace of the first stage's, which is positive, and the total is restored.
     """
     stage = solver_at(GAMMA)(masses)
     source = masses + (1 - GAMMA) / GAMMA * (stage - masses)
-    linear = solver_at(1.0)(source)
+    new = solver_at(1.0)(source)
+    return new, stage, frozen(jnp.sum(jnp.abs(new - source - (stage - masses))))
+
+
+def positive_step(solver_at: Callable[[float], Solver], masses: Array) -> tuple[Array, Array]:
+    """`sdirk_step`, kept positive, and its error.
+
+    No linear second-order scheme keeps every mass positive. Where this one would not, the mass is
+    held at a trace of the first stage's, which is positive, and the total is restored.
+    """
+    linear, stage, error = sdirk_step(solver_at, masses)
     positive = jnp.where(linear < 1e-3 * stage, 1e-3 * stage, linear)
-    error = frozen(jnp.sum(jnp.abs(linear - source - (stage - masses))))
     return positive * (jnp.sum(masses) / jnp.sum(positive)), error
 
 
-def initial_masses(initial: Density | Point, nodes: Array, ring: bool = False) -> Array:
-    """The mass at each node, summing to one. On a ring the last node is the first."""
+def initial_masses(initial: Density | Point, nodes: Array, ring: bool, strides: tuple[int, ...]) -> list[Array]:
+    """The mass at every nth node, summing to one, for each n in `strides`. On a ring the last node is the first."""
     if isinstance(initial, Point):
-        masses = _point_masses(wrap(initial.x0, nodes[0], nodes[-1]) if ring else initial.x0, nodes)
+        x0 = wrap(initial.x0, nodes[0], nodes[-1]) if ring else initial.x0
+        grids = [point_masses(x0, nodes[::n]) for n in strides]
     else:
-        masses = sampled(initial, nodes, nodes[-1] - nodes[0] if ring else None) * volumes(nodes)
-    masses = masses[:-1].at[0].add(masses[-1]) if ring else masses
-    return masses / jnp.sum(masses)
+        values = sampled(initial, nodes, nodes[-1] - nodes[0] if ring else None)
+        grids = [values[::n] * volumes(nodes[::n]) for n in strides]
+    return [(masses[:-1].at[0].add(masses[-1]) if ring else masses) / jnp.sum(masses) for masses in grids]
 
 
 def sampled(density: Density, x: Array, period: Array = None) -> Array:
@@ -73,7 +84,7 @@ def sampled(density: Density, x: Array, period: Array = None) -> Array:
     return jnp.where(jnp.isinf(values), 0.0, values).sum(axis=0)
 
 
-def _point_masses(x0: Array, nodes: Array) -> Array:
+def point_masses(x0: Array, nodes: Array) -> Array:
     """Masses on three nodes that have the mean x0 and a derivative with respect to it."""
     faces = jnp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
     i = panels.locate(faces, x0)
@@ -87,4 +98,6 @@ def _point_masses(x0: Array, nodes: Array) -> Array:
         index = jnp.arange(nodes.size)
         return jnp.where(index == j, 1 - share, 0.0) + jnp.where(index == j + 1, share, 0.0)
 
-    return jnp.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2]) @ jax.vmap(split)(jnp.stack([below, (below + above) / 2, above]))
+    return jnp.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2]) @ jax.vmap(split)(
+        jnp.stack([below, (below + above) / 2, above])
+    )

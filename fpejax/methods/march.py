@@ -57,7 +57,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     """Carry `state` from the first output time to the last."""
     segments = timeline.pieces.size
     if not segments:
-        done = verify(Status.STEP_LIMIT, jnp.array(True), "")
+        done = verify(Status.UNFINISHED, jnp.array(True), "")
         return Marched(row(state, None), jnp.zeros(1), jnp.array(False), timeline.ts[0], state, done)
     lengths = jnp.diff(timeline.knots)
     longest = _longest_steps(frozen(timeline), pace)
@@ -80,7 +80,9 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         factor = jnp.clip(0.85 * error ** (-1 / pace.order), 0.05, 5.0)
         # A step that was cut short to land says nothing against the length of the one before.
         h = jnp.where(landed & (factor > 1), jnp.maximum(cursor.h, factor * share * length), factor * share * length)
-        hopeless = (share < 4 * eps() * cursor.share + by_precision(1e-24, 1e-12)) | (length == 0) | (pace.dt is not None)
+        hopeless = (
+            (share < 4 * eps() * cursor.share + by_precision(1e-24, 1e-12)) | (length == 0) | (pace.dt is not None)
+        )
         moved = _Cursor(
             cursor.segment + landed,
             jnp.where(landed, 0.0, cursor.share + jnp.where(accepted, share, 0.0)),
@@ -88,7 +90,10 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
             cursor.stalled | (running(cursor) & (~accepted & hopeless | jnp.isnan(share))),
         )
         state = choose(accepted, new, state)
-        return (choose(running(cursor), moved, cursor), state), (jnp.where(landed, slots[i + 1], timeline.ts.size), error)
+        return (choose(running(cursor), moved, cursor), state), (
+            jnp.where(landed, slots[i + 1], timeline.ts.size),
+            error,
+        )
 
     def maybe_advance(carry: tuple[_Cursor, Tree], _: None) -> tuple[Any, Any]:
         idle = (jnp.array(timeline.ts.size, slots.dtype), jnp.zeros(()))
@@ -111,7 +116,9 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     blocks = math.ceil((pace.max_steps + segments + pace.least * timeline.piece_count) / _BLOCK)
     side = math.isqrt(blocks - 1) + 1
     start = _Cursor(jnp.array(0, slots.dtype), jnp.zeros(()), jnp.full((), jnp.inf, lengths.dtype), jnp.array(False))
-    saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (timeline.ts.size, *jnp.shape(leaf))), (state, jnp.zeros(())))
+    saved = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (timeline.ts.size, *jnp.shape(leaf))), (state, jnp.zeros(()))
+    )
     (cursor, last), (states, errors) = repeated(repeated(record, side), side)(((start, state), saved))
 
     i = jnp.minimum(cursor.segment, segments - 1)
@@ -120,7 +127,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         f"The run reached only t = {{t}} of {{end}} within max_steps = {pace.max_steps}. "
         "Give the method a larger max_steps, or shorten the run."
     )
-    limit = verify(Status.STEP_LIMIT, ~running(cursor), message, t=reached, end=timeline.ts[-1])
+    limit = verify(Status.UNFINISHED, ~running(cursor), message, t=reached, end=timeline.ts[-1])
     return Marched(states, errors, cursor.stalled, reached, frozen(last), limit)
 
 

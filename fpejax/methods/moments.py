@@ -135,7 +135,9 @@ def _closed_form(timeline: Timeline, start: Array) -> Array:
         state = (m * jnp.exp(a) + push * e[-1, -1], variance * jnp.exp(c) + gained)
         return state, state
 
-    _, (means, variances) = lax.scan(segment, (start[0] - origin, start[1]), (timeline.pieces, jnp.diff(timeline.knots)))
+    _, (means, variances) = lax.scan(
+        segment, (start[0] - origin, start[1]), (timeline.pieces, jnp.diff(timeline.knots))
+    )
     return jnp.concatenate([start[None], jnp.stack([means + origin, variances], axis=1)])[timeline.outputs]
 
 
@@ -155,7 +157,12 @@ def _rates(now: Snapshot, moments: Array) -> Array:
         return jnp.stack([linear.push - linear.k * (mean - linear.q.origin), *central])
     slope = derivative(now.drift)
     curved_drift, curved_noise = derivative(slope)(mean), derivative(derivative(now.diffusion))(mean)
-    return jnp.stack([now.drift(mean) + curved_drift * variance / 2, (2 * slope(mean) + curved_noise / 2) * variance + now.diffusion(mean)])
+    return jnp.stack(
+        [
+            now.drift(mean) + curved_drift * variance / 2,
+            (2 * slope(mean) + curved_noise / 2) * variance + now.diffusion(mean),
+        ]
+    )
 
 
 def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array, list[Check]]:
@@ -169,7 +176,9 @@ def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array,
         change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
         new = frozen(y + change)
         # A start from a point has no width yet, so the first output time lends it one.
-        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * (timeline.ts[1 % timeline.ts.size] - timeline.ts[0])
+        floor = (
+            1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * (timeline.ts[1 % timeline.ts.size] - timeline.ts[0])
+        )
         width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
         rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
         scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
@@ -193,7 +202,12 @@ def _pearson_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Den
         # Pearson's own fit: the quadratic whose stationary shape has this skewness and kurtosis.
         sigma = jnp.sqrt(variance)
         skew, kurtosis = moments[2] / variance / sigma, moments[3] / variance / variance
-        q = Quadratic(variance * (4 * kurtosis - 3 * skew**2), sigma * skew * (kurtosis + 3), 2 * kurtosis - 3 * skew**2 - 6, mean)
+        q = Quadratic(
+            variance * (4 * kurtosis - 3 * skew**2),
+            sigma * skew * (kurtosis + 3),
+            2 * kurtosis - 3 * skew**2 - 6,
+            mean,
+        )
     density = PearsonDensity(mean, variance, q)
     return density, density._exists()
 

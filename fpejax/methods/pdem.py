@@ -11,7 +11,7 @@ from jax import lax
 
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.point import Point
-from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
 from fpejax.numerics import loops
@@ -44,7 +44,7 @@ class PDEM(Method):
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "PDEM":
         self._refuse_domain(domain, "it has its own edges, at ±x_max")
-        self._limit_steps(ts, self.dt, self.max_steps)
+        limit_steps("PDEM", ts, self.dt, self.max_steps)
         known = concrete(ts)
         if known is None:
             return self
@@ -77,7 +77,7 @@ class PDEM(Method):
         knots = jnp.sort(jnp.concatenate([whole, jnp.minimum(jumps, whole[-1])]))
         checks = self._stability(problem)
         message = f"The run needs more than max_steps = {self.max_steps} steps. Use a larger dt or max_steps."
-        checks.append(verify(Status.STEP_LIMIT, jnp.max(jnp.diff(elapsed), initial=0) < self.max_steps, message))
+        checks.append(verify(Status.UNFINISHED, jnp.max(jnp.diff(elapsed), initial=0) < self.max_steps, message))
         allowed = functools.reduce(jnp.logical_and, (check.holds for check in checks))
 
         def segment(p: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -137,7 +137,9 @@ class PDEM(Method):
                 t=ts[worst],
             ),
         ]
-        density = jax.vmap(lambda p, m: GridDensity(jnp.asarray(x), p, m, jnp.zeros(2, bool), smooth=False))(values, mass)
+        density = jax.vmap(lambda p, m: GridDensity(jnp.asarray(x), p, m, jnp.zeros(2, bool), smooth=False))(
+            values, mass
+        )
         return Evolution(density, checks, mass, self.dx * rows[:, np.array([0, -1])])
 
 

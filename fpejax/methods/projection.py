@@ -56,7 +56,12 @@ class Projection(Method):
         timeline, start = problem.timeline, locate_start(problem, crossing=False)
         support = start.support
         # The piece in which the model stands just before the run.
-        first = _State(jnp.zeros(2), Layout.about(start.center, start.width), jnp.sum(timeline.bounds[1:] < problem.ts[0]), problem.ts[0])
+        first = _State(
+            jnp.zeros(2),
+            Layout.about(start.center, start.width),
+            jnp.sum(timeline.bounds[1:] < problem.ts[0]),
+            problem.ts[0],
+        )
         before = timeline.at(first.piece, first.t)
         if problem.at_rest:
             theta = Snapshot.before(problem.model, first.t).stationary_theta
@@ -83,7 +88,12 @@ class Projection(Method):
             def rate(t: Array, theta: Array) -> Array:
                 if not _family_moves(problem):
                     return _flow(table, timeline.at(piece, t), theta, 0.0)
-                moved, drift = jax.jvp(lambda t: _tabulated(timeline.at(piece, t), grid, center, theta), (t,), (jnp.ones_like(t),), has_aux=True)[::-1][:2]
+                _, drift, moved = jax.jvp(
+                    lambda t: _tabulated(timeline.at(piece, t), grid, center, theta),
+                    (t,),
+                    (jnp.ones_like(t),),
+                    has_aux=True,
+                )
                 return _flow(moved, timeline.at(piece, t), theta, drift)
 
             jacobian = frozen(jax.jacfwd(rate, 1)(t, state.theta))
@@ -96,11 +106,18 @@ class Projection(Method):
             where = layout.refined(grid, still.log_shape(theta))
             return _State(theta, where, jnp.maximum(piece, state.piece), t + h), size / by_precision(1e-8, 1e-3)
 
-        run = march(step, first._replace(theta=theta, where=where), timeline, Pace(extrapolation.ORDER, 8, self.max_steps))
+        run = march(
+            step,
+            first._replace(theta=theta, where=where),
+            timeline,
+            Pace(extrapolation.ORDER, 8, self.max_steps),
+        )
 
         def density_of(state: _State) -> tuple[Density, Array]:
             now = timeline.at(state.piece, state.t)
-            density = family.laid_out(now, support, family.settle(now, support, state.theta, state.where)).member(state.theta)
+            density = family.laid_out(now, support, family.settle(now, support, state.theta, state.where)).member(
+                state.theta
+            )
             return density, density._leak(support) < layout.negligible()
 
         density, normal = jax.vmap(density_of)(run.states)
@@ -108,9 +125,19 @@ class Projection(Method):
         checks = [
             *start.checks,
             require(found, f"Projection found no density of the stationary family that matches the start. {cure}"),
-            require(~run.stalled, f"Projection cannot follow the density past t = {{t}}. {cure}", t=run.reached),
+            verify(
+                Status.UNFINISHED,
+                ~run.stalled,
+                f"Projection cannot follow the density past t = {{t}}. {cure}",
+                t=run.reached,
+            ),
             run.within_limit,
-            verify(Status.NO_DENSITY, normal.all(), f"The projected density has no norm at t = {{t}}. {cure}", t=problem.ts[jnp.argmin(normal)]),
+            verify(
+                Status.NO_DENSITY,
+                normal.all(),
+                f"The projected density has no norm at t = {{t}}. {cure}",
+                t=problem.ts[jnp.argmin(normal)],
+            ),
         ]
         return Evolution(density, checks)
 

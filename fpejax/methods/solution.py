@@ -9,9 +9,8 @@ import numpy as np
 
 from fpejax.densities.base import Density, each
 from fpejax.models.base import Snapshot, derivative
-from fpejax.numerics import checks
-from fpejax.numerics.arrays import Array, concrete, frozen, real
-from fpejax.numerics.checks import Check
+from fpejax.numerics.arrays import Array, frozen, real
+from fpejax.numerics.checks import Report
 from fpejax.numerics.records import describe
 
 
@@ -31,7 +30,7 @@ class Solution(eqx.Module):
     absorbed: Array
     _moments: tuple[Array, Array] | None
     _model: Any
-    _checks: list[Check]
+    _report: Report
     _method: str = eqx.field(static=True)
 
     @property
@@ -63,19 +62,17 @@ class Solution(eqx.Module):
     @property
     def ok(self) -> Array:
         """Whether the run passed every check."""
-        return checks.passed(self._checks)
+        return self._report.ok()
 
     @property
     def status(self) -> Array:
         """0 if `ok`, or else the gravest `Status` met."""
-        return checks.status_of(self._checks)
+        return self._report.status()
 
     @property
     def message(self) -> str:
         """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
-        if any(concrete(check.holds) is None for check in self._checks):
-            return "not known until the traced computation has run"
-        return " ".join(checks.complaints(self._checks)) or "ok"
+        return self._report.message()
 
     def to_xarray(self, x: Array) -> Any:
         """An `xarray.Dataset` over t and x, of one concrete run."""
@@ -86,7 +83,10 @@ class Solution(eqx.Module):
         if np.ndim(self.ts) != 1:
             raise ValueError("to_xarray takes one run, but this solution is a batch. Use sweep for labelled batches.")
         x = np.atleast_1d(x)
-        variables: dict[str, Any] = {"pdf": (("t", "x"), self.pdf(real(x, "x", 1))), "absorbed": (("t", "wall"), self.absorbed)}
+        variables: dict[str, Any] = {
+            "pdf": (("t", "x"), self.pdf(real(x, "x", 1))),
+            "absorbed": (("t", "wall"), self.absorbed),
+        }
         variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
         return xarray.Dataset(
             {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()},

@@ -11,7 +11,7 @@ from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity
 from fpejax.methods import fluxes
-from fpejax.methods.base import Evolution, Method, Problem
+from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.methods.march import MAX_STEPS, Pace, march
 from fpejax.methods.survey import Survey, edge_check, survey, walls_met
 from fpejax.methods.timeline import Timeline
@@ -19,7 +19,7 @@ from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import bases, extrapolation
 from fpejax.numerics.arrays import Array, by_precision, count, frozen, setting
-from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.exponential import exponential_action
 
 
@@ -40,7 +40,7 @@ class Spectral(Method):
         self.dt = None if dt is None else setting(dt, "dt")
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Spectral":
-        self._limit_steps(ts, self.dt, self.max_steps)
+        limit_steps("Spectral", ts, self.dt, self.max_steps)
         return self
 
     def footprint(self, model: Model, times: int) -> float:
@@ -57,7 +57,10 @@ class Spectral(Method):
             seen = survey(problem)
             support, checks = seen.start.support, list(seen.start.checks)
             chart, reached = _best_chart(seen, 10.0 ** -np.clip(self.points / 8, 6, by_precision(14, 7)), fourier)
-            absorbing, open_ends = walls_met(problem, support, reached), jnp.isinf(jnp.stack([support.lo, support.hi]))
+            absorbing, open_ends = (
+                walls_met(problem, support, reached),
+                jnp.isinf(jnp.stack([support.lo, support.hi])),
+            )
 
         basis = bases.basis(self.points, fourier)
         alive = ~jnp.zeros(basis.nodes.size, bool).at[np.array([0, -1])].set(absorbing)
@@ -74,14 +77,24 @@ class Spectral(Method):
         masses, more = self._propagate(problem.timeline, basis, generator, start)
         q = jnp.where(alive, masses / basis.weights, 0.0)
         terms = jnp.einsum("kcn,tn->tkc", basis.to_terms, q)
-        checks += more + [self._resolution(problem, terms)]
+        checks += [*more, self._resolution(problem, terms)]
         if not ring:
             shares = (q / jnp.abs(q).max(axis=1, keepdims=True))[problem.first_spread_row :, np.array([0, -1])]
-            checks.append(edge_check(support, reached, absorbing | (reached & ~open_ends & (not fourier)), shares, by_precision(1e-4, 1e-2)))
+            checks.append(
+                edge_check(
+                    support,
+                    reached,
+                    absorbing | (reached & ~open_ends & (not fourier)),
+                    shares,
+                    by_precision(1e-4, 1e-2),
+                )
+            )
         density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
         return Evolution(density, checks, q @ basis.weights, jnp.where(absorbing, masses[:, np.array([0, -1])], 0.0))
 
-    def _propagate(self, timeline: Timeline, basis: bases.Basis, generator: Array, start: Array) -> tuple[Array, list[Check]]:
+    def _propagate(
+        self, timeline: Timeline, basis: bases.Basis, generator: Array, start: Array
+    ) -> tuple[Array, list[Check]]:
         """dm/dt = Dᵀ (speed·m - W D (spread·m)), whose columns sum to zero, so that mass is conserved."""
         slope = basis.derivative.T
         stiffness = slope @ (basis.weights[:, None] * basis.derivative)
@@ -103,7 +116,7 @@ class Spectral(Method):
 
         run = march(step, start, timeline, Pace(extrapolation.ORDER, 8, self.max_steps, self.dt))
         message = "Spectral cannot step past t = {t}: the model is not finite or not smooth there. Use FiniteVolume()."
-        checks = [require(~run.stalled, message, t=run.reached), run.within_limit]
+        checks = [verify(Status.UNFINISHED, ~run.stalled, message, t=run.reached), run.within_limit]
         if self.dt is not None:
             message = f"dt = {self.dt:g} is too long for this problem. Use a shorter one, or dt=None."
             checks.append(verify(Status.UNRESOLVED, run.errors.max() <= by_precision(1e3, 1.0), message))
@@ -111,7 +124,11 @@ class Spectral(Method):
 
     def _resolution(self, problem: Problem, terms: Array) -> Check:
         size = frozen(jnp.abs(terms).max(axis=2))
-        tail = (size[:, -max(size.shape[1] // 16, 2) :].max(axis=1) / size.max(axis=1).max()).at[: problem.first_spread_row].set(0)
+        tail = (
+            (size[:, -max(size.shape[1] // 16, 2) :].max(axis=1) / size.max(axis=1).max())
+            .at[: problem.first_spread_row]
+            .set(0)
+        )
         tail = jnp.where(jnp.isnan(tail), jnp.inf, tail)
         return verify(
             Status.UNRESOLVED,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fpejax.densities.grid import volumes
 from fpejax.densities.point import Point
 from fpejax.methods import fluxes
 from fpejax.methods.base import Problem
@@ -34,6 +35,7 @@ class Start(NamedTuple):
     center: Array
     width: Array
     landmarks: Array
+    sketch: tuple[Array, Array]  # points, and ln p there
     checks: list[Check]
 
 
@@ -50,22 +52,31 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
         width = jnp.where(width > 0, width, jnp.nanmax(jnp.abs(still.model.drift(center, times))) * wait)
         width = jnp.where(width > 0, width, 1e-6 * jnp.where(center == 0, 1.0, jnp.abs(center)))
         landmarks = center + width * np.outer([-1, 1], 0.25 ** np.arange(1, 9)).ravel()
+        sketch = (x, x)
     else:
         x, w = initial._rule()
-        probability = w * jax.vmap(initial._pdf)(x)
-        probability /= probability.sum()
+        values = jnp.where(w > 0, jax.vmap(initial._pdf)(x), 0.0)
+        probability = w * values / jnp.sum(w * values)
         below = layout.running_sum(jnp.where((x >= lo) & (x <= hi), jnp.maximum(probability, 0), 0))
         shares = jnp.array([by_precision(1e-12, 1e-6), 0.25, 0.5, 0.75, 1 - by_precision(1e-12, 1e-6)])
         lowest, low, center, high, highest = x[jnp.minimum(jnp.searchsorted(below, shares * below[-1]), x.size - 1)]
         width = jnp.maximum(high - low, 1e-3 * (highest - lowest) * (high == low))
         edges = initial._panels().edges
+        sketch = (x, jnp.log(jnp.maximum(values, tiny())))
         landmarks = edges[np.linspace(0, edges.size - 1, min(edges.size, 48)).astype(int)]
     support = find_support(problem.model, times, problem.domain, (lowest, center, highest), crossing)
-    usable = (still.model.diffusion(center, times) >= 0).all() & ~jnp.isnan(still.model._force(center, times[:, None])).any()
+    usable = (still.model.diffusion(center, times) >= 0).all() & ~jnp.isnan(
+        still.model._force(center, times[:, None])
+    ).any()
     outside = jnp.sum(jnp.where((x < support.lo) | (x > support.hi), probability, 0.0))
     checks = [
         require(usable, "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
-        require(outside < 0.999, "The start lies outside the domain, which runs from {lo} to {hi}.", lo=support.lo, hi=support.hi),
+        require(
+            outside < 0.999,
+            "The start lies outside the domain, which runs from {lo} to {hi}.",
+            lo=support.lo,
+            hi=support.hi,
+        ),
         verify(
             Status.TRUNCATED,
             outside < 1e-3,
@@ -76,7 +87,7 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
             hi=support.hi,
         ),
     ]
-    return Start(support, center, width, landmarks, checks)
+    return Start(support, center, width, landmarks, sketch, checks)
 
 
 class Survey(NamedTuple):
@@ -103,7 +114,11 @@ class Survey(NamedTuple):
         """The ends of a grid from node `first` to `last`, and whether each is an end of the support."""
         support, x = self.start.support, self.nodes
         reached = jnp.stack([x[first] <= support.first, x[last] >= support.last])
-        return jnp.where(reached[0], support.first, x[first]), jnp.where(reached[1], support.last, x[last]), reached
+        return (
+            jnp.where(reached[0], support.first, x[first]),
+            jnp.where(reached[1], support.last, x[last]),
+            reached,
+        )
 
     def grid(self, cells: int, tail: float) -> tuple[Array, Array]:
         """Nodes that share the work of a second-order scheme evenly, and how uneven the survey's own were."""
@@ -125,7 +140,10 @@ def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, 
     room = jnp.diff(x) / (64 * eps() * jnp.maximum(jnp.abs(x[:-1]), jnp.abs(x[1:])) + tiny() ** 0.4)
     for _ in range(3):
         need = jnp.minimum(need, room * need.sum() / cells)
-    singular = jnp.where(support.first > support.lo, support.lo, -jnp.inf), jnp.where(support.last < support.hi, support.hi, jnp.inf)
+    singular = (
+        jnp.where(support.first > support.lo, support.lo, -jnp.inf),
+        jnp.where(support.last < support.hi, support.hi, jnp.inf),
+    )
     inner = layout.spread(x, panels.nearest_pivots(x, start.center, *singular), need, np.arange(1, cells) / cells)
     return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
 
@@ -150,8 +168,11 @@ def survey(problem: Problem) -> Survey:
             return alive, alive
 
         walls = absorbing & jnp.stack([nodes[0] <= support.first, nodes[-1] >= support.last])
-        first = fluxes.initial_masses(problem.initial, nodes)
-        masses = jnp.concatenate([first[None], lax.scan(step, first, (times[:-1], times[1:]))[1]])
+        if isinstance(problem.initial, Point):
+            first = fluxes.point_masses(problem.initial.x0, nodes)
+        else:
+            first = _sketched(*still.sketch, nodes) * volumes(nodes)
+        masses = jnp.concatenate([first[None] / first.sum(), lax.scan(step, first, (times[:-1], times[1:]))[1]])
         masses = jnp.where(early[:, None], masses[-1], masses).T
         return Survey(still, nodes, *_tails(support, nodes, masses))
 
@@ -166,6 +187,13 @@ def survey(problem: Problem) -> Survey:
     blank = Survey(still, nodes, *jnp.zeros((2, nodes.size, times.size)))
     seen = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, (blank, nodes, False, 0))[0]
     return seen._replace(start=start)
+
+
+def _sketched(x: Array, logs: Array, nodes: Array) -> Array:
+    """The start at the nodes, from a table, which compiles much faster than the density itself."""
+    i = panels.locate(x, nodes)
+    share = jnp.clip(safe_divide(nodes - x[i], x[i + 1] - x[i]), 0, 1)
+    return jnp.where((nodes < x[0]) | (nodes > x[-1]), 0.0, jnp.exp(logs[i] + share * (logs[i + 1] - logs[i])))
 
 
 def _tails(support: Support, nodes: Array, masses: Array) -> tuple[Array, Array]:

@@ -97,6 +97,11 @@ def signals_of(model: Model) -> list[Signal]:
     return [part for part in jax.tree.leaves(model, is_leaf=is_signal) if is_signal(part)]
 
 
+def is_constant(model: Model) -> bool:
+    """Whether nothing in the model depends on time."""
+    return all(signal.stepwise and not signal.jumps.size for signal in signals_of(model))
+
+
 def is_signal(part: Any) -> bool:
     return isinstance(part, Signal)
 

@@ -28,12 +28,16 @@ class Interval(Record):
     def __init__(self, lo: Array, hi: Array, left: str = "reflecting", right: str = "reflecting") -> None:
         for name, wall in (("left", left), ("right", right)):
             if wall not in _WALLS:
-                raise ValueError(f'{name} must be "reflecting" or "absorbing"; got {wall!r}. For periodic walls use Ring.')
+                raise ValueError(
+                    f'{name} must be "reflecting" or "absorbing"; got {wall!r}. For periodic walls use Ring.'
+                )
         self.lo, self.hi, self.left, self.right = real(lo, "lo", 0), real(hi, "hi", 0), left, right
         self.bounded = (_is_finite(self.lo), _is_finite(self.hi))
 
     def checks(self) -> list[Check]:
-        walls = {name: end for name, end, wall in zip(("lo", "hi"), (self.lo, self.hi), self.bounded, strict=True) if wall}
+        walls = {
+            name: end for name, end, wall in zip(("lo", "hi"), (self.lo, self.hi), self.bounded, strict=True) if wall
+        }
         return [_ordered(self.lo, self.hi), *all_finite(**walls)]
 
     @property

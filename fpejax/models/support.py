@@ -99,6 +99,8 @@ def resting_support(model: Model, t: Array, domain: Domain) -> tuple[Support, Ar
     usable = (q > 0) & (x > x[0]) & (x < x[-1])
     turns = (push > 0) & (jnp.roll(push, -1) <= 0) & (jnp.roll(q, -1) > 0) & (jnp.abs(x) > 1e-29)
     middle = (lo + hi) / 2 if all(domain.bounded) else 1.0
-    rank = jnp.where(turns, 0, 1000) + jnp.abs(jnp.arcsinh(x) - jnp.arcsinh(middle)) + jnp.where(turns & (x < 0), 200, 0)
+    rank = (
+        jnp.where(turns, 0, 1000) + jnp.abs(jnp.arcsinh(x) - jnp.arcsinh(middle)) + jnp.where(turns & (x < 0), 200, 0)
+    )
     seed = x[jnp.argmin(jnp.where(usable, rank, jnp.inf))]
     return find_support(model, times, domain, (seed, seed, seed), crossing=False), seed

@@ -1,5 +1,6 @@
 """Turning what users type into arrays, and small helpers that keep gradients clean."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -50,6 +51,13 @@ def real(value: Any, name: str, ndim: int | None = None) -> Array:
         raise ValueError(f"{name} must be a one-dimensional array; got shape {array.shape}.")
     dtype = precision().dtype
     return jax.lax.convert_element_type(array, dtype) if traced else array.astype(dtype)
+
+
+def named_numbers(params: Any) -> dict[str, Array]:
+    """A dict of single numbers, sorted by name as JAX sorts it."""
+    if not isinstance(params, Mapping) or not params or not all(isinstance(name, str) for name in params):
+        raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {params!r}.')
+    return {name: real(params[name], f"params[{name!r}]", 0) for name in sorted(params)}
 
 
 def count(value: Any, name: str, least: int) -> int:

@@ -10,7 +10,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,82 +28,128 @@ class AccuracyWarning(UserWarning):
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The results of INVALID and STEP_LIMIT runs are NaN."""
+    """The values of `Solution.status`. The results of INVALID and UNFINISHED runs are NaN."""
 
     OK = 0
     INVALID = 1
-    STEP_LIMIT = 2
+    UNFINISHED = 2
     NO_DENSITY = 3
     NEGATIVE = 4
     TRUNCATED = 5
     UNRESOLVED = 6
 
 
-_FATAL = (Status.INVALID, Status.STEP_LIMIT)
+_FATAL = (Status.INVALID, Status.UNFINISHED)
 
 
-class Check(eqx.Module):
+class Check(NamedTuple):
     """A condition, with the message to give if it fails and the numbers that the message quotes."""
 
+    status: Status
     holds: Array
+    template: str
     values: dict[str, Array]
-    status: Status = eqx.field(static=True)
-    template: str = eqx.field(static=True)
 
     def complaint(self) -> str | None:
-        """The message, for the first member of a batch that is known to fail."""
+        """The message, if the condition is known to fail."""
         holds = concrete(self.holds)
-        if holds is None or holds.all():
+        if holds is None or holds:
             return None
-        member = np.unravel_index(np.argmin(holds), holds.shape)
-        return self.template.format(**{name: _quote(value, member) for name, value in self.values.items()})
+        return self.template.format(**{name: _quote(value) for name, value in self.values.items()})
 
 
-def _quote(value: Array, member: tuple[Any, ...]) -> str:
+def _quote(value: Array) -> str:
     known = concrete(value)
     if known is None:
         return "a traced value"
-    known = known[member]
     return f"{known:.6g}" if known.ndim == 0 else np.array2string(known, threshold=8, separator=", ")
 
 
 def require(holds: Array, template: str, **values: Array) -> Check:
     """A rule for the input: breaking it is an error."""
-    return Check(holds, values, Status.INVALID, template)
+    return Check(Status.INVALID, holds, template, values)
 
 
 def verify(status: Status, holds: Array, template: str, **values: Array) -> Check:
     """A test of the result: failing it gives `status`."""
-    return Check(holds, values, status, template)
+    return Check(status, holds, template, values)
 
 
-def passed(checks: Iterable[Check], among: Sequence[Status] = tuple(Status)) -> Array:
+def passed(checks: Iterable[Check], among: Sequence[Status]) -> Array:
     """Whether all the checks of the given kinds hold."""
     return functools.reduce(jnp.logical_and, (c.holds for c in checks if c.status in among), jnp.array(True))
 
 
-def status_of(checks: Sequence[Check]) -> Array:
-    """The gravest status among the checks that fail."""
-    status = jnp.array(0, jnp.int32)
-    for check in sorted(checks, key=lambda check: -check.status):
-        status = jnp.where(check.holds, status, int(check.status))
-    return status
+class Report(eqx.Module):
+    """Checks as a pytree of two arrays, which is cheap to return from a compiled function."""
+
+    holds: Array
+    numbers: Array
+    forms: tuple[Any, ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check]) -> None:
+        self.holds = jnp.stack([check.holds for check in checks])
+        # An array is quoted by its range. A check that holds quotes nothing, so it holds no NaN.
+        quoted = [
+            jnp.where(check.holds, 0.0, end)
+            for check in checks
+            for value in check.values.values()
+            for end in (
+                (jnp.min(value, initial=np.inf), jnp.max(value, initial=-np.inf)) if np.ndim(value) else [value]
+            )
+        ]
+        self.numbers = frozen(jnp.stack(quoted))
+        self.forms = tuple(
+            (
+                check.status,
+                check.template,
+                tuple((name, np.ndim(value) > 0) for name, value in check.values.items()),
+            )
+            for check in checks
+        )
+
+    def ok(self) -> Array:
+        return self.holds.all(axis=-1)
+
+    def status(self) -> Array:
+        """The gravest status among the checks that fail."""
+        kinds = np.array([form[0] for form in self.forms], np.int32)
+        return jnp.where(self.holds, len(Status), kinds).min(axis=-1) % len(Status)
+
+    def failures(self) -> list[Check] | None:
+        """The failed checks of the first member of a batch that has any; None while they are traced."""
+        holds = concrete(self.holds)
+        if holds is None or holds.all():
+            return None if holds is None else []
+        member = np.unravel_index(np.argmin(holds.all(axis=-1)), holds.shape[:-1])
+        numbers = iter(np.asarray(concrete(self.numbers))[member])
+        checks = []
+        for held, (status, template, fields) in zip(holds[member], self.forms, strict=True):
+            values = {name: np.unique([next(numbers) for _ in range(1 + ranged)]).squeeze() for name, ranged in fields}
+            checks.append(Check(status, held, template, values))
+        return [check for check in checks if not check.holds]
+
+    def message(self) -> str:
+        failures = self.failures()
+        if failures is None:
+            return "not known until the traced computation has run"
+        return " ".join(_complaints(failures)[1]) or "ok"
 
 
-def complaints(checks: Sequence[Check]) -> list[str]:
-    """What is known to be wrong. The first error hides the rest, which only follow from it."""
-    for check in sorted(checks, key=lambda check: check.status):
-        if check.status in _FATAL and (message := check.complaint()):
-            return [message]
-    return [message for check in checks if (message := check.complaint())]
+def _complaints(checks: Sequence[Check]) -> tuple[bool, list[str]]:
+    """Whether there is an error, and the messages. The first error hides the rest, which follow from it."""
+    known = [(check.status, message) for check in checks if (message := check.complaint())]
+    status, message = min(known, key=lambda pair: pair[0], default=(Status.OK, ""))
+    return (True, [message]) if status in _FATAL else (False, [message for _, message in known])
 
 
 def enforce(checks: Sequence[Check]) -> None:
     """Raise the first error that is known, or give one warning that lists every doubt."""
-    if errors := complaints([check for check in checks if check.status in _FATAL]):
-        raise ValueError(errors[0])
-    if doubts := complaints(checks):
-        warn(" ".join(doubts))
+    fatal, messages = _complaints(checks)
+    if fatal:
+        raise ValueError(messages[0])
+    if messages:
+        warn(" ".join(messages))
 
 
 def warn(message: str) -> None:
@@ -124,28 +170,24 @@ def void_unless(valid: Array, tree: Tree) -> Tree:
     return jax.tree.map(void, tree)
 
 
-def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[Any, list[Check]]]:
+def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[Any, Report]]:
     """Compile `run(inputs, *rest) -> (result, checks)` and apply the rules for errors to it."""
-    traced_once = jax.jit(run)
 
     @jax.jit
-    def is_valid(*arguments: Any) -> Array:
-        return passed(traced_once(*frozen(arguments))[1], [Status.INVALID])
+    def compiled(*arguments: Any) -> tuple[Any, Report, Array]:
+        result, checks = run(*arguments)
+        return void_unless(passed(checks, _FATAL), result), Report(checks), passed(checks, [Status.INVALID])
 
-    @jax.jit
-    def voided(*arguments: Any) -> tuple[Any, list[Check]]:
-        result, checks = traced_once(*arguments)
-        return void_unless(passed(checks, _FATAL), result), frozen(checks)
-
-    def call(inputs: Any, *rest: Any) -> tuple[Any, list[Check]]:
+    def call(inputs: Any, *rest: Any) -> tuple[Any, Report]:
         if any(_unknown(leaf) for leaf in jax.tree.leaves((inputs, rest))):
             # An invalid member's NaNs would reach the gradient of any parameter that it shares.
-            valid = is_valid(inputs, *rest)
+            valid = is_valid(*frozen((inputs, *rest)))
             inputs = jax.tree.map(lambda x: jnp.where(valid, x, frozen(x)) if _traced(x) else x, inputs)
-        result, checks = voided(inputs, *rest)
-        enforce(checks)
-        return result, checks
+        result, report, _ = compiled(inputs, *rest)
+        enforce(report.failures() or [])
+        return result, report
 
+    is_valid = jax.jit(lambda *arguments: compiled(*arguments)[2])
     return call
 
 

@@ -22,7 +22,9 @@ _BEST = _weights(_COUNTS)
 _ERROR = _BEST - np.append(0.0, _weights(_COUNTS[1:]))
 
 
-def extrapolated_step(rate: Callable[[Array, Array], Array], jacobian: Array, t: Array, y: Array, h: Array) -> tuple[Array, Array]:
+def extrapolated_step(
+    rate: Callable[[Array, Array], Array], jacobian: Array, t: Array, y: Array, h: Array
+) -> tuple[Array, Array]:
     """The change of y over a step h of dy/dt = rate(t, y), and an estimate of its error.
 
     Linearly implicit Euler with 1 to 6 substeps, extrapolated. Its order holds with any matrix for

@@ -35,7 +35,9 @@ def describe(value: Any) -> str:
 
 def all_finite(**values: Array) -> list[Check]:
     """One rule for each named value: no NaN and no infinity."""
-    return [require(finite(value), f"{name} must be finite; got {{value}}.", value=value) for name, value in values.items()]
+    return [
+        require(finite(value), f"{name} must be finite; got {{value}}.", value=value) for name, value in values.items()
+    ]
 
 
 def increasing(name: str, times: Array) -> Check:

@@ -8,6 +8,8 @@ import numpy as np
 from fpejax.densities.base import Density
 from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
+from fpejax.methods.base import Method, Problem
+from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.numerics.arrays import Array, concrete, real
@@ -23,17 +25,25 @@ def read_model(model: Any) -> Model:
     return model
 
 
+def read_method(method: Any) -> Method:
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method must be a method, such as Moments() or FiniteVolume(), with its brackets; got {method!r}."
+        )
+    return method
+
+
 def read_times(ts: Any) -> Array:
     ts = real(ts, "ts")
     ts = real(ts[None] if ts.ndim == 0 else ts, "ts", 1)
     if not ts.size:
         raise ValueError("ts must hold at least one time, the start.")
     if (known := concrete(ts)) is not None:
-        enforce(time_checks(known))
+        enforce(_time_checks(known))
     return ts
 
 
-def time_checks(ts: Array) -> list[Check]:
+def _time_checks(ts: Array) -> list[Check]:
     return [*all_finite(ts=ts), increasing("ts", ts)]
 
 
@@ -61,7 +71,15 @@ def read_initial(initial: Any) -> Density | Point | Traced | None:
     return Traced(initial, "initial", ("x",))
 
 
-def start_of(model: Model, t: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:
+def pose(model: Model, initial: Any, domain: Domain | None, ts: Array) -> tuple[Problem, list[Check]]:
+    """The problem that a method sees, and the rules for everything in it."""
+    timeline, where = Timeline(model, ts), domain or model._support()
+    start, start_checks = _start(model, ts[0], initial, domain)
+    checks = [*_time_checks(ts), *model.checks(timeline.samples()), *where.checks(), *start_checks]
+    return Problem(timeline, start, where, at_rest=initial is None), checks
+
+
+def _start(model: Model, t: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:
     """The density or point from which a run starts at time t."""
     where = domain or model._support()
     if initial is None:

@@ -62,8 +62,13 @@ def _by_quadrature(now: Snapshot, domain: Domain, cure: str) -> tuple[Density, l
 
 def _on_ring(now: Snapshot, ring: Ring, cure: str) -> tuple[Density, list[Check]]:
     density = RingDensity(now, now.stationary_theta, ring.lo, ring.hi)
-    message = "The noise is too weak for the quadrature of the stationary density on a ring. Run FiniteVolume() for long."
+    message = (
+        "The noise is too weak for the quadrature of the stationary density on a ring. Run FiniteVolume() for long."
+    )
     return density, [
-        require(jnp.isfinite(density.log_norm), f"{_NONE} on this ring: the diffusion must be positive all round. {cure}"),
+        require(
+            jnp.isfinite(density.log_norm),
+            f"{_NONE} on this ring: the diffusion must be positive all round. {cure}",
+        ),
         verify(Status.UNRESOLVED, density._steepest() < 50, message),
     ]

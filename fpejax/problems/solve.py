@@ -7,14 +7,13 @@ import jax.numpy as jnp
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
-from fpejax.methods.base import Method, Problem
+from fpejax.methods.base import Method
 from fpejax.methods.solution import Solution
-from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
 from fpejax.numerics.arrays import Array, precision
 from fpejax.numerics.checks import Check, guarded, limit_bytes
-from fpejax.problems.posing import read_domain, read_initial, read_model, read_times, start_of, time_checks
+from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times
 
 
 def solve(
@@ -38,24 +37,21 @@ def solve(
     Impossible input is a ValueError and a doubtful result gives an `AccuracyWarning`. Under `jit`
     or `vmap` both show as a false `ok`, and the first also as NaN.
     """
-    model, ts = read_model(model), read_times(ts)
-    if not isinstance(method, Method):
-        raise ValueError(f"method must be a method, such as Moments() or FiniteVolume(), with its brackets; got {method!r}.")
+    model, ts, method = read_model(model), read_times(ts), read_method(method)
     domain = read_domain(model, domain)
     size = method.footprint(model, ts.size) * precision().bits / 8
     limit_bytes(size, f"{method} at {ts.size} output times", "Use fewer output times or a smaller grid")
-    (density, mass, absorbed, moments), checks = _solve((model, read_initial(initial), domain), ts, method.prepare(model, ts, domain))
-    return Solution(ts, density, mass, absorbed, moments, model, checks, repr(method))
+    (density, mass, absorbed, moments), report = _solve(
+        (model, read_initial(initial), domain), ts, method.prepare(model, ts, domain)
+    )
+    return Solution(ts, density, mass, absorbed, moments, model, report, repr(method))
 
 
 @guarded
 def _solve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
-    model, initial, domain = inputs
-    timeline, where = Timeline(model, ts), domain or model._support()
-    start, start_checks = start_of(model, ts[0], initial, domain)
-    run = method.evolve(Problem(timeline, start, where, at_rest=initial is None))
+    problem, checks = pose(*inputs, ts)
+    run, start = method.evolve(problem), problem.initial
     density = FromPoint.first_row(run.density, start.x0) if isinstance(start, Point) else run.density
     mass = jnp.ones(ts.size) if run.mass is None else run.mass
     absorbed = jnp.zeros((ts.size, 2)) if run.absorbed is None else run.absorbed
-    checks = [*time_checks(ts), *model.checks(timeline.samples()), *where.checks(), *start_checks, *run.checks]
-    return (density, mass, absorbed, run.moments), checks
+    return (density, mass, absorbed, run.moments), checks + run.checks

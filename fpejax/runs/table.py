@@ -21,13 +21,11 @@ class Table:
         limit_bytes(
             size * row_bytes(leaves),
             f"The results of {size:,} members",
-            "Let f return fewer numbers (a mean or a peak, not a whole solution), split an axis over "
-            "several sweeps",
+            "Let f return fewer numbers (a mean or a peak, not a whole solution), split an axis over several sweeps",
         )
         self.pending = np.ones(size, bool)
         self.columns = [np.zeros(size, bool)] + [
-            np.full((size, *leaf.shape), np.nan if leaf.dtype.kind in "fc" else 0, leaf.dtype)
-            for leaf in leaves
+            np.full((size, *leaf.shape), np.nan if leaf.dtype.kind in "fc" else 0, leaf.dtype) for leaf in leaves
         ]
 
     def fill(self, rows: range, columns: Sequence[np.ndarray]) -> None:

@@ -162,9 +162,7 @@ def test_containers_types_and_axes_survive_the_store(tmp_path):
     result = open_sweep(tmp_path)
     x, on = np.meshgrid(*axes.values(), indexing="ij")
     expected = {"pair": {"left": on, "right": 1j * on}, "more": [None, (np.zeros((2, 2, 0)),), {3: x}]}
-    jax.tree.map(
-        lambda a, b: assert_array_equal(a, b, strict=True), (result.values, result.axes), (expected, axes)
-    )
+    jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), (result.values, result.axes), (expected, axes))
     assert "Infinity" not in (tmp_path / "manifest.json").read_text()
 
 

@@ -1,0 +1,106 @@
+"""The Fisher information, with the score from autodiff and the average by quadrature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.base import Density
+from fpejax.densities.information import FisherMatrix
+from fpejax.densities.point import FromPoint
+from fpejax.methods.solution import Solution
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, named_numbers, safe_divide, tiny
+from fpejax.numerics.checks import Status, enforce, verify
+
+Family = Callable[[dict[str, Array]], Density | Solution]
+
+
+def fisher(family: Density | Solution | Family, params: dict[str, Array] | None = None) -> FisherMatrix:
+    """g_ij = ∫ p ∂_i ln p ∂_j ln p dx, with a leading axis for each axis of the density.
+
+    `fisher(density)` is in the density's own parameters; those of the moment method's density are
+    its mean and variance. `fisher(family, params)` is in `params`, a dict of numbers, where
+    `family(params)` returns a density or a solution. Having been absorbed at either wall counts
+    as an outcome that can be observed.
+    """
+    if isinstance(family, Density | Solution):
+        if params is not None:
+            raise ValueError("With params, the first argument must be a function from params to a density.")
+        family, params = (family.density if isinstance(family, Solution) else family)._own_parameters()
+    elif callable(family):
+        params = named_numbers(params)
+    else:
+        raise ValueError(f"fisher takes a density, or a function and its params; got {family!r}.")
+    names = tuple(sorted(params))
+    values = [jnp.asarray(params[name]) for name in names]
+
+    def outcomes(values: list[Array]) -> tuple[Any, Any]:
+        result = family(dict(zip(names, values, strict=True)))
+        if isinstance(result, Density):
+            result = result, np.zeros((*result.batch_shape, 2)), True
+        elif isinstance(result, Solution):
+            result = result.density, result.absorbed, result.ok
+        else:
+            raise ValueError(f"family(params) must return a density or a solution; got {result!r}.")
+        return eqx.partition(result, eqx.is_inexact_array)
+
+    def along(direction: Array) -> Any:
+        return jax.jvp(
+            outcomes,
+            (values,),
+            ([d * jnp.ones_like(v) for d, v in zip(direction, values, strict=True)],),
+            has_aux=True,
+        )
+
+    numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(np.eye(len(names), dtype=values[0].dtype))
+    matrix, complete = _information(numbers[:2], changes[:2], rest[:2], jnp.stack(values, axis=-1))
+    message = (
+        "The Fisher integral has not converged: the density's tail is too heavy, or its support moves with a "
+        "parameter. The entries are too small, and may be infinite."
+    )
+    enforce([verify(Status.TRUNCATED, complete, message)])
+    return FisherMatrix(names, matrix, complete & jnp.all(rest[2]) & ~jnp.isnan(matrix).any())
+
+
+@jax.jit
+def _information(numbers: Any, changes: Any, rest: Any, values: Array) -> tuple[Array, Array]:
+    """The matrices of an array of densities, from the derivatives of their fields on a last axis."""
+    shape, integrate = numbers[1].shape[:-1], _integrate
+    for _ in shape:
+        integrate = jax.vmap(integrate)
+    matrix, complete = integrate(numbers, changes, rest)
+    # A parameter whose score is mere rounding has no effect, however its row would be scaled.
+    idle = (values != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * values**2 < by_precision(1e-24, 1e-11))
+    return jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), jnp.all(complete | idle)
+
+
+def _integrate(numbers: Any, changes: Any, rest: Any) -> tuple[Array, Array]:
+    (density, absorbed), (density_change, absorbed_change) = eqx.combine(numbers, rest), changes
+    still = frozen(density)
+    x, w = still._rule()
+    rough = w * jax.vmap(still._pdf)(x)
+    # Where there is no mass the score may be NaN, so such nodes are moved to where there is.
+    empty = (w == 0) | (rough <= tiny() ** 0.5)
+    x = jnp.where(empty, x[jnp.argmax(jnp.where(w == 0, 0.0, rough))], x)
+
+    def log_density(fields: Any) -> Array:
+        whole = eqx.combine(fields, rest[0])
+        return jax.vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
+
+    logs, scores = jax.vmap(lambda change: jax.jvp(log_density, numbers[:1], (change,)), -1, (None, -1))(density_change)
+    probability = jnp.where(empty, 0.0, w * jnp.exp(logs))
+    weighted = probability[:, None] * scores
+    by_walls = safe_divide(absorbed_change, jnp.where(absorbed > eps(), absorbed, 0.0)[:, None])
+    matrix = jnp.sum(weighted[:, :, None] * scores[:, None], axis=0) + jnp.sum(
+        by_walls[:, :, None] * absorbed_change[:, None], axis=0
+    )
+    if isinstance(density, FromPoint):
+        moves = jnp.outer(density_change.x0, density_change.x0)
+        matrix = jnp.where(density.atom & (moves != 0), frozen(jnp.sign(moves)) * jnp.inf, matrix)
+
+    ends = np.array([0, -1])
+    outermost = jnp.where(still._panels().open_ends[:, None], weighted[ends] * scores[ends], 0.0).sum(axis=0)
+    return (matrix + matrix.T) / 2, ~(outermost > by_precision(1e-8, 1e-4) * jnp.diagonal(matrix))
