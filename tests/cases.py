@@ -3,7 +3,10 @@
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import scipy.stats
+from jax.tree_util import Partial
 
 import fpejax as fp
 
@@ -35,3 +38,38 @@ def differences(f, point, step=1e-5):
     """The gradient of f by central differences."""
     shifts = step * np.eye(len(point))
     return np.stack([(np.asarray(f(point + h)) - np.asarray(f(point - h))) / (2 * step) for h in shifts], axis=-1)
+
+
+def _drift(c, x, t):
+    return c[0] + c[1] * x + c[2] * x * (c[3] * x) ** 2 + c[4] / jnp.where(c[4] == 0, 1.0, x)
+
+
+def _sigma(q, x, t):
+    return jnp.sqrt(q[0] + q[1] * x + q[2] * x * x)
+
+
+def textbook(a0=0.0, a1=0.0, a3=0.0, inverse=0.0, q0=0.0, q1=0.0, q2=0.0, length=1.0, time=1.0):
+    """dX = (a0 + a1 x + a3 x³ + inverse/x) dt + √(q0 + q1 x + q2 x²) dW, in units of `length` and `time`.
+
+    Every such model is one program, so all of them share a compilation.
+    """
+    c = jnp.array([a0 * length / time, a1 / time, a3 / time, 1 / length, inverse * length**2 / time])
+    q = jnp.array([q0 * length**2, q1 * length, q2]) / time
+    return fp.SDE(Partial(_drift, c), Partial(_sigma, q))
+
+
+def cir_transition(rate, mean, sigma, x0, t):
+    """The exact density of a CIR process: a scaled non-central chi-squared."""
+    c = 4 * rate / (sigma**2 * -np.expm1(-rate * t))
+    return scipy.stats.ncx2(4 * rate * mean / sigma**2, c * x0 * np.exp(-rate * t), scale=1 / c)
+
+
+def ou_transition(rate, mean, sigma, x0, t):
+    deviation = sigma * np.sqrt(-np.expm1(-2 * rate * t) / (2 * rate))
+    return scipy.stats.norm(mean + (x0 - mean) * np.exp(-rate * t), deviation)
+
+
+def l1_from(pdf, exact):
+    """The L1 distance from a SciPy distribution, on that distribution's own quantiles."""
+    x = exact.ppf((np.arange(2000) + 0.5) / 2000)
+    return np.mean(np.abs(np.asarray(pdf(x)) / exact.pdf(x) - 1))

@@ -122,10 +122,11 @@ class Density(Record):
         return (jnp.cumsum(jnp.append(0.0, masses)))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
-        x, probability, open_ends = _atoms(self)
+        x, w, p, open_ends = _atoms(self)
+        probability = w * p
         inside = jnp.where(probability != 0, x, x[jnp.argmax(probability)])  # f may be NaN elsewhere
         values = jax.vmap(lambda point: jnp.asarray(f(point), x.dtype))(inside)
-        flat = _averages(x, probability, values.reshape(x.size, -1), open_ends)
+        flat = _averages(x, w, p, values.reshape(x.size, -1), open_ends)
         return flat.reshape(values.shape[1:])
 
     def _moments(self) -> tuple[Array, Array]:
@@ -182,12 +183,12 @@ def _at_points(method: str, density: Density, x: Array) -> Array:
 
 
 @jax.jit
-def _atoms(density: Density) -> tuple[Array, Array, Array]:
+def _atoms(density: Density) -> tuple[Array, ...]:
     x, w = density._rule()
-    return x, w * jax.vmap(density._pdf)(x), density._panels().open_ends
+    return x, w, jnp.where(w == 0, 0.0, jax.vmap(density._pdf)(x)), density._panels().open_ends
 
 
-_averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, 1, None)))
+_averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
 @jax.jit

@@ -118,7 +118,10 @@ class FamilyDensity(Density):
     def _leak(self, support: Support) -> Array:
         """The mass missed at the ends of the panels; NaN or large if the member has no norm."""
         reach = eqx.tree_at(lambda s: (s.first, s.last), support, (self.grid.edges[0], self.grid.edges[-1]))
-        return frozen(reach.leak(self.grid.edges[self.anchor], self._logpdf))
+        center, edges = self.grid.edges[self.anchor], self.grid.edges[np.array([0, -1])]
+        # Where p grows exponentially towards an end, its norm is all rounding, and so is the leak.
+        growth = slopes(self.terms, edges) @ self.theta * np.array([-1, 1]) * reach.scales(center)
+        return frozen(jnp.where((growth > 10).any(), jnp.inf, reach.leak(center, self._logpdf)))
 
 
 def _statistics(table: Family | FamilyDensity, x: Array) -> Array:

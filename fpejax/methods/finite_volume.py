@@ -34,7 +34,7 @@ class FiniteVolume(Method):
     dt: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, repr=False)
 
-    def __init__(self, cells: int = 1000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
+    def __init__(self, cells: int = 2000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
         self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
         self.dt = None if dt is None else setting(dt, "dt")
 

@@ -29,11 +29,15 @@ def hopping_rates(
     """
     h = jnp.diff(nodes)
     x = nodes[:-1] + h * panels.gauss(2)[0][:, None]
-    drift, q, q_nodes = now.drift(x), now.diffusion(x), now.diffusion(nodes)
+    drift, q_nodes = now.drift(x), now.diffusion(nodes)
+    q, slope = jax.jvp(now.diffusion, (x,), (jnp.ones_like(x),))
     # Where there is no noise, a trace of it turns the flux into the upwind one.
     floor = frozen(eps() * (h * (jnp.abs(drift[0]) + jnp.abs(drift[1])) + q[0] + q[1]) + tiny() ** 0.45 * h)
     q, q_left, q_right = (jnp.where(value < floor, floor, value) for value in (q, q_nodes[:-1], q_nodes[1:]))
-    z = h * (drift[0] / q[0] + drift[1] / q[1]) - jnp.log(q_right / q_left)
+    # ln Q rises exactly across a jump. Beside a zero of Q it must share the quadrature error of 2A/Q instead.
+    steep = ((q[1] > 1.5 * q[0]) & (q[0] > 1.5 * q_left)) | ((q[0] > 1.5 * q[1]) & (q[1] > 1.5 * q_right))
+    rise = jnp.where(steep, h * (slope[0] / q[0] + slope[1] / q[1]) / 2, jnp.log(q_right / q_left))
+    z = h * (drift[0] / q[0] + drift[1] / q[1]) - rise
     forward, backward = (weight * (q[0] + q[1]) / (4 * h) for weight in bernoulli_pair(z))
     if ring:
         width = (h + jnp.roll(h, 1)) / 2

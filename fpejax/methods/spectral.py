@@ -169,7 +169,9 @@ def _initial_masses(problem: Problem, chart: Chart, basis: bases.Basis, fourier:
     if isinstance(initial, Point):
         # The weights that interpolate at x0 act on every smooth function as the point does.
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
-        return jax.vmap(bases.evaluate, (2, None, None))(jnp.asarray(basis.to_terms), chart.xi(x0), fourier)
+        # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
+        fade = np.exp(-36 * np.linspace(0, 1, len(basis.to_terms)) ** 12)[:, None, None]
+        return jax.vmap(bases.evaluate, (2, None, None))(jnp.asarray(fade * basis.to_terms), chart.xi(x0), fourier)
     x = chart.x(basis.nodes)
     masses = fluxes.sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights
     return masses / masses.sum()

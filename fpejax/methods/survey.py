@@ -19,7 +19,7 @@ from fpejax.methods.base import Problem
 from fpejax.models.base import Snapshot
 from fpejax.models.support import find_support
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, non_negative, safe_divide, tiny
 from fpejax.numerics.chains import chain_solver
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
@@ -65,7 +65,7 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
         sketch = (x, jnp.log(jnp.maximum(values, tiny())))
         landmarks = edges[np.linspace(0, edges.size - 1, min(edges.size, 48)).astype(int)]
     support = find_support(problem.model, times, problem.domain, (lowest, center, highest), crossing)
-    usable = (still.model.diffusion(center, times) >= 0).all() & ~jnp.isnan(
+    usable = non_negative(still.model.diffusion(center, times)).all() & ~jnp.isnan(
         still.model._force(center, times[:, None])
     ).any()
     outside = jnp.sum(jnp.where((x < support.lo) | (x > support.hi), probability, 0.0))
@@ -97,12 +97,13 @@ class Survey(NamedTuple):
     nodes: Array
     below: Array
     above: Array
+    weights: Array  # how much each snapshot matters
 
     def demand(self, measure: Callable[[Array], Array], tail: float) -> Array:
         """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""
         smaller = measure(jnp.maximum(jnp.minimum(self.below, self.above), tail))
         signed = jnp.where(self.below < self.above, 1, -1) * (smaller - measure(jnp.array(0.5)))
-        return jnp.max(jnp.abs(jnp.diff(signed, axis=0)), axis=1)
+        return jnp.max(self.weights * jnp.abs(jnp.diff(signed, axis=0)), axis=1)
 
     def span(self, tail: float) -> tuple[Array, Array]:
         """The nodes beyond which less than `tail` of the mass ever lies."""
@@ -125,7 +126,7 @@ class Survey(NamedTuple):
         x, center = self.nodes, self.start.center
         first, last = self.span(tail)
         kept = (jnp.arange(x.size - 1) >= first) & (jnp.arange(x.size - 1) < last)
-        need = self.demand(lambda mass: jnp.sqrt(jnp.sqrt(mass)) + 0.008 * jnp.log(mass), tail)
+        need = self.demand(lambda mass: jnp.sqrt(jnp.sqrt(mass)) + 0.005 * jnp.log(mass), tail)
         need = jnp.convolve(jnp.pad(need, 1, mode="edge"), jnp.array([0.25, 0.5, 0.25]), "valid")
         # A share of the nodes goes to the gaps between peaks, where the tails do not move.
         gaps = jnp.where(kept, jnp.diff(jnp.arcsinh((x - center) / self.start.width)), 0.0)
@@ -144,7 +145,10 @@ def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, 
         jnp.where(support.first > support.lo, support.lo, -jnp.inf),
         jnp.where(support.last < support.hi, support.hi, jnp.inf),
     )
-    inner = layout.spread(x, panels.nearest_pivots(x, start.center, *singular), need, np.arange(1, cells) / cells)
+    pivots = panels.nearest_pivots(x, start.center, *singular)
+    # Close to the centre nothing varies as a power of the distance from it.
+    central = (pivots == start.center) & (jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 99)
+    inner = layout.spread(x, jnp.where(central, x[:-1], pivots), need, np.arange(1, cells) / cells)
     return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
 
 
@@ -155,8 +159,9 @@ def survey(problem: Problem) -> Survey:
     support, timeline = still.support, problem.timeline
     times = _step_times(problem)
     absorbing = walls_met(problem, support, jnp.ones(2, bool))
-    # Shortly after a start from a point the density is needlessly sharp.
-    early = problem.first_spread_row * (times - times[0] < (problem.ts[min(1, problem.ts.size - 1)] - times[0]) / 10)
+    # A start from a point is sharpest before the first output, when its errors still count for little.
+    age = safe_divide(times - times[0], problem.ts[min(1, problem.ts.size - 1)] - times[0], 1.0)
+    weights = jnp.sqrt(jnp.minimum(age, 1.0)) if problem.first_spread_row else jnp.ones_like(times)
     deepest = by_precision(1e-24, 1e-12)
 
     def look(nodes: Array) -> Survey:
@@ -173,8 +178,7 @@ def survey(problem: Problem) -> Survey:
         else:
             first = _sketched(*still.sketch, nodes) * volumes(nodes)
         masses = jnp.concatenate([first[None] / first.sum(), lax.scan(step, first, (times[:-1], times[1:]))[1]])
-        masses = jnp.where(early[:, None], masses[-1], masses).T
-        return Survey(still, nodes, *_tails(support, nodes, masses))
+        return Survey(still, nodes, *_tails(support, nodes, masses.T), weights)
 
     def improve(state: tuple[Survey, Array, Array, Array]) -> tuple[Survey, Array, Array, Array]:
         _, nodes, _, passes = state
@@ -184,7 +188,7 @@ def survey(problem: Problem) -> Survey:
 
     wide = support.panels(still.center, still.width, still.landmarks).edges
     nodes = _spread(still, wide, jnp.ones(wide.size - 1), _CELLS, (0, -1))
-    blank = Survey(still, nodes, *jnp.zeros((2, nodes.size, times.size)))
+    blank = Survey(still, nodes, *jnp.zeros((2, nodes.size, times.size)), weights)
     seen = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, (blank, nodes, False, 0))[0]
     return seen._replace(start=start)
 
@@ -213,7 +217,7 @@ def _step_times(problem: Problem) -> Array:
     timeline, ts = problem.timeline, problem.ts
     edges = timeline.piece_edges()
     lengths = jnp.diff(edges)
-    each = int(np.clip(192 // timeline.piece_count, 1, 24 if timeline.piece_count == 1 else 10))
+    each = int(np.clip(192 // timeline.piece_count, 1, 64 if timeline.piece_count == 1 else 12))
     wait = ts[min(1, ts.size - 1)] - ts[0]
     shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, lengths, 1.0), 1.0) / 9, 1 / 32)
     times = (edges[:-1, None] + lengths[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()

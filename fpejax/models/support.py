@@ -8,7 +8,7 @@ from jax import lax
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, non_negative, precision
 from fpejax.numerics.layout import Support
 
 _PROBE_RATIO = 1.1
@@ -49,7 +49,7 @@ def find_support(
         outward = jnp.max(sign * drifts[:, 1]) > 1e-9 * jnp.max(jnp.abs(drifts[:, 2]))
         is_zero = dip.any() & (q_zero <= by_precision(1e-10, 1e-4) * q_beside) & ((q_zero < 0) | ~(outward & crossing))
         is_zero &= ~bad.any() | (sign * (at_zero - at_bad) <= 0)
-        end = jnp.where(is_zero, at_zero, jnp.where(bad.any(), at_bad, wall))
+        end = jnp.where(is_zero, at_zero, jnp.where(bad.any(), near_bad, wall))
         near = jnp.where(is_zero, near_zero, jnp.where(bad.any(), near_bad, jnp.where(sign < 0, x[0], x[-1])))
         runs_on = ~is_zero & bad.any() & overflows[0] & jnp.isinf(wall) & (jnp.abs(at_bad) > 2 * jnp.abs(middle))
         end = jnp.where(runs_on, wall, end)
@@ -68,7 +68,7 @@ def _inspect(model: Model, times: Array, x: Array) -> tuple[Array, Array, Array]
     largest = float(precision().max) ** by_precision(0.3, 0.6)
     overflows = (jnp.abs(drift) > largest) | (q > largest)
     # At a zero of Q the Stratonovich correction may be 0·∞, which does not make the point unusable.
-    usable = (q >= 0) & ~overflows & (~jnp.isnan(drift) | (q == 0))
+    usable = non_negative(q) & ~overflows & (~jnp.isnan(drift) | (q == 0))
     return jnp.where(usable.all(axis=0), q.max(axis=0), -1.0), drift, overflows.any(axis=0)
 
 

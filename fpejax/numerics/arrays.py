@@ -89,6 +89,11 @@ def finite(value: Array) -> Array:
     return (abs(value) < np.inf).all()
 
 
+def non_negative(value: Array) -> Array:
+    """value >= 0, and false for NaN. XLA takes the bare comparison to be true of any square."""
+    return (value >= 0) & ~jnp.isnan(value)
+
+
 def frozen(tree: Tree) -> Tree:
     """The same values, with no derivative."""
     return jax.lax.stop_gradient(tree)

@@ -29,11 +29,14 @@ class Support(eqx.Module):
         center = jnp.clip(center, self.first, self.last)
         return panels.graded(center, width, self.lo, self.hi, marks, (self.first, self.last))
 
+    def scales(self, center: Array) -> Array:
+        """The lengths over which a power law changes at `first` and at `last`; zero at an ordinary wall."""
+        ends = jnp.stack([self.lo, self.hi])
+        return jnp.abs(jnp.stack([self.first, self.last]) - jnp.where(jnp.isinf(ends), center, ends))
+
     def leak(self, center: Array, logpdf: Callable[[Array], Array]) -> Array:
         """About how much mass lies beyond `first` and `last`. It is large if p has no norm."""
-        ends, reached = jnp.stack([self.lo, self.hi]), jnp.stack([self.first, self.last])
-        distance = jnp.abs(reached - jnp.where(jnp.isinf(ends), center, ends))
-        return jnp.sum(jnp.exp(jax.vmap(logpdf)(reached) + safe_log(distance)))
+        return jnp.sum(jnp.exp(jax.vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
 
 
 def probes(lo: Array, hi: Array, ratio: float) -> Array:

@@ -81,6 +81,8 @@ def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reac
     first, last = (_short_of(lo, 1), _short_of(hi, -1)) if reach is None else reach
     edges = jnp.sort(jnp.append(edges, center))
     edges = jnp.where(edges <= first, first, jnp.where(edges >= last, last, edges))
+    walls = jnp.where(jnp.stack([first == lo, last == hi]), jnp.stack([first, last]), edges[np.array([0, -1])])
+    edges = jnp.concatenate([walls[:1], edges[1:-1], walls[1:]]) if reach is not None else edges
     return Panels(edges, nearest_pivots(edges, center, lo, hi), jnp.isinf(jnp.stack([lo, hi])))
 
 
@@ -105,31 +107,30 @@ def _short_of(end: Array, direction: int) -> Array:
     return end + direction * frozen(jnp.where(jnp.isfinite(end), 4 * eps() * jnp.abs(end) + tiny() ** 0.8, 0.0))
 
 
-def average(x: Array, probability: Array, values: Array, open_ends: Array) -> Array:
-    """Σ probability·values / Σ probability, with power-law tails continued past the outermost nodes.
+def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Array:
+    """Σ w·p·values / Σ w·p, with power-law tails continued past the outermost nodes.
 
     The result is infinite where that continuation diverges.
     """
+    probability = w * p
     terms = probability * values
-    center = frozen(x[jnp.argmax(probability)])
-    depth = frozen(safe_log(jnp.abs(x - center)))
+    distance = frozen(x - x[jnp.argmax(probability)])
+    depth = safe_log(jnp.abs(distance))
     usable = (probability != 0) & jnp.isfinite(depth)
-    depth = depth - frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
+    depth -= frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
+    per_depth = p * jnp.abs(distance) * values
 
     def remainder(side: Array, is_open: Array) -> Array:
-        reach = jnp.max(jnp.where(side & usable, depth, 1.0))
-        # Two bands near the end, in ln|x - center|, give the rate at which the terms fall.
-        inner, outer = (
-            jnp.sum(jnp.where(side & usable, jnp.maximum(1 - jnp.abs(depth / reach - at) / 0.05, 0), 0) * terms)
-            for at in (0.84, 0.94)
-        )
-        matters = is_open & (reach > 6) & (jnp.abs(outer) > 1e-6 * jnp.sum(jnp.abs(terms)))
-        ratio = jnp.where(matters, outer, 1.0) / jnp.where(matters, inner, 2.0)
-        diverges = ratio > 0.97
-        ratio = jnp.where(diverges | (ratio <= 0), 0.5, ratio)
-        rest = outer * ratio**0.6 * 2 / -jnp.log(ratio)
-        return jnp.where(matters, jnp.where(diverges, frozen(jnp.sign(outer) * jnp.inf), rest), 0.0)
+        # Two nodes near the end give the rate at which the integrand falls with ln|distance|.
+        outer = jnp.argmax(jnp.where(side & usable, depth, -jnp.inf))
+        inner = jnp.argmin(jnp.where(side & usable, jnp.abs(depth - 0.8 * depth[outer]), jnp.inf))
+        matters = is_open & side[outer] & (depth[outer] > 6) & (per_depth[inner] * jnp.sign(per_depth[outer]) > 0)
+        matters &= (inner != outer) & (jnp.abs(per_depth[outer]) > 1e-9 * jnp.sum(jnp.abs(terms)))
+        ratio = jnp.where(matters, per_depth[inner], 2.0) / jnp.where(matters, per_depth[outer], 1.0)
+        diverges = ratio < 1.05
+        rest = per_depth[outer] * jnp.where(matters, depth[outer] - depth[inner], 0) / jnp.log(jnp.where(diverges, 2, ratio))
+        return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
-    total = jnp.sum(terms) + remainder(x < center, open_ends[0]) + remainder(x > center, open_ends[1])
+    total = jnp.sum(terms) + remainder(distance < 0, open_ends[0]) + remainder(distance > 0, open_ends[1])
     infinite = ~jnp.isfinite(total)
     return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))

@@ -9,7 +9,7 @@ from fpejax.methods.fluxes import hopping_rates
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.models.domains import Interval
 from fpejax.models.support import find_support
-from fpejax.numerics.arrays import Array, by_precision, frozen, real
+from fpejax.numerics.arrays import Array, by_precision, frozen, non_negative, real
 from fpejax.numerics.chains import chain_solver
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, verify
 from fpejax.numerics.records import Record
@@ -106,7 +106,7 @@ def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, 
             x0=x0,
         ),
         require(
-            (now.diffusion(start) >= 0) & jnp.isfinite(now.drift(start)),
+            non_negative(now.diffusion(start)) & jnp.isfinite(now.drift(start)),
             "The drift or the diffusion is NaN or negative at x0 = {x0}.",
             x0=x0,
         ),
@@ -124,14 +124,16 @@ def _side(start: Array, width: Array, end: Array, reach: Array, depth: Array, ce
     """Nodes from `start` towards `end`, which widen with distance and close up again at a finite end."""
     bounded = jnp.isfinite(end)
     room = jnp.abs(jnp.where(bounded, end, reach) - start)
-    margin = jnp.maximum(frozen(jnp.abs(end - reach) / room), by_precision(1e-14, 1e-5))
-    resolution = by_precision(1e-12, 1e-4) * jnp.abs(end) / room
-    farthest = jnp.where(end == reach, 3.0, jnp.where(bounded, 1 / jnp.maximum(margin, resolution), 1.0)) * room
+    margin = jnp.maximum(jnp.abs(end - reach), by_precision(1e-10, 1e-3) * jnp.abs(end))
+    farthest = room * jnp.where(end == reach, 3.0, jnp.where(bounded, room / margin, 1.0))
     last = depth * frozen(jnp.minimum(jnp.arcsinh(farthest / width), by_precision(60.0, 14.0)))
     plain = width * jnp.sinh(last * np.linspace(0, 1, cells + 1))
-    distance = jnp.where(bounded, plain / frozen(room + plain) * room, plain)
-    distance = jnp.where(end == reach, distance / distance[-1] * room, distance)
-    return start + jnp.sign(frozen(reach - start)) * distance
+    done, left = frozen((plain / (room + plain), room / (room + plain)))
+    done, left = jnp.where(end == reach, jnp.stack([done, left - left[-1]]) / done[-1], jnp.stack([done, left]))
+    way = jnp.where(bounded, end, start) - start
+    # Each form is exact at its own end of the range.
+    squeezed = jnp.where(done < 0.5, start + way * done, jnp.where(bounded, end, start) - way * left)
+    return jnp.where(bounded, squeezed, start + jnp.sign(frozen(reach - start)) * plain)
 
 
 def _exit(now: Snapshot, nodes: Array, absorbing: Array) -> Array:

@@ -1,0 +1,70 @@
+import jax
+import mpmath
+import numpy as np
+import pytest
+import scipy.stats
+
+import fpejax as fp
+from tests.cases import REFERENCE
+
+X = np.array([-3.0, -0.2, 0.05, 0.3, 1.0, 40.0])
+PAIRS = [
+    (fp.Gaussian(0.3, 4), scipy.stats.norm(0.3, 2)),
+    (fp.InverseGamma(9, 1.6), scipy.stats.invgamma(8, scale=1.6)),
+    (fp.PearsonIV(2, 3, 0, -0.1), scipy.stats.t(5, 0.1, 0.5 / np.sqrt(5))),
+]
+
+
+@pytest.mark.parametrize(("density", "exact"), PAIRS, ids=repr)
+def test_it_agrees_with_scipy(density, exact):
+    np.testing.assert_allclose(density.logpdf(X), exact.logpdf(X), rtol=1e-12)
+    np.testing.assert_allclose(density.cdf(X), exact.cdf(X), atol=1e-12)
+    np.testing.assert_allclose([density.mean, density.variance], exact.stats(), rtol=1e-12)
+    np.testing.assert_allclose(density.expect(lambda x: x**4), exact.moment(4), rtol=1e-8)
+    np.testing.assert_allclose(density.entropy(), exact.entropy(), rtol=1e-10)
+    assert scipy.stats.kstest(density.sample(jax.random.key(0), (4000,)), exact.cdf).pvalue > 0.01
+
+
+def test_pearson_iv_matches_the_hard_normalisations():
+    b, c, exact = (np.array([row[key] for row in REFERENCE["pearson4_log_Z"]]) for key in ("b", "c", "log_density_at_mode"))
+    np.testing.assert_allclose(np.diag(fp.PearsonIV(1, b, c).logpdf(c / b)), exact, rtol=1e-11, atol=1e-11)
+
+
+def test_a_skewed_pearson_iv_matches_mpmath():
+    def shape(x):
+        return mpmath.exp(6 * mpmath.atan(2 * x + 1)) / (1 + (2 * x + 1) ** 2) ** 2.2
+
+    norm = mpmath.quad(shape, [-mpmath.inf, -1, 0, 1, mpmath.inf])
+    np.testing.assert_allclose(fp.PearsonIV(2, 2.2, 3, 0.5).pdf(X), [float(shape(x) / norm) for x in X], rtol=1e-10)
+
+
+def test_a_negative_kappa_mirrors_the_inverse_gamma():
+    np.testing.assert_allclose(fp.InverseGamma(9, -1.6).pdf(-X), PAIRS[1][1].pdf(X), rtol=1e-11)
+
+
+def test_an_average_with_a_heavy_tail_is_continued_or_infinite():
+    deltas = np.array([2.5, 2.05, 2.02, 1.9])
+    means = fp.InverseGamma(deltas, 1).expect(lambda x: x)
+    np.testing.assert_allclose(means[:3], 1 / (deltas[:3] - 2), rtol=2e-3)
+    assert means[3] == np.inf
+
+
+def test_arrays_of_parameters_lead_the_shape():
+    density = fp.Gaussian([[0], [1]], [1, 2, 3])
+    assert density.pdf(np.zeros(5)).shape == density.sample(jax.random.key(0), 5).shape == (2, 3, 5)
+    assert (density[1, 2].mean, density[1, 2].variance) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: fp.Gaussian(0, -1), "variance must be above 0; got -1"),
+        (lambda: fp.Gaussian(np.nan, 1), "mean must be finite"),
+        (lambda: fp.InverseGamma(1, 1), "delta must be above 1"),
+        (lambda: fp.PearsonIV(1, 0.5, 0), "b must be above 0.5"),
+        (lambda: fp.Gaussian([0, 1], [1, 2, 3]), "broadcast"),
+    ],
+)
+def test_impossible_parameters_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
