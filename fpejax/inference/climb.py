@@ -1,6 +1,7 @@
 """Finding the maximum of a likelihood with optax, and its curvature there."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -53,29 +54,24 @@ def climb(
 ) -> tuple[Spot, Evaluate]:
     """Climb from z in rounds. Returns the last spot, and the function that is accurate around it."""
     stepper = _quasi_newton if optimizer is None else _Optimiser(optimizer, z)
+    close = by_precision(1e-5, 3e-3) if optimizer is None else 3e-3
     for done in range(0, max_steps + _ROUND, _ROUND):
         evaluate = near(z)
-        first = spot = Spot.at(evaluate, z)
-        if first.value == -np.inf or done >= max_steps:
+        spot = Spot.at(evaluate, z)
+        if spot.value == -np.inf or done >= max_steps:
             break
-        steps, finished = stepper(evaluate, first), True
-        for _ in range(min(_ROUND, max_steps - done)):
-            if (
-                spot.distance() < (by_precision(1e-5, 3e-3) if optimizer is None else 3e-3)
-                or (spot := next(steps, None) or spot) is first
-            ):
-                break
-            first = spot
+        allowed, taken = min(_ROUND, max_steps - done), 0
+        steps = itertools.islice(stepper(evaluate, spot), allowed)
+        while spot.distance() > close and (further := next(steps, None)):
+            spot, taken = further, taken + 1
             progress(spot.value)
-        else:
-            finished = False
         moved, z = np.linalg.norm(spot.scores @ (spot.z - z)), spot.z
-        if finished and moved < 3:
+        if taken < allowed and moved < 3:
             break
     return spot, evaluate
 
 
-def _quasi_newton(evaluate: Evaluate, spot: Spot) -> Any:
+def _quasi_newton(evaluate: Evaluate, spot: Spot) -> Iterator[Spot]:
     """L-BFGS in units of standard errors, so that the units of the parameters do not matter."""
     units = np.pad(spot.units(), ((0, 0), (0, spot.z.size - spot.units().shape[1])))
     y = np.zeros(spot.z.size)
@@ -133,7 +129,7 @@ class _Optimiser:
             lambda z, value, grad, state: self.optimizer.update(grad, state, z, value=value, grad=grad, value_fn=loss)
         )
 
-    def __call__(self, evaluate: Evaluate, spot: Spot) -> Any:
+    def __call__(self, evaluate: Evaluate, spot: Spot) -> Iterator[Spot]:
         if evaluate is not self.evaluate:
             self.evaluate, self.update = evaluate, self._compile(evaluate)
         while True:

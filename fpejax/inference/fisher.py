@@ -30,8 +30,10 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         if params is not None:
             raise ValueError("With params, the first argument must be a function from params to a density.")
         family, params = (family.density if isinstance(family, Solution) else family)._own_parameters()
+        sizes = jnp.zeros(len(params))
     elif callable(family):
         params = named_numbers(params)
+        sizes = jnp.stack(list(params.values()))
     else:
         raise ValueError(f"fisher takes a density, or a function and its params; got {family!r}.")
     names = tuple(sorted(params))
@@ -56,7 +58,7 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         )
 
     numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(np.eye(len(names), dtype=values[0].dtype))
-    matrix, complete = _information(numbers[:2], changes[:2], rest[:2], jnp.stack(values, axis=-1))
+    matrix, complete = _information(numbers[:2], changes[:2], rest[:2], sizes)
     message = (
         "The Fisher integral has not converged: the density's tail is too heavy, or its support moves with a "
         "parameter. The entries are too small, and may be infinite."
@@ -66,14 +68,14 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
 
 
 @jax.jit
-def _information(numbers: Any, changes: Any, rest: Any, values: Array) -> tuple[Array, Array]:
+def _information(numbers: Any, changes: Any, rest: Any, sizes: Array) -> tuple[Array, Array]:
     """The matrices of an array of densities, from the derivatives of their fields on a last axis."""
     shape, integrate = numbers[1].shape[:-1], _integrate
     for _ in shape:
         integrate = jax.vmap(integrate)
     matrix, complete = integrate(numbers, changes, rest)
-    # A parameter whose score is mere rounding has no effect, however its row would be scaled.
-    idle = (values != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * values**2 < by_precision(1e-24, 1e-11))
+    # If doubling a parameter changes ln p by mere rounding, it has no effect, and its row is noise.
+    idle = (sizes != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * sizes**2 < by_precision(1e-24, 1e-11))
     return jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), jnp.all(complete | idle)
 
 

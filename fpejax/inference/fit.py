@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Spot, climb, curvature
 from fpejax.inference.data import Snapshots, Trajectory
-from fpejax.inference.likelihood import Evaluate, Likelihood, likelihood_of
+from fpejax.inference.likelihood import Evaluate, Likelihood, of_snapshots, of_trajectory
+from fpejax.inference.terms import Builder
 from fpejax.methods.base import Method
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
@@ -81,12 +82,15 @@ def fit(
             f"data must be a Trajectory(times, values) or Snapshots(times, samples); got a {type(data).__name__}."
         )
 
-    def model_at(z: Array) -> Model:
-        return read_model(build({name: jnp.exp(z[i]) if logged[i] else z[i] for i, name in enumerate(names)}))
-
-    domain = read_domain(model_at(z), domain)
-    _check_support(data, model_at(z), domain)
-    likelihood = likelihood_of(model_at, z, data, read_method(method), domain)
+    guess = read_model(build(named_numbers(params)))
+    domain = read_domain(guess, domain)
+    read_method(method).prepare(guess, np.zeros(1), domain)
+    _check_support(data, guess, domain)
+    builder = Builder(build, names, logged)
+    if isinstance(data, Trajectory):
+        likelihood = of_trajectory(builder, z, data, method, domain)
+    else:
+        likelihood = of_snapshots(builder, z, data, method, domain)
     with tqdm(desc="fit", unit=" steps", delay=3, leave=False, disable=not progress) as bar:
 
         def show(value: float) -> None:
@@ -169,7 +173,7 @@ def _summarise(
         doubts.append(
             f"The data cannot identify {'; '.join(seen.unidentified()) or 'every parameter'}. Fix one of those parameters."
         )
-    if (flagged := np.flatnonzero(~np.asarray(evaluate(jnp.asarray(spot.z)).ok))).size:
+    if (flagged := np.flatnonzero(~(np.asarray(evaluate(jnp.asarray(spot.z)).doubts) < 1))).size:
         doubts.append(
             f"The method doubts its own density for {flagged.size} observations, the first being "
             f"{data._name(flagged[0] + likelihood.first)}. Give it a finer grid, or use another."

@@ -127,12 +127,12 @@ def _closed_form(timeline: Timeline, start: Array) -> Array:
         here = row(linear, piece)
         q, a, push = here.q, -here.k * t, here.push * t
         c = 2 * a + q.d2 * t
-        e = exp_differences(c, a)
+        e, relaxed = exp_differences(c, a)
         # The mean relaxes from m towards push/k; Q(mean) feeds the variance, which relaxes at rate c/t.
         first = m * e[1, 1] + push * e[0, 1]
         second = m * m * e[2, 2] + 2 * push * (m * e[1, 2] + push * e[0, 2])
         gained = t * (q.d0 * e[0, 0] + q.d1 * first + q.d2 * second)
-        state = (m * jnp.exp(a) + push * e[-1, -1], variance * jnp.exp(c) + gained)
+        state = (m * jnp.exp(a) + push * relaxed, variance * jnp.exp(c) + gained)
         return state, state
 
     _, (means, variances) = lax.scan(

@@ -56,7 +56,7 @@ class Spectral(Method):
         else:
             seen = survey(problem)
             support, checks = seen.start.support, list(seen.start.checks)
-            chart, reached = _best_chart(seen, 10.0 ** -np.clip(self.points / 8, 6, by_precision(14, 7)), fourier)
+            chart, reached = _best_chart(seen, 10.0 ** -np.clip(self.points / 6.5, 6, by_precision(14, 7)), fourier)
             absorbing, open_ends = (
                 walls_met(problem, support, reached),
                 jnp.isinf(jnp.stack([support.lo, support.hi])),

@@ -147,7 +147,7 @@ def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, 
     )
     pivots = panels.nearest_pivots(x, start.center, *singular)
     # Close to the centre nothing varies as a power of the distance from it.
-    central = (pivots == start.center) & (jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 99)
+    central = (pivots == start.center) & (jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 2)
     inner = layout.spread(x, jnp.where(central, x[:-1], pivots), need, np.arange(1, cells) / cells)
     return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
 
@@ -202,7 +202,9 @@ def _sketched(x: Array, logs: Array, nodes: Array) -> Array:
 
 def _tails(support: Support, nodes: Array, masses: Array) -> tuple[Array, Array]:
     """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
-    below, above = (layout.running_sum(masses, reverse) - masses / 2 for reverse in (False, True))
+    gaps = jnp.pad(jnp.diff(nodes), 1, mode="edge")[:, None]
+    on_right = masses * safe_divide(gaps[1:], gaps[:-1] + gaps[1:])
+    below, above = layout.running_sum(masses) - on_right, layout.running_sum(masses, reverse=True) - (masses - on_right)
     width = nodes[jnp.argmax(below > 0.75, axis=0)] - nodes[jnp.argmax(below > 0.25, axis=0)]
 
     def layer(wall: Array, reached: Array) -> Array:

@@ -26,7 +26,7 @@ from fpejax.signals import schedule
 
 # In standard deviations. A path that is pinned at both ends strays so far with probability exp(-18).
 _MARGIN = 3.0
-_TABLE = np.sinh(np.linspace(0, 1, 257)[1:] ** 1.5 * 12)
+_DOUBTFUL = 0.2  # a correction to ln p that extrapolation cannot be trusted with
 
 
 class Transition(NamedTuple):
@@ -60,7 +60,7 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
 
     def side(sign: Array, end: Array) -> tuple[Array, Array, Array]:
         """A table of x against |u|, and how far the grid should reach."""
-        room, plain = sign * (end - x0), (width + jnp.abs(x1 - x0) / 30) * _TABLE
+        room, plain = sign * (end - x0), (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5)
         distance = plain / (1 + plain / room)
         distance = jnp.where(room < plain[-1] / 1e3, distance * (room / distance[-1]), distance)
         x = jnp.append(x0, x0 + sign * distance)
@@ -86,10 +86,10 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
 
 
 def log_transition(model: Model, jump: Transition, patch: Patch, breaks: int) -> tuple[Array, Array]:
-    """ln p, and the correction that extrapolation made to it. At most `breaks` jumps lie within the wait."""
+    """ln p, and the doubt about it. At most `breaks` jumps lie within the wait."""
     coarse_patch = patch._replace(nodes=patch.nodes[::2], source=patch.source // 2, target=patch.target / 2)
     fine, coarse = (_on_patch(model, jump, grid, breaks) for grid in (patch, coarse_patch))
-    return fine + (fine - coarse) / 3, frozen(jnp.abs(fine - coarse) / 3)
+    return fine + (fine - coarse) / 3, frozen(jnp.abs(fine - coarse) / 3 / _DOUBTFUL)
 
 
 def _on_patch(model: Model, jump: Transition, patch: Patch, breaks: int) -> Array:

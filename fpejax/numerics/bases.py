@@ -1,6 +1,5 @@
 """The two spectral bases on -1 ≤ ξ ≤ 1: Fourier where nothing happens at the ends, Legendre at walls."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +19,6 @@ class Basis(NamedTuple):
     to_terms: np.ndarray
 
 
-@functools.lru_cache(maxsize=8)
 def basis(points: int, periodic: bool) -> Basis:
     """A Fourier basis has an odd number of nodes, since an even one has a mode that never diffuses."""
     return _fourier(points | 1) if periodic else _lobatto(points)

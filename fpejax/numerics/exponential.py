@@ -48,6 +48,6 @@ def _expm1(matrix: Array) -> Array:
     powers = (matrix, square, square @ matrix, square @ square)
     total = None
     for first in range(_TERMS - 3, 0, -4):
-        block = sum(power / math.factorial(first + i) for i, power in enumerate(powers))
+        block = sum(power / float(math.factorial(first + i)) for i, power in enumerate(powers))
         total = block if total is None else block + powers[3] @ total
     return total

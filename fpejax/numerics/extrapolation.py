@@ -10,16 +10,11 @@ from jax import lax
 from fpejax.numerics.arrays import Array, frozen
 
 ORDER = 6
-_COUNTS = np.arange(1, ORDER + 1)
 
 
 def _weights(counts: np.ndarray) -> np.ndarray:
     """Those that take results with these numbers of substeps to infinitely many."""
     return np.array([np.prod([n / (n - m) for m in counts if m != n]) for n in counts])
-
-
-_BEST = _weights(_COUNTS)
-_ERROR = _BEST - np.append(0.0, _weights(_COUNTS[1:]))
 
 
 def extrapolated_step(
@@ -42,5 +37,6 @@ def extrapolated_step(
 
         return lax.scan(substep, jnp.zeros_like(y), jnp.arange(ORDER))[0]
 
-    changes = jax.vmap(euler)(_COUNTS)
-    return _BEST @ changes, _ERROR @ changes
+    counts = np.arange(1, ORDER + 1)
+    changes, best = jax.vmap(euler)(counts), _weights(counts)
+    return best @ changes, (best - np.append(0.0, _weights(counts[1:]))) @ changes

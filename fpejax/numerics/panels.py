@@ -11,12 +11,12 @@ from fpejax.numerics.arrays import Array, eps, frozen, precision, safe_divide, s
 ORDER = 16
 # asinh of each edge's distance from the centre, in widths.
 _GRADING = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.75, 7, 9, 12, 17, 25, 40, 65, 105, 156])
+_leggauss = functools.cache(np.polynomial.legendre.leggauss)
 
 
-@functools.cache
 def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+    """Gauss-Legendre nodes and weights on [0, 1], as new arrays: JAX fails on one that it has met in another precision."""
+    nodes, weights = _leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
 

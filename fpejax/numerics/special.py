@@ -37,20 +37,17 @@ def log1p_remainder(z: Array, log1p: Array) -> Array:
     return jnp.where(small, series, (1 - log1p / safe) / safe)
 
 
-# Binet's integral, by the trapezoidal rule in s with t = exp(s - exp(-s)).
-_BINET_STEP = 0.05
-_BINET_S = np.arange(-3.6, 2.0, _BINET_STEP)
-_BINET_T = np.exp(_BINET_S - np.exp(-_BINET_S))
-_BINET_WEIGHTS = 2 * _BINET_STEP * _BINET_T * (1 + np.exp(-_BINET_S)) / np.expm1(2 * np.pi * _BINET_T)
-
-
 def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
     """R(w₁) + R(w₂) from w₁ + w₂ and w₁w₂, for a real or a complex conjugate pair.
 
     R(w) = 2 ∫₀^∞ atan(wt) / (exp(2πt) - 1) dt = w/12 - w³/360 + … is what Stirling's formula
     leaves of ln Γ(1/w). The integral has no branches, so it is smooth through w = 0.
     """
-    return jnp.sum(_BINET_WEIGHTS * jnp.arctan2(_BINET_T * total, 1 - _BINET_T**2 * product))
+    step = 0.05  # of the trapezoidal rule in s
+    s = np.arange(-3.6, 2.0, step)
+    t = np.exp(s - np.exp(-s))
+    weights = 2 * step * t * (1 + np.exp(-s)) / np.expm1(2 * np.pi * t)
+    return jnp.sum(weights * jnp.arctan2(t * total, 1 - t**2 * product))
 
 
 def trigamma_remainder(z: Array) -> Array:
@@ -62,8 +59,8 @@ def trigamma_remainder(z: Array) -> Array:
     return jnp.sum(1 / steps / steps / (steps + 1), axis=-1) + w * w * (1 / 2 + w * tail)
 
 
-def exp_differences(c: Array, a: Array) -> dict[tuple[int, int], Array]:
-    """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a] as (-1, -1).
+def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], Array]:
+    """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a].
 
     They are the integrals ∫₀¹ exp(c(1-s)) f(s) ds of the responses f of a linear relaxation, and
     stay accurate where nodes meet, which is where the textbook quotients are 0/0.
@@ -78,7 +75,7 @@ def exp_differences(c: Array, a: Array) -> dict[tuple[int, int], Array]:
     small_gaps = [jnp.where(close, gap, 0.0) for close, gap in zip(near, gaps, strict=True)]
     inverse = [1 / jnp.where(close, 1.0, gap) for close, gap in zip(near, gaps, strict=True)]
 
-    table: dict[tuple[int, int], Array] = {(-1, -1): relaxed}
+    table: dict[tuple[int, int], Array] = {}
     for j in range(3):
         taylor: list[Array] = [1 / math.factorial(n) for n in range(terms + 1)]
         for i in range(j, -1, -1):
@@ -92,4 +89,4 @@ def exp_differences(c: Array, a: Array) -> dict[tuple[int, int], Array]:
             by_last = (without_c - table.get((i, j - 1), exp_c)) * inverse[j]
             apart = jnp.where(jnp.abs(gaps[i]) > jnp.abs(gaps[j]), by_first, by_last)
             table[i, j] = jnp.where(near[i] & near[j], exp_c * taylor[0], apart)
-    return table
+    return table, relaxed

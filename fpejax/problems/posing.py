@@ -64,7 +64,7 @@ def read_initial(initial: Any) -> Density | Point | Traced | None:
             f"initial must be one density; got an array of shape {initial.batch_shape}. "
             "Take one with density[-1], or use jax.vmap."
         )
-    if initial is None or isinstance(initial, Density | Point):
+    if initial is None or isinstance(initial, Density | Point | Traced):
         return initial
     if not callable(initial):
         raise ValueError(f"initial must be a density, a Point(x0) or a function of x; got {initial!r}.")

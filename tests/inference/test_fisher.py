@@ -44,7 +44,7 @@ def test_a_tail_too_heavy_for_the_quadrature_is_flagged():
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(fp.Moments(), 1e-12), (fp.Moments(4), 1e-7), (fp.PDEM(0.02, 2e-4, 4), 3e-3), (fp.FiniteVolume(), 1e-4), (fp.Spectral(81), 1e-6), (fp.Projection(), 1e-6)],
+    [(fp.Moments(), 1e-12), (fp.Moments(4), 1e-7), (fp.PDEM(0.02, 2e-4, 4), 3e-3), (fp.FiniteVolume(), 1e-4), (fp.Spectral(), 1e-6), (fp.Projection(), 1e-6)],
     ids=repr,
 )
 def test_every_method_gives_the_information_of_the_ou_process(method, tolerance):

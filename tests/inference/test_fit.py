@@ -80,7 +80,7 @@ def test_estimates_scatter_as_the_cramer_rao_bound_says():
     bounds = fp.FisherMatrix(g.names, g.matrix.sum(axis=0)).cramer_rao(200)
     for name, truth in TRUTH.items():
         misses, errors = np.array([(fit.params[name] - truth, fit.stderr[name]) for fit in fits]).T
-        assert misses.std() == pytest.approx(bounds[name], rel=0.15)
+        assert misses.std() == pytest.approx(float(bounds[name]), rel=0.15)
         assert 0.91 <= np.mean(np.abs(misses) < 1.96 * errors) <= 0.99
 
 
