@@ -19,6 +19,7 @@ from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, precisio
 from fpejax.numerics.checks import Check, Status, require, verify
 
 _LOST_MASS = 1e-3
+_LEAP = 4  # steps that are taken at once while the model is constant
 
 
 class PDEM(Method):
@@ -193,20 +194,32 @@ def _careful_step(weights: Any, i: Array, state: tuple[Array, Array]) -> tuple[A
 @jax.custom_jvp
 def _advance(stencil: _Stencil, p: Array, first: Array, steps: Array) -> Array:
     """Take `steps` steps. Two buffers that write each other's interior let XLA work in place."""
-    weights = _stepper(stencil, first)
-    if precision().bits < 64:
-        return lax.fori_loop(0, steps, functools.partial(_careful_step, weights), (p, jnp.zeros_like(p)))[0]
+    weights, done = _stepper(stencil, first), jnp.zeros_like(steps)
+    if stencil.stepwise and precision().bits == 64:
+        leap = _composed(weights(0))
 
-    def write(target: Array, source: Array, i: Array) -> Array:
-        return lax.dynamic_update_slice(target, source[1:-1] + _change(weights(i), source), (1,))
+        def write(target: Array, source: Array) -> Array:
+            new = sum(diagonal * source[k : k + p.size] for k, diagonal in enumerate(leap))
+            return lax.dynamic_update_slice(target, new, (_LEAP,))
 
-    def two_steps(i: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-        even, odd = buffers
-        odd = write(odd, even, 2 * i)
-        return write(even, odd, 2 * i + 1), odd
+        def two_leaps(_: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+            odd = write(buffers[1], buffers[0])
+            return write(buffers[0], odd), odd
 
-    even, odd = lax.fori_loop(0, steps // 2, two_steps, (jnp.pad(p, 1), jnp.zeros(p.size + 2)))
-    return jnp.where(steps % 2, write(odd, even, steps - 1), even)[1:-1]
+        padded = jnp.pad(p, _LEAP)
+        p = lax.fori_loop(0, steps // (2 * _LEAP), two_leaps, (padded, jnp.zeros_like(padded)))[0][_LEAP:-_LEAP]
+        done = steps - steps % (2 * _LEAP)
+    return lax.fori_loop(done, steps, functools.partial(_careful_step, weights), (p, jnp.zeros_like(p)))[0]
+
+
+def _composed(weights: tuple[Array, Array, Array]) -> list[Array]:
+    """The diagonals of the matrix that takes several steps at once, in fewer loads and stores."""
+
+    def once_more(_: int, diagonals: Array) -> Array:
+        padded = jnp.pad(diagonals, 1)
+        return diagonals + weights[0] * padded[2:, :-2] + weights[1] * diagonals + weights[2] * padded[:-2, 2:]
+
+    return list(lax.fori_loop(0, _LEAP, once_more, jnp.zeros((2 * _LEAP + 1, weights[0].size)).at[_LEAP].set(1.0)))
 
 
 @_advance.defjvp

@@ -1,7 +1,10 @@
 """Special functions that JAX lacks, or whose JAX versions lose accuracy or gradients near a limit."""
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,10 +13,22 @@ from fpejax.numerics.arrays import Array
 
 def horner(coefficients: list[float], z: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
-    total: Array = coefficients[-1]
+    return _polynomial(tuple(coefficients), z)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], z: Array) -> Array:
+    total = jnp.full_like(z, coefficients[-1] if coefficients else 0)
     for coefficient in reversed(coefficients[:-1]):
         total = total * z + coefficient
     return total
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The derivative as a polynomial of its own, which compiles far faster than the differentiated loop."""
+    slope = _polynomial(tuple(n * c for n, c in enumerate(coefficients))[1:], *primals)
+    return _polynomial(coefficients, *primals), slope * tangents[0]
 
 
 def bernoulli_pair(z: Array) -> tuple[Array, Array]:
@@ -59,12 +74,17 @@ def trigamma_remainder(z: Array) -> Array:
     return jnp.sum(1 / steps / steps / (steps + 1), axis=-1) + w * w * (1 / 2 + w * tail)
 
 
+@jax.custom_jvp
 def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], Array]:
     """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a].
 
     They are the integrals ∫₀¹ exp(c(1-s)) f(s) ds of the responses f of a linear relaxation, and
     stay accurate where nodes meet, which is where the textbook quotients are 0/0.
     """
+    return _exp_differences(c, a, unroll=True)
+
+
+def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[dict[tuple[int, int], Array], Array]:
     terms, radius = 14, 0.5
     exp_c, exp_a = jnp.exp(c), jnp.exp(a)
     slow = jnp.abs(a) < radius
@@ -75,18 +95,28 @@ def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], A
     small_gaps = [jnp.where(close, gap, 0.0) for close, gap in zip(near, gaps, strict=True)]
     inverse = [1 / jnp.where(close, 1.0, gap) for close, gap in zip(near, gaps, strict=True)]
 
+    spans = [(i, j) for j in range(3) for i in range(j, -1, -1)]
+
+    def divide(quotients: dict[Any, Array], coefficient: Array) -> tuple[dict[Any, Array], None]:
+        """One term of the synthetic divisions of the Taylor polynomial about c, each of which adds a node."""
+        return {(i, j): quotients[i, j] * small_gaps[i] + quotients.get((i + 1, j), coefficient) for i, j in spans}, None
+
+    taylor = np.array([1 / math.factorial(n) for n in range(terms, 0, -1)])
+    quotients = jax.lax.scan(divide, dict.fromkeys(spans, jnp.zeros_like(gaps[0])), taylor, unroll=unroll)[0]
     table: dict[tuple[int, int], Array] = {}
-    for j in range(3):
-        taylor: list[Array] = [1 / math.factorial(n) for n in range(terms + 1)]
-        for i in range(j, -1, -1):
-            # Synthetic division of the Taylor polynomial about c adds the node ia.
-            quotient = [taylor[-1]]
-            for coefficient in taylor[-2:0:-1]:
-                quotient.append(quotient[-1] * small_gaps[i] + coefficient)
-            taylor = quotient[::-1]
-            without_c = exp_a**i * relaxed ** (j - i) / math.factorial(j - i)
-            by_first = (without_c - table.get((i + 1, j), exp_c)) * inverse[i]
-            by_last = (without_c - table.get((i, j - 1), exp_c)) * inverse[j]
-            apart = jnp.where(jnp.abs(gaps[i]) > jnp.abs(gaps[j]), by_first, by_last)
-            table[i, j] = jnp.where(near[i] & near[j], exp_c * taylor[0], apart)
+    for i, j in spans:
+        without_c = exp_a**i * relaxed ** (j - i) / math.factorial(j - i)
+        by_first = (without_c - table.get((i + 1, j), exp_c)) * inverse[i]
+        by_last = (without_c - table.get((i, j - 1), exp_c)) * inverse[j]
+        apart = jnp.where(jnp.abs(gaps[i]) > jnp.abs(gaps[j]), by_first, by_last)
+        table[i, j] = jnp.where(near[i] & near[j], exp_c * quotients[i, j], apart)
     return table, relaxed
+
+
+@exp_differences.defjvp
+def _exp_differences_jvp(primals: Any, tangents: Any) -> Any:
+    """Through the two partial derivatives and with the loop rolled up, either of which halves the compilation."""
+    rolled = functools.partial(_exp_differences, unroll=False)
+    directions = jnp.eye(2, dtype=jnp.result_type(*primals))
+    value, partials = jax.vmap(lambda *v: jax.jvp(rolled, primals, v), out_axes=(None, 0))(*directions)
+    return value, jax.tree.map(lambda slopes: slopes[0] * tangents[0] + slopes[1] * tangents[1], partials)
