@@ -1,6 +1,7 @@
 """What every density can do, given its logarithm and panels that resolve it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, eps, frozen, real, row, safe_divide, safe_log
+from fpejax.numerics.arrays import Array, eps, frozen, precision, real, row, safe_divide, safe_log
+from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
 
@@ -40,15 +42,15 @@ class Density(Record):
 
     def logpdf(self, x: Array) -> Array:
         """ln p(x); -inf outside the support."""
-        return _at_points("_logpdf", self, real(x, "x"))
+        return _at_points("_logpdf", self, self._points(x))
 
     def pdf(self, x: Array) -> Array:
         """p(x)."""
-        return _at_points("_pdf", self, real(x, "x"))
+        return _at_points("_pdf", self, self._points(x))
 
     def cdf(self, x: Array) -> Array:
         """The mass below x."""
-        return _at_points("_cdf", self, real(x, "x"))
+        return _at_points("_cdf", self, self._points(x))
 
     def expect(self, f: Callable[[Array], Array]) -> Array:
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge."""
@@ -61,6 +63,7 @@ class Density(Record):
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Random draws, of shape (*batch_shape, *shape), differentiable in the parameters."""
         shape = tuple(np.atleast_1d(shape).astype(int).tolist())
+        self._limit(shape)
         levels = jax.random.uniform(key, self.batch_shape + shape, minval=eps() / 2)
         return _quantiles(self, levels)
 
@@ -85,6 +88,14 @@ class Density(Record):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={describe(self.mean)}, variance={describe(self.variance)})"
+
+    def _limit(self, shape: tuple[int, ...]) -> None:
+        shape = self.batch_shape + shape
+        limit_bytes(math.prod(shape) * precision().bits / 8, f"A result of shape {shape}", "Ask for fewer points at once")
+
+    def _points(self, x: Array) -> Array:
+        self._limit(getattr(x, "shape", ()))
+        return real(x, "x")
 
     def _own_parameters(self) -> tuple[Callable[[dict[str, Array]], "Density"], dict[str, Array]]:
         """A function from the density's own parameters to the density, and their values."""

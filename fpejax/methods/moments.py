@@ -18,7 +18,7 @@ from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.support import find_support
 from fpejax.numerics import extrapolation, layout
-from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, row, safe_divide
+from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, non_negative, row, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.special import exp_differences
 
@@ -58,6 +58,9 @@ class Moments(Method):
     def evolve(self, problem: Problem) -> Evolution:
         timeline, pearson = problem.timeline, isinstance(problem.model, PearsonModel)
         start, checks = _initial_moments(problem, self.order)
+        noise, (lo, hi) = problem.model.diffusion(start[0], problem.ts[0]), (problem.domain.lo, problem.domain.hi)
+        inside = non_negative(noise) & (lo <= start[0]) & (start[0] <= hi)
+        checks.append(require(inside, "The start, at x = {x}, lies outside the support of the model.", x=start[0]))
         if pearson and timeline.stepwise and self.order == 2:
             moments = _closed_form(timeline, start)
         else:

@@ -57,7 +57,7 @@ class Solution(eqx.Module):
 
     def current(self, x: Array) -> Array:
         """The probability current A p - ½ (Q p)′, positive to the right."""
-        return _current(self.density, self._model, self.ts, real(x, "x"))
+        return _current(self.density, self._model, self.ts, self.density._points(x))
 
     @property
     def ok(self) -> Array:

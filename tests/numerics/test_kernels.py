@@ -1,0 +1,51 @@
+import jax
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+
+from fpejax.numerics import chains, special
+from fpejax.numerics.exponential import exponential_action
+from fpejax.numerics.extrapolation import extrapolated_step
+
+
+def generator(left, right):
+    return np.diag(right[:-1], -1) + np.diag(left[1:], 1) - np.diag(left + right)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_chain_solves_and_their_transposes_keep_relative_accuracy(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    left, right, source = 10 ** np.random.default_rng(0).uniform(-8, 8, (3, 13))
+    with mpmath.workdps(60):
+        off = mpmath.matrix(np.diag(right[:-1], -1) + np.diag(left[1:], 1))
+        matrix = mpmath.diag([1 + mpmath.mpf(a) + b for a, b in zip(left, right, strict=True)]) - off
+        exact = [np.array(mpmath.lu_solve(m, source), float) for m in (matrix, matrix.T)]
+
+    @jax.jit
+    def both(source):
+        solved, transposed = jax.vjp(chains.chain_solver(left, right), source)
+        return solved, *transposed(source)
+
+    np.testing.assert_allclose(both(source), exact, rtol=1e-12)
+
+
+def test_the_exponential_at_uneven_times():
+    left, right, start = np.random.default_rng(1).uniform(0, 50, (3, 9))
+    matrix, times = generator(np.append(0, left[1:]), np.append(right[:-1], 0)), np.array([0, 1e-4, 0.0371, 9])
+    np.testing.assert_allclose(jax.jit(exponential_action)(matrix, start, times), [scipy.linalg.expm(t * matrix) @ start for t in times], rtol=1e-11)
+
+
+def test_the_extrapolated_step_is_of_sixth_order():
+    @jax.jit
+    def error(h):  # y = exp(sin t)
+        change, _ = extrapolated_step(lambda t, y: jax.numpy.cos(t) * y, np.eye(1), 0.0, np.ones(1), h)
+        return 1 + change[0] - jax.numpy.exp(jax.numpy.sin(h))
+
+    assert np.log2(error(0.1) / error(0.05)) > 6.5
+
+
+def test_the_bernoulli_weights():
+    z = np.array([-800, -3, -0.1, -1e-9, 0.099, 40])
+    exact = [[float(s * v / mpmath.expm1(s * v)) for v in z] for s in (-1, 1)]
+    np.testing.assert_allclose(special.bernoulli_pair(z), exact, rtol=1e-14)

@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+
+
+def run(code, flags=""):
+    result = subprocess.run([sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout.split()
+
+
+def test_importing_changes_nothing_and_configure_can_still_act():
+    code = """
+import os, sys, warnings, jax, fpejax as fp
+warnings.simplefilter("error")
+fp.ModelB(1, 0.5, 0.5, 0.5, fp.Steps([1], [0, 1])), fp.Gaussian(0, 1)
+print("matplotlib" in sys.modules, jax.config.jax_enable_x64, os.environ["XLA_FLAGS"])
+fp.configure(cpu_devices=3)
+fp.configure()
+print(jax.numpy.ones(1).dtype, len(jax.devices("cpu")), os.environ["XLA_FLAGS"].count("vector_width"))
+fp.configure()
+try:
+    fp.configure(cpu_devices=5)
+except RuntimeWarning as warning:
+    print("already started" in str(warning))
+"""
+    own = "--xla_cpu_prefer_vector_width=256"
+    assert run(code, own) == ["False", "False", own, "float64", "3", "1", "True"]
+
+
+def test_the_tuned_compiler_gets_elementary_functions_right():
+    code = """
+import jax, numpy as np, fpejax as fp
+fp.configure()
+for dtype in (np.float32, np.float64):
+    x = np.linspace(0.05, 0.95, 1000, dtype=dtype)
+    for name in "arctan arcsinh cos exp expm1 log log1p sin sinh sqrt tanh".split():
+        np.testing.assert_allclose(jax.jit(getattr(jax.numpy, name))(x), getattr(np, name)(x), rtol=50 * np.finfo(dtype).eps)
+print("right")
+"""
+    assert run(code) == ["right"]
