@@ -65,7 +65,7 @@ class Density(Record):
         shape = tuple(np.atleast_1d(shape).astype(int).tolist())
         self._limit(shape)
         levels = jax.random.uniform(key, self.batch_shape + shape, minval=eps() / 2)
-        return _quantiles(self, levels)
+        return _at_levels(self, levels)
 
     if TYPE_CHECKING:
         mean: Array
@@ -96,6 +96,9 @@ class Density(Record):
     def _points(self, x: Array) -> Array:
         self._limit(getattr(x, "shape", ()))
         return real(x, "x")
+
+    def _quantiles(self, levels: list[float]) -> Array:
+        return _at_levels(self, real(levels, "levels") + jnp.zeros((*self.batch_shape, 1)))
 
     def _own_parameters(self) -> tuple[Callable[[dict[str, Array]], "Density"], dict[str, Array]]:
         """A function from the density's own parameters to the density, and their values."""
@@ -203,5 +206,5 @@ _averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)
 
 
 @jax.jit
-def _quantiles(density: Density, levels: Array) -> Array:
+def _at_levels(density: Density, levels: Array) -> Array:
     return each(lambda one, own: one._quantile(own.ravel()).reshape(own.shape), density, levels)

@@ -1,0 +1,3 @@
+from fpejax.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The figures: for each scenario, its densities and its moments."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from fpejax import plot
+from fpejax.paper import tables
+from fpejax.paper.scenarios import EVERY, TS, Run
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "converged": {"label": "converged", "color": "0.78", "linewidth": 5},
+    "moments": {"label": "moment method", "color": "C0", "linewidth": 1.8},
+    "pdem": {"label": "PDEM", "color": "C3", "linewidth": 1.6, "linestyle": (0, (3, 2.5))},
+}
+
+
+def save(draw: Callable[[Run, Figure], None], run: Run, path: Path) -> None:
+    with matplotlib.rc_context({"font.size": 14, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}):
+        figure = Figure((9.6, 7.2), layout="constrained")
+        figure.suptitle(run.scenario.title)
+        draw(run, figure)
+        figure.savefig(path, dpi=150)
+
+
+def densities(run: Run, figure: Figure) -> None:
+    ax = figure.subplots()
+    for name, style in _STYLES.items():
+        plot.waterfall(run.solutions[name], tables.points(run), every=EVERY, shift=run.scenario.shift, ax=ax, **style)
+    ax.set_title(f"Each curve lies {run.scenario.shift:g} below the last; the pulse is on for 2 ≤ t < 6", fontsize="small")
+    ax.legend(loc="upper right")
+
+
+def moments(run: Run, figure: Figure) -> None:
+    """The last scenario also shows the Fisher matrix, as the paper's last figure does."""
+    columns, pulsed = tables.moments(run), run.scenario.pulsed
+    panels = figure.subplots(3, 1 if run.printed is None else 2, sharex=True, squeeze=False).T
+    panels[0, 0].plot(TS, columns[pulsed], color="0.3", drawstyle="steps-post")
+    panels[0, 0].set_ylabel("input $I$" if pulsed == "drive" else "rate $λ$")
+    for ax, moment, label in zip(panels[0, 1:], ("mean", "variance"), ("mean $μ$", "variance $σ^2$"), strict=True):
+        for name, style in _STYLES.items():
+            ax.plot(TS, columns[f"{moment}_{name}"], **style)
+        ax.set_ylabel(label)
+    low, high = panels[0, 1].get_ylim()
+    if high - low < 0.02:  # a constant mean should not show its rounding
+        panels[0, 1].set_ylim(low - 0.05, high + 0.05)
+    figure.legend(*panels[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    for ax in panels[:, -1]:
+        ax.set(xlabel="$t$", xlim=(0, 10))
+    if run.printed is not None:
+        _information(run, panels[1])
+
+
+def _information(run: Run, panels: Any) -> None:
+    for ax, (a, b), label in zip(panels, tables.entries(run), ("δδ", "δκ", "κκ"), strict=True):
+        ax.plot(TS, run.exact[a, b], color="C2", label="closed form")
+        ax.plot(TS[::8], run.autodiff[a, b][::8], "o", color="k", markersize=3.5, label="autodiff")
+        ax.set_ylabel(f"$g_{{{label}}}$")
+    panels[0].legend(fontsize="x-small")
+    printed = panels[2].plot(TS, run.printed, ":", color="C1", linewidth=2, label="as printed: $(δ-1)^2/κ^2$")
+    panels[2].set(yscale="log", ylim=(0.3, 400))
+    panels[2].legend(handles=printed, fontsize="x-small", loc="upper left")
