@@ -17,7 +17,10 @@ jax.block_until_ready({})
 print(time.perf_counter() - start)
 """
 CALLS = {
-    **{f"`solve`, `{name}()`": f"run(0.5, fp.{name}())" for name in ("Moments", "PDEM", "FiniteVolume", "Spectral", "Projection")},
+    **{
+        f"`solve`, `{name}()`": f"run(0.5, fp.{name}())"
+        for name in ("Moments", "PDEM", "FiniteVolume", "Spectral", "Projection")
+    },
     "`fisher` of a Pearson IV": "fp.fisher(fp.PearsonIV(1.15, 4.5, 2.3, 0.5))",
     "`fisher` through `Moments()`": 'fp.fisher(lambda p: run(p["alpha"]), {"alpha": 0.5})',
     "`jax.hessian` of its ln p": "jax.jit(jax.hessian(lambda alpha: run(alpha).logpdf(0.3)[10]))(0.5)",

@@ -13,12 +13,21 @@ from bench import workload
 from bench.measure import compiled, duration, race
 
 COLUMNS = ("Solver", "L1 error", "Time", "Ratio", "Compile", "Memory")
-TUNED = fp.FiniteVolume(440)
-METHODS = (fp.Moments(), fp.Moments(4), fp.Projection(), fp.PDEM(), TUNED, fp.FiniteVolume(), fp.Spectral(53), fp.Spectral())
+TUNED = fp.FiniteVolume(840)
+METHODS = (
+    fp.Moments(),
+    fp.Moments(4),
+    fp.Projection(),
+    fp.PDEM(),
+    TUNED,
+    fp.FiniteVolume(),
+    fp.Spectral(53),
+    fp.Spectral(),
+)
 
 
 def by_scipy(cells: int = 600, tolerance: float = 2e-5) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
-    """BDF with a sparse Jacobian on a sinh grid. Its settings were searched for the fastest run with an error of 1e-4."""
+    """BDF with a sparse Jacobian on a sinh grid. Its settings are the fastest found for an error of 1e-4."""
     faces = 0.1 + 0.7 * np.sinh(np.linspace(-2.0, 3.3, cells + 1))
     x, widths, inner = (faces[1:] + faces[:-1]) / 2, np.diff(faces), faces[1:-1]
     start = workload.start(x)
@@ -33,7 +42,11 @@ def by_scipy(cells: int = 600, tolerance: float = 2e-5) -> tuple[np.ndarray, Cal
             matrix = scipy.sparse.diags([out / widths[1:], own, back / widths[:-1]], [-1, 0, 1], format="csc")
             ts = workload.TS[(first < workload.TS) & (last >= workload.TS)]
             options = {"jac": matrix, "rtol": tolerance, "atol": tolerance}
-            saved += list(scipy.integrate.solve_ivp(lambda t, p, m=matrix: m @ p, (first, last), saved[-1], "BDF", ts, **options).y.T)
+            saved += list(
+                scipy.integrate.solve_ivp(
+                    lambda t, p, m=matrix: m @ p, (first, last), saved[-1], "BDF", ts, **options
+                ).y.T
+            )
         return np.array(saved)
 
     return x, run
@@ -61,4 +74,10 @@ def rows() -> Iterator[list[str]]:
 
     plain, gradient = compiled(loss, 0.5), compiled(jax.grad(loss), 0.5)
     forward, backward = race(plain.run, gradient.run)
-    yield [f"Gradient of `{TUNED}`", "", duration(backward), f"{backward / forward:.1f}× the solve's time", *gradient.costs()]
+    yield [
+        f"Gradient of `{TUNED}`",
+        "",
+        duration(backward),
+        f"{backward / forward:.1f}× the solve's time",
+        *gradient.costs(),
+    ]

@@ -11,7 +11,8 @@ from bench.workload import TS
 fp.configure()
 start = time.perf_counter()
 {}
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, peak)
 """
 SWEEP = """
 def peak(p):
@@ -30,6 +31,9 @@ assert fp.fit(lambda p: fp.CIR(**p), guess, data, fp.FiniteVolume(), positive=gu
 
 
 def rows() -> Iterator[list[str]]:
-    for label, job in [("`sweep` of 1,000,000 moment runs", SWEEP), ("`fit` of CIR to 15,000 days, `FiniteVolume()`", FIT)]:
+    for label, job in [
+        ("`sweep` of 1,000,000 moment runs", SWEEP),
+        ("`fit` of CIR to 15,000 days, `FiniteVolume()`", FIT),
+    ]:
         time, memory = in_new_process(SCRIPT.format(job))
         yield [label, duration(time), f"{memory / 1e9:.2f} GB"]

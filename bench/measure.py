@@ -47,7 +47,9 @@ def in_new_process(code: str) -> list[float]:
     """The numbers that a script prints when it starts from nothing."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     root = Path(__file__).parent.parent
-    text = subprocess.run([sys.executable, "-c", code], env=environment, cwd=root, stdout=subprocess.PIPE, text=True, check=True).stdout
+    text = subprocess.run(
+        [sys.executable, "-c", code], env=environment, cwd=root, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
     return [float(word) for word in text.split()]
 
 
@@ -60,4 +62,6 @@ def machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
-    return f"{name}, {os.cpu_count()} cores; devices: {devices}; Python {platform.python_version()}, JAX {jax.__version__}"
+    return (
+        f"{name}, {os.cpu_count()} cores; devices: {devices}; Python {platform.python_version()}, JAX {jax.__version__}"
+    )

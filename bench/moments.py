@@ -31,7 +31,9 @@ def by_diffrax(alpha: Any, tolerance: float = 3e-9) -> Any:
     start = mean, workload.diffusion(mean, alpha) / (2 - 2 * alpha**2)
     control = diffrax.ClipStepSizeController(diffrax.PIDController(tolerance, tolerance), jump_ts=jnp.array([2.0, 6.0]))
     saved = diffrax.SaveAt(ts=workload.TS)
-    return diffrax.diffeqsolve(diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, 10.0, 0.1, start, saveat=saved, stepsize_controller=control).ys
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, 10.0, 0.1, start, saveat=saved, stepsize_controller=control
+    ).ys
 
 
 def rows() -> Iterator[list[str]]:

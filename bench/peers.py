@@ -18,7 +18,9 @@ X, WIDTH = (FACES[1:] + FACES[:-1]) / 2, FACES[1] - FACES[0]
 
 
 def rates(p: Any, drive: Any, numpy: Any) -> Any:
-    flux = workload.drift(FACES[1:-1], drive) * (p[1:] + p[:-1]) / 2 - numpy.diff(workload.diffusion(X) * p) / (2 * WIDTH)
+    flux = workload.drift(FACES[1:-1], drive) * (p[1:] + p[:-1]) / 2 - numpy.diff(workload.diffusion(X) * p) / (
+        2 * WIDTH
+    )
     return -numpy.diff(numpy.pad(flux, 1)) / WIDTH
 
 
@@ -26,7 +28,9 @@ def by_diffrax(start: Any) -> Any:
     term = diffrax.ODETerm(lambda t, p, _: rates(p, jnp.where((t >= 2) & (t < 6), 0.5, 0.0), jnp))
     control = diffrax.ClipStepSizeController(diffrax.PIDController(1e-3, 1e-4), jump_ts=jnp.array([2.0, 6.0]))
     saved = diffrax.SaveAt(ts=workload.TS)
-    return diffrax.diffeqsolve(term, diffrax.Kvaerno3(), 0.0, 10.0, 0.1, start, saveat=saved, stepsize_controller=control).ys
+    return diffrax.diffeqsolve(
+        term, diffrax.Kvaerno3(), 0.0, 10.0, 0.1, start, saveat=saved, stepsize_controller=control
+    ).ys
 
 
 class _Equation(pde.PDEBase):

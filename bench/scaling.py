@@ -29,4 +29,9 @@ def rows() -> Iterator[list[str]]:
     for label, case in CASES.items():
         small, large = compiled(*case(1)), compiled(*case(10))
         short, long = race(small.run, large.run, rounds=5)
-        yield [label, f"{duration(short)} → {duration(long)}", f"{long / short:.1f}×", f"{small.costs()[1]} → {large.costs()[1]}"]
+        yield [
+            label,
+            f"{duration(short)} → {duration(long)}",
+            f"{long / short:.1f}×",
+            f"{small.costs()[1]} → {large.costs()[1]}",
+        ]

@@ -21,7 +21,15 @@ from fpejax.numerics.arrays import Array
 __all__ = ["animate", "ellipses", "fisher", "heatmap", "moments", "waterfall"]
 
 
-def waterfall(solution: Solution, x: Array = None, *, every: int | None = None, shift: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+def waterfall(
+    solution: Solution,
+    x: Array = None,
+    *,
+    every: int | None = None,
+    shift: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """The density at every `every`th time, each drawn `shift` below the one before.
 
     By default about eleven times are shown. Give two calls the same `shift` to overlay them.
@@ -44,7 +52,8 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     ax = _axes(ax)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
     brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="higher")
-    style = ({} if "norm" in style else {"vmin": 0, "vmax": brightest}) | {"cmap": "magma", "rasterized": True} | style
+    scale: dict[str, Any] = {} if "norm" in style else {"vmin": 0, "vmax": brightest}
+    style = scale | {"cmap": "magma", "rasterized": True} | style
     ax.figure.colorbar(ax.pcolormesh(ts, x, p.T, **style), ax=ax, label="$p(x, t)$")
     ax.set(xlabel="$t$", ylabel="$x$")
     return ax
@@ -64,16 +73,21 @@ def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes
 def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Every distinct entry of a Fisher matrix against the times `ts`."""
     if not isinstance(matrix, FisherMatrix) or np.shape(matrix.matrix)[:-2] != np.shape(ts) or np.ndim(ts) != 1:
-        raise ValueError(f"plot.fisher takes a FisherMatrix with one matrix for each of ts; got {matrix!r} and {np.size(ts)} times.")
+        raise ValueError(
+            f"plot.fisher takes a FisherMatrix with one matrix for each of ts; got {matrix!r} and {np.size(ts)} times."
+        )
     ax = _axes(ax)
     for k, (a, b) in enumerate(itertools.combinations_with_replacement(matrix.names, 2)):
-        ax.plot(ts, matrix[a, b], **{"color": f"C{k}", "label": f"{a}, {b}"} | style)
+        own: dict[str, Any] = {"color": f"C{k}", "label": f"{a}, {b}"}
+        ax.plot(ts, matrix[a, b], **own | style)
     ax.set(xlabel="$t$", ylabel="Fisher information")
     ax.legend()
     return ax
 
 
-def ellipses(fit: Fit, first: str, second: str, *, levels: Sequence[float] = (0.68, 0.95), ax: Axes | None = None, **style: Any) -> Axes:
+def ellipses(
+    fit: Fit, first: str, second: str, *, levels: Sequence[float] = (0.68, 0.95), ax: Axes | None = None, **style: Any
+) -> Axes:
     """The joint confidence regions of two of a fit's parameters, in the Gaussian approximation."""
     if not isinstance(fit, Fit) or first == second or not {first, second} <= set(fit.names):
         raise ValueError(f"plot.ellipses takes a Fit and two of its parameters; got {first!r} and {second!r}.")
@@ -85,7 +99,7 @@ def ellipses(fit: Fit, first: str, second: str, *, levels: Sequence[float] = (0.
         raise ValueError(f"The fit does not bound {first} and {second}, so there is no ellipse. {fit.message}")
     ax, center, angle = _axes(ax), np.array([[fit.params[first]], [fit.params[second]]]), np.linspace(0, 2 * np.pi, 201)
     outline = np.linalg.cholesky(covariance) @ np.stack([np.cos(angle), np.sin(angle)])
-    (dot,) = ax.plot(*center, **{"marker": "o"} | style)
+    (dot,) = ax.plot(*center, "o", **style)
     for level in levels:
         x, y = center + np.sqrt(-2 * np.log1p(-level)) * outline
         ax.plot(x, y, color=dot.get_color())
@@ -115,7 +129,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _times(solution: Solution) -> np.ndarray:
     if not isinstance(solution, Solution) or np.ndim(solution.ts) != 1:
-        raise ValueError(f"A picture takes the Solution of one run, not a batch or a part; got a {type(solution).__name__}.")
+        raise ValueError(
+            f"A picture takes the Solution of one run, not a batch or a part; got a {type(solution).__name__}."
+        )
     return np.asarray(solution.ts)
 
 

@@ -4,7 +4,9 @@ import sys
 
 
 def run(code, flags=""):
-    result = subprocess.run([sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": flags}, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout.split()
 
@@ -35,7 +37,8 @@ fp.configure()
 for dtype in (np.float32, np.float64):
     x = np.linspace(0.05, 0.95, 1000, dtype=dtype)
     for name in "arctan arcsinh cos exp expm1 log log1p sin sinh sqrt tanh".split():
-        np.testing.assert_allclose(jax.jit(getattr(jax.numpy, name))(x), getattr(np, name)(x), rtol=50 * np.finfo(dtype).eps)
+        compiled = jax.jit(getattr(jax.numpy, name))
+        np.testing.assert_allclose(compiled(x), getattr(np, name)(x), rtol=50 * np.finfo(dtype).eps)
 print("right")
 """
     assert run(code) == ["right"]

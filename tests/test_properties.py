@@ -11,14 +11,26 @@ import fpejax as fp
 from tests.cases import TS, l1
 
 X = np.sinh(np.linspace(-9, 9, 6001)) / 3
-TOLERANCES = {fp.Moments(): 1e-10, fp.Moments(4): 1e-7, fp.FiniteVolume(): 1e-4, fp.Spectral(): 1e-7, fp.Projection(): 1e-6}
+TOLERANCES = {
+    fp.Moments(): 1e-10,
+    fp.Moments(4): 1e-7,
+    fp.FiniteVolume(): 1e-4,
+    fp.Spectral(): 1e-7,
+    fp.Projection(): 1e-6,
+}
 METHODS = pytest.mark.parametrize(("method", "tolerance"), TOLERANCES.items(), ids=repr)
 SEEDS = pytest.mark.parametrize("seed", range(3))
 
 
 def draw(seed):
     low, high = [1, 0.05, 0.3, -0.9, -1, 0.5, 5, -1], [2, 0.6, 1.0, 0.9, 1, 4.0, 9, 1]
-    return dict(zip(["lam", "alpha", "beta", "epsilon", "height", "start", "stop", "base"], np.random.default_rng(seed).uniform(low, high), strict=True))
+    return dict(
+        zip(
+            ["lam", "alpha", "beta", "epsilon", "height", "start", "stop", "base"],
+            np.random.default_rng(seed).uniform(low, high),
+            strict=True,
+        )
+    )
 
 
 def model(lam, alpha, beta, epsilon, height, start, stop, base, length=1.0, time=1.0):
@@ -60,7 +72,9 @@ def test_a_stratonovich_model_equals_its_ito_form(method, tolerance, seed):
 
 
 @pytest.mark.filterwarnings("ignore::fpejax.AccuracyWarning")
-@pytest.mark.parametrize(("method", "tolerance"), [(fp.Moments(), 1e-13), (fp.PDEM(), 1e-12), (fp.FiniteVolume(), 1e-6)], ids=repr)
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [(fp.Moments(), 1e-13), (fp.PDEM(), 1e-12), (fp.FiniteVolume(), 1e-6)], ids=repr
+)
 def test_batched_equals_looped(method, tolerance):
     def mean(p):
         return fp.solve(model(**p), TS, method).mean

@@ -67,16 +67,11 @@ class Density(Record):
         levels = jax.random.uniform(key, self.batch_shape + shape, minval=eps() / 2)
         return _at_levels(self, levels)
 
-    if TYPE_CHECKING:
-        mean: Array
-        variance: Array
-    else:
-
-        def __getattr__(self, name: str) -> Array:
-            """`mean` and `variance`, unless a subclass holds them as fields."""
-            if name in ("mean", "variance"):
-                return _for_each("_moments", self)[name == "variance"]
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+    def __getattr__(self, name: str) -> Array:
+        """`mean` and `variance`, unless a subclass holds them as fields."""
+        if name in ("mean", "variance"):
+            return _for_each("_moments", self)[name == "variance"]
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def as_pearson_iv(self) -> "PearsonIV":
         """The same density in the paper's parameters (a, b, c), if it is of that form."""
@@ -91,7 +86,9 @@ class Density(Record):
 
     def _limit(self, shape: tuple[int, ...]) -> None:
         shape = self.batch_shape + shape
-        limit_bytes(math.prod(shape) * precision().bits / 8, f"A result of shape {shape}", "Ask for fewer points at once")
+        limit_bytes(
+            math.prod(shape) * precision().bits / 8, f"A result of shape {shape}", "Ask for fewer points at once"
+        )
 
     def _points(self, x: Array) -> Array:
         self._limit(getattr(x, "shape", ()))

@@ -35,7 +35,7 @@ class FisherMatrix(eqx.Module):
         `AccuracyWarning` names the directions at fault.
         """
         n = real(n, "n")
-        if concrete(n) is not None and not np.all(concrete(n) > 0):
+        if (known := concrete(n)) is not None and not np.all(known > 0):
             raise ValueError(f"n must be positive; got {n}.")
         if directions := self.unidentified():
             warn(

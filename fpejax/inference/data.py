@@ -64,7 +64,7 @@ class Snapshots:
         _check_order(self.times, np.arange(self.times.size), "Join the samples of the two rows.")
         if self.times[0] < self.t0:
             raise ValueError(
-                f"times at row 0 is {self.times[0]:g}, before t0 = {self.t0:g}. Pass the time at which the runs began as t0."
+                f"times at row 0 is {self.times[0]:g}, before t0 = {self.t0:g}. Set t0 to when the runs began."
             )
         read_initial(initial)
         self.initial = initial

@@ -40,7 +40,7 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
     values = [jnp.asarray(params[name]) for name in names]
 
     def outcomes(values: list[Array]) -> tuple[Any, Any]:
-        result = family(dict(zip(names, values, strict=True)))
+        result: Any = family(dict(zip(names, values, strict=True)))
         if isinstance(result, Density):
             result = result, np.zeros((*result.batch_shape, 2)), True
         elif isinstance(result, Solution):

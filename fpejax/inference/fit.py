@@ -140,8 +140,9 @@ def _check_support(data: Trajectory | Snapshots, model: Model, domain: Domain | 
             outside = (outside & ~on_wall) | beyond(values, wall) | (on_wall & isinstance(data, Trajectory))
     if (wrong := np.flatnonzero(outside & ~np.isnan(values))).size:
         raise ValueError(
-            f"{data._name(wrong[0])} is {values[wrong[0]]:g}, outside the support of the model at the first guess: it must lie "
-            f"inside {where}, where the diffusion is positive. Replace it with NaN ({wrong.size} in all), or change the model."
+            f"{data._name(wrong[0])} is {values[wrong[0]]:g}, outside the support of the model at the first "
+            f"guess: it must lie inside {where}, where the diffusion is positive. "
+            f"Replace it with NaN ({wrong.size} in all), or change the model."
         )
 
 
@@ -165,7 +166,7 @@ def _summarise(
     if not distance < _CLOSE:
         place = f"about {distance:.2g} standard errors from the maximum" if peaked else "at a point that is no maximum"
         doubts.append(
-            f"The search stopped {place}. The maximum may lie on a boundary; try another first guess or more steps."
+            f"The search stopped {place}. The maximum may lie on a boundary; try another guess or more steps."
         )
     if units.shape[1] < len(names):
         seen = FisherMatrix(names, jnp.asarray((spot.scores / stretch).T @ (spot.scores / stretch)))

@@ -67,7 +67,10 @@ def _on_patches(build: Builder, jumps: Transition, domain: Interval, most: int, 
     index, cells, most = np.arange(count), _FIRST_CELLS // 4, max(most - most % 4, 16)
     while index.size and (not levels or 2 * cells <= most):
         # Few sizes of batch mean few compilations.
-        index, cells = np.resize(index, min(4 ** (((index.size - 1).bit_length() + 1) // 2), count)), min(4 * cells, most)
+        index, cells = (
+            np.resize(index, min(4 ** (((index.size - 1).bit_length() + 1) // 2), count)),
+            min(4 * cells, most),
+        )
         chosen = Transition(*(column[index] for column in jumps))
         levels.append((index, chosen, terms.patches(build, chosen, domain, scope, z, cells)))
         index = np.unique(index[~(np.asarray(terms.by_patches(build, *levels[-1][1:], z, breaks).doubts) < _REFINE)])
@@ -96,4 +99,6 @@ def of_snapshots(build: Builder, z: Array, data: Snapshots, method: Method, doma
     ensemble = terms.Ensemble(ts, samples, seen, read_initial(data.initial))
     exact = Partial(terms.by_density, build, ensemble, method, domain)
     rough = Partial(terms.by_moments, build, ensemble) if domain is None else None
-    return Likelihood(lambda z: exact, rough, lambda z, i: solve(build(z), ts, method, initial=data.initial, domain=domain), 0)
+    return Likelihood(
+        lambda z: exact, rough, lambda z, i: solve(build(z), ts, method, initial=data.initial, domain=domain), 0
+    )

@@ -112,7 +112,9 @@ def by_density(build: Builder, data: Ensemble, method: Method, domain: Domain | 
     def logs(z: Array) -> tuple[Array, Array]:
         solution = solve(build(z), data.ts, method, initial=data.initial, domain=domain)
         density, mass = row((solution.density, solution.mass), slice(-len(data.samples), None))
-        return each(lambda one, x: jax.vmap(one._logpdf)(x), density, data.samples) - jnp.log(mass[:, None]), solution.ok
+        return each(lambda one, x: jax.vmap(one._logpdf)(x), density, data.samples) - jnp.log(
+            mass[:, None]
+        ), solution.ok
 
     return _of_the_seen(logs, data, z)
 

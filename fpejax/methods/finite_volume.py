@@ -1,8 +1,5 @@
 """The robust grid method."""
 
-import functools
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +13,7 @@ from fpejax.methods.survey import edge_check, survey, walls_met
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import Array, by_precision, count, frozen, row, setting
-from fpejax.numerics.chains import chain_solver, ring_solver
+from fpejax.numerics.chains import Solver, chain_solver, ring_solver
 from fpejax.numerics.checks import Status, verify
 
 _DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
@@ -34,7 +31,7 @@ class FiniteVolume(Method):
     dt: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, repr=False)
 
-    def __init__(self, cells: int = 2000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
+    def __init__(self, cells: int = 4000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
         self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
         self.dt = None if dt is None else setting(dt, "dt")
 
@@ -59,7 +56,7 @@ class FiniteVolume(Method):
             share = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
             nodes += (lo - frozen(lo)) * (1 - share) + (hi - frozen(hi)) * share  # the grid moves with its walls
             absorbing, open_ends = (
-                walls_met(problem, support, reached),
+                walls_met(domain, support),
                 jnp.isinf(jnp.stack([support.lo, support.hi])),
             )
 
@@ -90,45 +87,43 @@ class FiniteVolume(Method):
     def _march(self, problem: Problem, nodes: Array, absorbing: Array) -> tuple[Array, list]:
         """The masses on the grid and on every second node, at each output time."""
         timeline, ring = problem.timeline, isinstance(problem.domain, Ring)
-        tolerance = max(min(200 / self.cells**2, 0.02), by_precision(0.0, 1e-4))
+        tolerance = max(min(800 / self.cells**2, 0.02), by_precision(0.0, 1e-4))
 
         def rates(now: Snapshot) -> Array:
             fine = fluxes.hopping_rates(now, nodes, absorbing, ring)
             return fine, fluxes.hopping_rates(frozen(now), frozen(nodes[::2]), absorbing, ring)
 
-        table = jax.vmap(rates)(timeline.each_piece()) if timeline.stepwise else None
+        table: Array = jax.vmap(rates)(timeline.each_piece()) if timeline.stepwise else None
+
+        def solver(hops: tuple[Array, Array], h: Array) -> Solver:
+            return (ring_solver if ring else chain_solver)(fluxes.GAMMA * h * hops[0], fluxes.GAMMA * h * hops[1])
 
         def step(state: tuple[Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, Array], Array]:
-            @functools.cache
-            def solvers(share: float) -> list[Callable[[Array], Array]]:
-                both = row(table, piece) if timeline.stepwise else rates(timeline.at(piece, t + share * h))
-                solver = ring_solver if ring else chain_solver
-                return [
-                    solver(fluxes.GAMMA * dt * left, fluxes.GAMMA * dt * right)
-                    for (left, right), dt in zip(both, (h, frozen(h)), strict=True)
-                ]
-
-            (fine, error), (coarse, _) = (
-                fluxes.positive_step(lambda share, i=i: solvers(0.0 if timeline.stepwise else share)[i], state[i])
-                for i in range(2)
+            # A model that is constant over the step needs one factorisation for both stages.
+            stages = (
+                [row(table, piece)]
+                if timeline.stepwise
+                else [rates(timeline.at(piece, t + c * h)) for c in (fluxes.GAMMA, 1)]
             )
+            on_fine, on_coarse = (
+                [solver(both[0], h) for both in stages],
+                [solver(both[1], frozen(h)) for both in stages],
+            )
+            fine, error = fluxes.positive_step(on_fine[0], on_fine[-1], state[0])
+            coarse, _ = fluxes.positive_step(on_coarse[0], on_coarse[-1], state[1])
             return (fine, frozen(coarse)), error / tolerance
 
         fine, coarse = fluxes.initial_masses(problem.initial, nodes, ring, strides=(1, 2))
-        run = march(step, (fine, frozen(coarse)), timeline, Pace(2, max(self.cells // 50, 2), self.max_steps, self.dt))
-        checks = [
-            verify(
-                Status.UNFINISHED,
-                ~run.stalled,
-                "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there.",
-                t=run.reached,
-            ),
-            run.within_limit,
+        run = march(
+            step,
+            (fine, frozen(coarse)),
+            timeline,
+            Pace(2, max(self.cells // 100, 2), self.max_steps, self.dt, 5 * _DOUBTFUL / tolerance),
+        )
+        return run.states, [
+            run.unstalled("FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."),
+            *run.checks,
         ]
-        if self.dt is not None:
-            message = f"dt = {self.dt:g} is too long for this problem. Use a shorter one, or dt=None."
-            checks.append(verify(Status.UNRESOLVED, run.errors.max() * tolerance <= 5 * _DOUBTFUL, message))
-        return run.states, checks
 
 
 def _to_values(masses: Array, nodes: Array, absorbing: Array, ring: bool) -> Array:

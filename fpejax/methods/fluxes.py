@@ -1,7 +1,5 @@
 """The Fokker-Planck equation on a grid, as a chain of masses that hop between neighbouring nodes."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,24 +46,24 @@ def hopping_rates(
     return left / width, right / width
 
 
-def sdirk_step(solver_at: Callable[[float], Solver], masses: Array) -> tuple[Array, Array, Array]:
+def sdirk_step(first: Solver, second: Solver, masses: Array) -> tuple[Array, Array, Array]:
     """One step of the L-stable, second-order, two-stage SDIRK scheme; its first stage; its first-order error.
 
-    `solver_at(c)` solves (1 - γhL) m = r with L taken a share c into the step.
+    Both solvers solve (1 - γhL) m = r: `first` with L a share γ into the step, `second` with L at its end.
     """
-    stage = solver_at(GAMMA)(masses)
+    stage = first(masses)
     source = masses + (1 - GAMMA) / GAMMA * (stage - masses)
-    new = solver_at(1.0)(source)
+    new = second(source)
     return new, stage, frozen(jnp.sum(jnp.abs(new - source - (stage - masses))))
 
 
-def positive_step(solver_at: Callable[[float], Solver], masses: Array) -> tuple[Array, Array]:
+def positive_step(first: Solver, second: Solver, masses: Array) -> tuple[Array, Array]:
     """`sdirk_step`, kept positive, and its error.
 
     No linear second-order scheme keeps every mass positive. Where this one would not, the mass is
     held at a trace of the first stage's, which is positive, and the total is restored.
     """
-    linear, stage, error = sdirk_step(solver_at, masses)
+    linear, stage, error = sdirk_step(first, second, masses)
     positive = jnp.where(linear < 1e-3 * stage, 1e-3 * stage, linear)
     return positive * (jnp.sum(masses) / jnp.sum(positive)), error
 

@@ -35,15 +35,18 @@ class Pace(NamedTuple):
     least: int
     max_steps: int
     dt: float | None = None  # if given, equal steps no longer than this, and no error control
+    allowance: float = math.inf  # the error of such a step above which the run is flagged
 
 
 class Marched(NamedTuple):
     states: Any  # at the output times
-    errors: Array  # the estimates for the steps that ended there
     stalled: Array  # whether the steps shrank to nothing
     reached: Array  # the time at which the run ended
     last: Any  # the state then
-    within_limit: Check
+    checks: list[Check]
+
+    def unstalled(self, template: str) -> Check:
+        return verify(Status.UNFINISHED, ~self.stalled, template, t=self.reached)
 
 
 class _Cursor(NamedTuple):
@@ -57,8 +60,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     """Carry `state` from the first output time to the last."""
     segments = timeline.pieces.size
     if not segments:
-        done = verify(Status.UNFINISHED, jnp.array(True), "")
-        return Marched(row(state, None), jnp.zeros(1), jnp.array(False), timeline.ts[0], state, done)
+        return Marched(row(state, None), jnp.array(False), timeline.ts[0], state, [])
     lengths = jnp.diff(timeline.knots)
     longest = _longest_steps(frozen(timeline), pace)
     slots = jnp.full(segments + 1, timeline.ts.size).at[timeline.outputs].set(jnp.arange(timeline.ts.size))
@@ -127,8 +129,12 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         f"The run reached only t = {{t}} of {{end}} within max_steps = {pace.max_steps}. "
         "Give the method a larger max_steps, or shorten the run."
     )
-    limit = verify(Status.UNFINISHED, ~running(cursor), message, t=reached, end=timeline.ts[-1])
-    return Marched(states, errors, cursor.stalled, reached, frozen(last), limit)
+    checks = [verify(Status.UNFINISHED, ~running(cursor), message, t=reached, end=timeline.ts[-1])]
+    if pace.dt is not None:
+        # Only the steps that end at an output time count: the first ones from a sharp start are always rough.
+        message = f"dt = {pace.dt:g} is too long for this problem. Use a shorter one, or dt=None."
+        checks.append(verify(Status.UNRESOLVED, errors.max() <= pace.allowance, message))
+    return Marched(states, cursor.stalled, reached, frozen(last), checks)
 
 
 def _longest_steps(timeline: Timeline, pace: Pace) -> Array:

@@ -8,6 +8,8 @@ from jax import lax
 
 from fpejax.densities import family
 from fpejax.densities.base import Density
+from fpejax.densities.family import FamilyDensity
+from fpejax.densities.function import FunctionDensity
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
@@ -107,8 +109,9 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
             moments.append(jnp.where(decay > 0, source / decay, jnp.inf))
     else:
         checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {_OTHERS}.")]
-        # A mean that is zero by symmetry should be exactly zero, where a power law may be singular.
-        mean -= frozen(jnp.where(mean**2 < by_precision(1e-20, 1e-10) * variance, mean, 0.0))
+        if isinstance(initial, FamilyDensity | FunctionDensity):
+            # A mean that is zero but for its quadrature must be zero, since a power law may be singular there.
+            mean -= frozen(jnp.where(mean**2 < by_precision(1e-15, 1e-10) * variance, mean, 0.0))
         higher = initial._expect(lambda x: jnp.stack([(x - mean) ** 3, (x - mean) ** 4])) if order == 4 else ()
         moments = [mean, variance, *higher]
     if order == 4:
@@ -194,7 +197,7 @@ def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array,
         "power lacks at mean 0. Use Projection() or FiniteVolume()."
     )
     regular = require(~run.stalled, message, t=run.reached, mean=run.last[0], variance=run.last[1])
-    return run.states, [regular, run.within_limit]
+    return run.states, [regular, *run.checks]
 
 
 def _pearson_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Density, Array]:

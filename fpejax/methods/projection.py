@@ -125,13 +125,8 @@ class Projection(Method):
         checks = [
             *start.checks,
             require(found, f"Projection found no density of the stationary family that matches the start. {cure}"),
-            verify(
-                Status.UNFINISHED,
-                ~run.stalled,
-                f"Projection cannot follow the density past t = {{t}}. {cure}",
-                t=run.reached,
-            ),
-            run.within_limit,
+            run.unstalled(f"Projection cannot follow the density past t = {{t}}. {cure}"),
+            *run.checks,
             verify(
                 Status.NO_DENSITY,
                 normal.all(),

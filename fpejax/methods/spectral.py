@@ -58,7 +58,7 @@ class Spectral(Method):
             support, checks = seen.start.support, list(seen.start.checks)
             chart, reached = _best_chart(seen, 10.0 ** -np.clip(self.points / 6.5, 6, by_precision(14, 7)), fourier)
             absorbing, open_ends = (
-                walls_met(problem, support, reached),
+                walls_met(domain, support),
                 jnp.isinf(jnp.stack([support.lo, support.hi])),
             )
 
@@ -114,13 +114,11 @@ class Spectral(Method):
             change, error = extrapolation.extrapolated_step(rate, matrix(timeline.at(piece, t + h / 2)), t, masses, h)
             return masses + change - jnp.mean(change), jnp.sum(jnp.abs(error)) / by_precision(1e-8, 1e-3)
 
-        run = march(step, start, timeline, Pace(extrapolation.ORDER, 8, self.max_steps, self.dt))
+        run = march(
+            step, start, timeline, Pace(extrapolation.ORDER, 8, self.max_steps, self.dt, by_precision(1e3, 1.0))
+        )
         message = "Spectral cannot step past t = {t}: the model is not finite or not smooth there. Use FiniteVolume()."
-        checks = [verify(Status.UNFINISHED, ~run.stalled, message, t=run.reached), run.within_limit]
-        if self.dt is not None:
-            message = f"dt = {self.dt:g} is too long for this problem. Use a shorter one, or dt=None."
-            checks.append(verify(Status.UNRESOLVED, run.errors.max() <= by_precision(1e3, 1.0), message))
-        return run.states, checks
+        return run.states, [run.unstalled(message), *run.checks]
 
     def _resolution(self, problem: Problem, terms: Array) -> Check:
         size = frozen(jnp.abs(terms).max(axis=2))

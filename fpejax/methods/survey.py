@@ -17,6 +17,7 @@ from fpejax.densities.point import Point
 from fpejax.methods import fluxes
 from fpejax.methods.base import Problem
 from fpejax.models.base import Snapshot
+from fpejax.models.domains import Domain
 from fpejax.models.support import find_support
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, non_negative, safe_divide, tiny
@@ -65,9 +66,10 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
         sketch = (x, jnp.log(jnp.maximum(values, tiny())))
         landmarks = edges[np.linspace(0, edges.size - 1, min(edges.size, 48)).astype(int)]
     support = find_support(problem.model, times, problem.domain, (lowest, center, highest), crossing)
-    usable = non_negative(still.model.diffusion(center, times)).all() & ~jnp.isnan(
-        still.model._force(center, times[:, None])
-    ).any()
+    usable = (
+        non_negative(still.model.diffusion(center, times)).all()
+        & ~jnp.isnan(still.model._force(center, times[:, None])).any()
+    )
     outside = jnp.sum(jnp.where((x < support.lo) | (x > support.hi), probability, 0.0))
     checks = [
         require(usable, "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
@@ -147,7 +149,9 @@ def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, 
     )
     pivots = panels.nearest_pivots(x, start.center, *singular)
     # Close to the centre nothing varies as a power of the distance from it.
-    central = (pivots == start.center) & (jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 2)
+    central = (pivots == start.center) & (
+        jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 2
+    )
     inner = layout.spread(x, jnp.where(central, x[:-1], pivots), need, np.arange(1, cells) / cells)
     return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
 
@@ -158,7 +162,7 @@ def survey(problem: Problem) -> Survey:
     problem, still = frozen(problem), frozen(start._replace(checks=[]))
     support, timeline = still.support, problem.timeline
     times = _step_times(problem)
-    absorbing = walls_met(problem, support, jnp.ones(2, bool))
+    walls = walls_met(problem.domain, support)
     # A start from a point is sharpest before the first output, when its errors still count for little.
     age = safe_divide(times - times[0], problem.ts[min(1, problem.ts.size - 1)] - times[0], 1.0)
     weights = jnp.sqrt(jnp.minimum(age, 1.0)) if problem.first_spread_row else jnp.ones_like(times)
@@ -172,7 +176,6 @@ def survey(problem: Problem) -> Survey:
             alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
             return alive, alive
 
-        walls = absorbing & jnp.stack([nodes[0] <= support.first, nodes[-1] >= support.last])
         if isinstance(problem.initial, Point):
             first = fluxes.point_masses(problem.initial.x0, nodes)
         else:
@@ -188,7 +191,8 @@ def survey(problem: Problem) -> Survey:
 
     wide = support.panels(still.center, still.width, still.landmarks).edges
     nodes = _spread(still, wide, jnp.ones(wide.size - 1), _CELLS, (0, -1))
-    blank = Survey(still, nodes, *jnp.zeros((2, nodes.size, times.size)), weights)
+    nothing = jnp.zeros((nodes.size, times.size))
+    blank = Survey(still, nodes, nothing, nothing, weights)
     seen = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, (blank, nodes, False, 0))[0]
     return seen._replace(start=start)
 
@@ -228,10 +232,9 @@ def _step_times(problem: Problem) -> Array:
     return jnp.append(ts[0], times)
 
 
-def walls_met(problem: Problem, support: Support, reached: Array) -> Array:
-    """Whether each end of a grid is an absorbing wall of the domain."""
-    domain = problem.domain
-    return jnp.array(domain.absorbing) & reached & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])
+def walls_met(domain: Domain, support: Support) -> Array:
+    """Whether each end of the support is an absorbing wall. A grid that stops short of one absorbs in its place."""
+    return jnp.array(domain.absorbing) & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])
 
 
 def edge_check(support: Support, reached: Array, absorbing: Array, shares: Array, limit: float) -> Check:

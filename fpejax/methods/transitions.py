@@ -16,6 +16,7 @@ from jax import lax
 
 from fpejax.densities.grid import volumes
 from fpejax.methods import fluxes
+from fpejax.methods.survey import walls_met
 from fpejax.models.base import Model, Snapshot, is_constant, signals_of
 from fpejax.models.domains import Interval
 from fpejax.numerics import layout
@@ -60,7 +61,10 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
 
     def side(sign: Array, end: Array) -> tuple[Array, Array, Array]:
         """A table of x against |u|, and how far the grid should reach."""
-        room, plain = sign * (end - x0), (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5)
+        room, plain = (
+            sign * (end - x0),
+            (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5),
+        )
         distance = plain / (1 + plain / room)
         distance = jnp.where(room < plain[-1] / 1e3, distance * (room / distance[-1]), distance)
         x = jnp.append(x0, x0 + sign * distance)
@@ -77,7 +81,7 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
     nodes = jnp.where(offset < 0, jnp.interp(-where, u[0], x[0]), jnp.interp(where, u[1], x[1]))
 
     at_end = (reach == u[:, -1]) & jnp.isfinite(jnp.stack([support.lo, support.hi]))
-    walls = np.array(domain.absorbing) & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])
+    walls = walls_met(domain, support)
     target = jnp.interp(x1, nodes, jnp.arange(cells + 1.0))
     for _ in range(2):
         value, slope = jax.jvp(functools.partial(_cubic, nodes), (target,), (jnp.ones_like(target),))
@@ -117,7 +121,7 @@ def _on_patch(model: Model, jump: Transition, patch: Patch, breaks: int) -> Arra
 
     def step(masses: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         solve, variance = fixed or solver((ends[0] + ends[1]) / 2, ends[1] - ends[0])
-        return fluxes.sdirk_step(lambda _: solve, masses)[0], variance
+        return fluxes.sdirk_step(solve, solve, masses)[0], variance
 
     start = jnp.append(jnp.arange(cells + 1) == patch.source, np.eye(1, lattice)[0])
     masses, variances = lax.scan(step, start, (times[:-1], times[1:]))

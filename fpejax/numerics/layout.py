@@ -65,7 +65,7 @@ class Layout(eqx.Module):
         return support.panels(self.center, self.width, jnp.append(self.marks, 0.0))
 
     def agrees_with(self, other: "Layout") -> Array:
-        gaps = jnp.abs(jnp.gradient(self.marks)) + 8 * eps() * jnp.abs(self.marks)
+        gaps = jnp.abs(jnp.asarray(jnp.gradient(self.marks))) + 8 * eps() * jnp.abs(self.marks)
         return (jnp.abs(self.marks - other.marks) <= gaps).all() & (jnp.abs(jnp.log(self.width / other.width)) < 0.7)
 
 

@@ -99,7 +99,9 @@ def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[dict[tuple[int, 
 
     def divide(quotients: dict[Any, Array], coefficient: Array) -> tuple[dict[Any, Array], None]:
         """One term of the synthetic divisions of the Taylor polynomial about c, each of which adds a node."""
-        return {(i, j): quotients[i, j] * small_gaps[i] + quotients.get((i + 1, j), coefficient) for i, j in spans}, None
+        return {
+            (i, j): quotients[i, j] * small_gaps[i] + quotients.get((i + 1, j), coefficient) for i, j in spans
+        }, None
 
     taylor = np.array([1 / math.factorial(n) for n in range(terms, 0, -1)])
     quotients = jax.lax.scan(divide, dict.fromkeys(spans, jnp.zeros_like(gaps[0])), taylor, unroll=unroll)[0]

@@ -19,7 +19,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def save(draw: Callable[[Run, Figure], None], run: Run, path: Path) -> None:
-    with matplotlib.rc_context({"font.size": 14, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}):
+    with matplotlib.rc_context(
+        {"font.size": 14, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+    ):
         figure = Figure((9.6, 7.2), layout="constrained")
         figure.suptitle(run.scenario.title)
         draw(run, figure)
@@ -30,7 +32,9 @@ def densities(run: Run, figure: Figure) -> None:
     ax = figure.subplots()
     for name, style in _STYLES.items():
         plot.waterfall(run.solutions[name], tables.points(run), every=EVERY, shift=run.scenario.shift, ax=ax, **style)
-    ax.set_title(f"Each curve lies {run.scenario.shift:g} below the last; the pulse is on for 2 ≤ t < 6", fontsize="small")
+    ax.set_title(
+        f"Each curve lies {run.scenario.shift:g} below the last; the pulse is on for 2 ≤ t < 6", fontsize="small"
+    )
     ax.legend(loc="upper right")
 
 

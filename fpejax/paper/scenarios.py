@@ -38,9 +38,20 @@ def _pulse(height: float, base: float = 0.0) -> Pulse:
 # Model A is model B with epsilon = 0, and a constant is a pulse of no height: two compilations serve all four.
 SCENARIOS = (
     Scenario("B_pulse", "Model B, input pulse", ModelB(1, 0.5, 0.5, 0.5, _pulse(0.5)), "drive", (-1.5, 2.5), 0.25),
-    Scenario("C_pulse", "Model C, input pulse", ModelC(_pulse(0, 1), 0.5, 0.5, 0.5, 0.2, _pulse(0.5)), "drive", (-2, 2), 0.25),
-    Scenario("C_lambda_pulse", "Model C, pulse in λ", ModelC(_pulse(1, 1), 0.5, 0, 0.5, 0.2, _pulse(0)), "lam", (-1, 0.6), 0.75),
-    Scenario("A_inverse_gamma", "Model A, inverse gamma", ModelB(1, 0.5, 0, 0, _pulse(0.3, 0.2)), "drive", (0, 1.4), 2.0),
+    Scenario(
+        "C_pulse", "Model C, input pulse", ModelC(_pulse(0, 1), 0.5, 0.5, 0.5, 0.2, _pulse(0.5)), "drive", (-2, 2), 0.25
+    ),
+    Scenario(
+        "C_lambda_pulse",
+        "Model C, pulse in λ",
+        ModelC(_pulse(1, 1), 0.5, 0, 0.5, 0.2, _pulse(0)),
+        "lam",
+        (-1, 0.6),
+        0.75,
+    ),
+    Scenario(
+        "A_inverse_gamma", "Model A, inverse gamma", ModelB(1, 0.5, 0, 0, _pulse(0.3, 0.2)), "drive", (0, 1.4), 2.0
+    ),
 )
 
 

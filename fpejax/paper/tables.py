@@ -45,7 +45,10 @@ def summary(runs: list[Run]) -> str:
     nodes, fine = 0.05 * np.arange(-100, 101), np.sinh(np.linspace(-6, 6, 1501)) / 5
     for run in runs:
         pairs = [("moments", "pdem", nodes), ("moments", "converged", fine), ("pdem", "converged", nodes)]
-        values = [np.trapezoid(np.abs(np.subtract(run.solutions[a].pdf(x), run.solutions[b].pdf(x))), x).max() for a, b, x in pairs]
+        values = [
+            np.trapezoid(np.abs(np.subtract(run.solutions[a].pdf(x), run.solutions[b].pdf(x))), x).max()
+            for a, b, x in pairs
+        ]
         values += [np.asarray(run.solutions["pdem"].mass)[-1], np.min(np.asarray(run.solutions["pdem"].pdf(nodes)))]
         lines.append(f"{run.scenario.name:17}" + "".join(f"{value:11.4f}" for value in values))
 
@@ -54,9 +57,13 @@ def summary(runs: list[Run]) -> str:
     i = int(np.searchsorted(TS, 4))
     for run in runs:
         for k, (a, b) in enumerate(entries(run)):
-            auto, exact, scale = map(np.asarray, (run.autodiff[a, b], run.exact[a, b], run.exact[a, a] * run.exact[b, b]))
+            auto, exact, scale = map(
+                np.asarray, (run.autodiff[a, b], run.exact[a, b], run.exact[a, a] * run.exact[b, b])
+            )
             gap = np.max(np.abs(auto - exact) / np.sqrt(scale))
-            lines.append(f"{'' if k else run.scenario.name:17}{f'{a}, {b}':14}{auto[i]:z16.11f}{exact[i]:z16.11f}{gap:12.0e}")
+            lines.append(
+                f"{'' if k else run.scenario.name:17}{f'{a}, {b}':14}{auto[i]:z16.11f}{exact[i]:z16.11f}{gap:12.0e}"
+            )
         if run.printed is not None:
             lines.append(f"{'':17}{'kappa, kappa as the paper prints it':35}{run.printed[i]:11.5f}")
     return "\n".join(lines)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.methods.fluxes import hopping_rates
+from fpejax.methods.survey import walls_met
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.models.domains import Interval
 from fpejax.models.support import find_support
@@ -48,25 +49,21 @@ def first_passage(model: Model, x0: Array, domain: Interval) -> FirstPassage:
             "first_passage needs a model that does not change in time. "
             "Use solve with FiniteVolume() and initial=Point(x0), and read `absorbed`."
         )
-    values, report = _first_passage((model, real(x0, "x0", 0), domain))
-    return FirstPassage(*values, report)
+    (mean_time, variance, p_left, p_right), report = _first_passage((model, real(x0, "x0", 0), domain))
+    return FirstPassage(mean_time, variance, p_left, p_right, report)
 
 
 @guarded
 def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, ...], list[Check]]:
     model, x0, domain = inputs
-    now, walls, absorbing = (
-        Snapshot(model, jnp.zeros(())),
-        jnp.stack([domain.lo, domain.hi]),
-        np.array(domain.absorbing),
-    )
+    now, walls = Snapshot(model, jnp.zeros(())), jnp.stack([domain.lo, domain.hi])
     # A start on a wall is moved a negligible way inside, so that both sides have cells.
     size = frozen(jnp.where(all(domain.bounded), walls[1] - walls[0], jnp.where(x0 == 0, 1.0, jnp.abs(x0))))
     on_wall = x0 == walls
     start = x0 + by_precision(1e-9, 1e-3) * size * jnp.sum(on_wall * np.array([1, -1]))
     support = find_support(model, now.t[None], domain, (start, start, start))
     ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-    exits, ordinary = absorbing & (ends == walls), ends == reach
+    exits, ordinary = walls_met(domain, support), ends == reach
     nearest = jnp.min(jnp.where(jnp.isfinite(ends), jnp.abs(ends - start), jnp.inf))
     width = frozen(
         jnp.minimum(

@@ -27,8 +27,8 @@ def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     if domain is None and isinstance(model, PearsonModel):
         density = model._linear(now.t)
         message = (
-            f"{_NONE}: its Itô drift {{push}} - {{k}}·y and diffusion {{d0}} + {{d1}}·y + {{d2}}·y² (y = x - {{origin}}) "
-            f"let the mass spread without limit, or collapse to where the noise vanishes. {cure}"
+            f"{_NONE}: its Itô drift {{push}} - {{k}}·y and diffusion {{d0}} + {{d1}}·y + {{d2}}·y² "
+            f"(y = x - {{origin}}) let the mass spread without limit, or collapse to where the noise vanishes. {cure}"
         )
         values = {"push": density.push, "k": density.k, **vars(density.q)}
         return density, [require(density._exists(), message, **values)]

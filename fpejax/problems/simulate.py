@@ -68,7 +68,7 @@ def _simulate(
         lo, hi, absorbing = (
             start.support.lo,
             start.support.hi,
-            walls_met(problem, start.support, jnp.ones(2, bool)),
+            walls_met(domain, start.support),
         )
         checks += start.checks
     first_key, path_key = jax.random.split(key)
@@ -99,7 +99,7 @@ def _simulate(
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
     return run.states[0].T, [
         *checks,
-        run.within_limit,
+        *run.checks,
         verify(Status.UNRESOLVED, lost == 0, message, lost=lost),
     ]
 

@@ -26,7 +26,9 @@ def test_it_agrees_with_scipy(density, exact):
 
 
 def test_pearson_iv_matches_the_hard_normalisations():
-    b, c, exact = (np.array([row[key] for row in REFERENCE["pearson4_log_Z"]]) for key in ("b", "c", "log_density_at_mode"))
+    b, c, exact = (
+        np.array([row[key] for row in REFERENCE["pearson4_log_Z"]]) for key in ("b", "c", "log_density_at_mode")
+    )
     np.testing.assert_allclose(np.diag(fp.PearsonIV(1, b, c).logpdf(c / b)), exact, rtol=1e-11, atol=1e-11)
 
 

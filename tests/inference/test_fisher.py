@@ -44,7 +44,14 @@ def test_a_tail_too_heavy_for_the_quadrature_is_flagged():
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(fp.Moments(), 1e-12), (fp.Moments(4), 1e-7), (fp.PDEM(0.02, 2e-4, 4), 3e-3), (fp.FiniteVolume(), 1e-4), (fp.Spectral(), 1e-6), (fp.Projection(), 1e-6)],
+    [
+        (fp.Moments(), 1e-12),
+        (fp.Moments(4), 1e-7),
+        (fp.PDEM(0.02, 2e-4, 4), 3e-3),
+        (fp.FiniteVolume(), 1e-4),
+        (fp.Spectral(), 1e-6),
+        (fp.Projection(), 1e-6),
+    ],
     ids=repr,
 )
 def test_every_method_gives_the_information_of_the_ou_process(method, tolerance):
@@ -54,7 +61,12 @@ def test_every_method_gives_the_information_of_the_ou_process(method, tolerance)
     g, t = fp.fisher(family, {"sigma": 0.8, "rate": 1}), np.array([0.5, 2])
     variance = 0.32 * (1 - np.exp(-2 * t))
     by_rate, by_sigma = 0.64 * t * np.exp(-2 * t) / variance - 1, 2 / 0.8  # derivatives of ln variance
-    exact = fp.FisherMatrix.of_two(("rate", "sigma"), (t * np.exp(-t)) ** 2 / variance + by_rate**2 / 2, by_rate * by_sigma / 2, by_sigma**2 / 2 + 0 * t)
+    exact = fp.FisherMatrix.of_two(
+        ("rate", "sigma"),
+        (t * np.exp(-t)) ** 2 / variance + by_rate**2 / 2,
+        by_rate * by_sigma / 2,
+        by_sigma**2 / 2 + 0 * t,
+    )
     assert_same(fp.FisherMatrix(g.names, g.matrix[1:]), exact, tolerance)
     assert not g.matrix[0].any()
 

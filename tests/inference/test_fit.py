@@ -73,7 +73,9 @@ def test_estimates_scatter_as_the_cramer_rao_bound_says():
     times, start, random = np.array([1.0, 5.0]), fp.Point(0.5), np.random.default_rng(3)
     exact = ou_transition(**TRUTH, x0=0.5, t=times[:, None])
     fits = [
-        fp.fit(ou, TRUTH, fp.Snapshots(times, exact.rvs((2, 200), random), initial=start), fp.Moments(), positive=["sigma"])
+        fp.fit(
+            ou, TRUTH, fp.Snapshots(times, exact.rvs((2, 200), random), initial=start), fp.Moments(), positive=["sigma"]
+        )
         for _ in range(200)
     ]
     g = fp.fisher(lambda p: fp.solve(ou(p), [0, *times], fp.Moments(), initial=start), TRUTH)
@@ -95,7 +97,9 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
 def test_a_search_that_stops_short_does_not_claim_to_have_converged():
     data = fp.Trajectory(*path(ou_transition, 297, 0))
     with pytest.warns(fp.AccuracyWarning, match="The search stopped"):
-        result = fp.fit(ou, TRUTH, data, fp.Moments(), positive=("rate", "sigma"), optimizer=optax.sgd(1e-9), max_steps=3)
+        result = fp.fit(
+            ou, TRUTH, data, fp.Moments(), positive=("rate", "sigma"), optimizer=optax.sgd(1e-9), max_steps=3
+        )
     assert not result.converged
 
 

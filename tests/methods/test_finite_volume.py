@@ -26,7 +26,7 @@ def test_the_papers_scenarios_match_the_reference(name):
 
 def test_the_error_is_of_second_order_in_the_cells():
     exact = reference("B_pulse", "fpe_density")
-    runs = (fp.solve(scenario("B_pulse"), TS, method) for method in (fp.FiniteVolume(500), METHOD))
+    runs = (fp.solve(scenario("B_pulse"), TS, method) for method in (fp.FiniteVolume(1000), METHOD))
     coarse, fine = (np.abs(sol.pdf(XS) - exact).max() for sol in runs)
     assert 1.7 < np.log(coarse / fine) / np.log(4) < 2.4
 
@@ -47,6 +47,7 @@ LINE = {
     "drifting": ({"a0": 5, "q0": 1}, -3.0, lambda t: scipy.stats.norm(5 * t - 3, np.sqrt(t))),
     "reverting": ({"a1": -1, "q0": 2}, 3.0, lambda t: ou_transition(1, 0, np.sqrt(2), 3, t)),
     "far from zero": ({"a0": 1e6, "a1": -1, "q0": 1}, 1e6 + 2, lambda t: ou_transition(1, 1e6, 1, 1e6 + 2, t)),
+    "weak noise": ({"a1": -1, "q0": 0.01}, 2.0, lambda t: ou_transition(1, 0, 0.1, 2, t)),
     "unstable": ({"a1": 0.5, "q0": 1}, 0.5, lambda t: ou_transition(-0.5, 0, 1, 0.5, t)),
     "geometric": ({"q2": 1}, 1.0, lambda t: scipy.stats.lognorm(np.sqrt(t), scale=np.exp(-t / 2))),
     "growing": ({"a1": 0.1, "q2": 0.04}, 100.0, lambda t: scipy.stats.lognorm(0.2 * t**0.5, 0, 100 * np.exp(0.08 * t))),
@@ -95,6 +96,11 @@ def test_absorbing_walls_take_their_shares(length, time):
     np.testing.assert_allclose(time * sol.current(length)[15:50], outflow[15:50], rtol=5e-3)
 
 
+def test_walls_absorb_where_the_diffusion_vanishes():
+    sol = from_point(textbook(q1=1, q2=-1), 0.3, np.linspace(0, 20, 401)[1:], fp.Interval(0, 1, **EXITS))
+    np.testing.assert_allclose(sol.absorbed[-1], [0.7, 0.3], atol=1e-4)  # a gene is fixed as often as it is common
+
+
 @UNITS
 def test_reflecting_walls_do_not_leak(length, time):
     model = textbook(a1=-1, q0=2, length=length, time=time)
@@ -119,7 +125,9 @@ def test_a_point_on_a_ring_spreads_to_the_von_mises_density(length, time):
     model = fp.SDE(lambda x, t: speed * jnp.cos(x / unit), lambda x, t: sigma)
     sol = from_point(model, np.pi / 4 * length, [1500 * time], fp.Ring(0, 2 * np.pi * length))
     x = np.linspace(-1, 7, 17)
-    np.testing.assert_allclose(length * sol.pdf(x * length)[1], np.exp(np.sin(x)) / (2 * np.pi * scipy.special.i0(1)), rtol=1e-5)
+    np.testing.assert_allclose(
+        length * sol.pdf(x * length)[1], np.exp(np.sin(x)) / (2 * np.pi * scipy.special.i0(1)), rtol=1e-5
+    )
     np.testing.assert_allclose(sol.mass, 1, atol=1e-12)
 
 

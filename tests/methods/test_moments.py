@@ -92,7 +92,9 @@ def test_the_general_route_gives_model_b():
 
 
 def power_law(r, s, mean, variance=0.01, alpha=0.3):
-    return fp.solve(fp.PowerLaw(1, alpha, 0.2, r, s, 0.8), [0, 0.5, 2], fp.Moments(), initial=fp.Gaussian(mean, variance))
+    return fp.solve(
+        fp.PowerLaw(1, alpha, 0.2, r, s, 0.8), [0, 0.5, 2], fp.Moments(), initial=fp.Gaussian(mean, variance)
+    )
 
 
 @pytest.mark.parametrize(("r", "s"), [(3, 1), (1, 0.5), (1.5, 0.7)])
@@ -123,7 +125,11 @@ def test_moments_with_no_density_are_flagged():
 @pytest.mark.parametrize(
     ("model", "method", "message"),
     [
-        (fp.ModelB(1, 1.2, 0.5, 0, fp.Pulse(0, 2, 6)), fp.Moments(), r"alpha\*\*2 < lam; got alpha\*\*2 = 1.44 and lam = 1"),
+        (
+            fp.ModelB(1, 1.2, 0.5, 0, fp.Pulse(0, 2, 6)),
+            fp.Moments(),
+            r"alpha\*\*2 < lam; got alpha\*\*2 = 1.44 and lam = 1",
+        ),
         (fp.ModelB(1, 0.8, 0.5, 0, fp.Pulse(0, 2, 6)), fp.Moments(4), "finite fourth moment"),
         (fp.PowerLaw(1, 0.5, 0.5, 3, 1), fp.Moments(4), "needs closed moment equations"),
     ],

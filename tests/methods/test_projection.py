@@ -21,7 +21,10 @@ def double_well(drive):
 @pytest.mark.parametrize(
     ("model", "error"),
     [
-        *((fp.ModelB(1, np.sqrt(square), 0.5, 0, PULSE), e) for square, e in {0.25: 0.03, 0.9: 0.084, 1.5: 0.116, 3: 0.156}.items()),
+        *(
+            (fp.ModelB(1, np.sqrt(square), 0.5, 0, PULSE), e)
+            for square, e in {0.25: 0.03, 0.9: 0.084, 1.5: 0.116, 3: 0.156}.items()
+        ),
         (fp.PowerLaw(1, 0.5, 0.5, 3, 1, PULSE), 0.062),
         (fp.PowerLaw(1, 0.5, 0.5, 1, 0.5, PULSE), 0.026),
         (double_well(PULSE), 0.29),
@@ -51,7 +54,9 @@ def test_it_is_exact_from_a_point_while_the_family_itself_jumps_and_moves():
     sol = fp.solve(model, [0, 1, 2], fp.Projection(), initial=fp.Point(2))
     first = (np.exp(-0.5) - np.exp(-2)) / 1.5
     np.testing.assert_allclose(sol.mean, [2, 2 * np.exp(-1), 2 * np.exp(-3)], rtol=1e-6)
-    np.testing.assert_allclose(sol.variance, [0, first, first * np.exp(-4) + (np.exp(-1) - np.exp(-4.5)) / 3.5], rtol=1e-6)
+    np.testing.assert_allclose(
+        sol.variance, [0, first, first * np.exp(-4) + (np.exp(-1) - np.exp(-4.5)) / 3.5], rtol=1e-6
+    )
 
 
 def test_absorbing_walls_are_refused():

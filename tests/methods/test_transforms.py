@@ -74,7 +74,14 @@ def test_a_gradient_lowers_for_cuda_without_a_callback(name, monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(fp.Moments(), 1e-5), (fp.Moments(4), 1e-4), (fp.PDEM(), 1e-4), (fp.FiniteVolume(), 1e-3), (fp.Spectral(), 1e-3), (fp.Projection(), 1e-3)],
+    [
+        (fp.Moments(), 1e-5),
+        (fp.Moments(4), 1e-4),
+        (fp.PDEM(), 1e-4),
+        (fp.FiniteVolume(), 1e-3),
+        (fp.Spectral(), 1e-3),
+        (fp.Projection(), 1e-3),
+    ],
     ids=repr,
 )
 @pytest.mark.filterwarnings("ignore:The PDEM's mass")

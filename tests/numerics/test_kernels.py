@@ -33,7 +33,11 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(backend, monke
 def test_the_exponential_at_uneven_times():
     left, right, start = np.random.default_rng(1).uniform(0, 50, (3, 9))
     matrix, times = generator(np.append(0, left[1:]), np.append(right[:-1], 0)), np.array([0, 1e-4, 0.0371, 9])
-    np.testing.assert_allclose(jax.jit(exponential_action)(matrix, start, times), [scipy.linalg.expm(t * matrix) @ start for t in times], rtol=1e-11)
+    np.testing.assert_allclose(
+        jax.jit(exponential_action)(matrix, start, times),
+        [scipy.linalg.expm(t * matrix) @ start for t in times],
+        rtol=1e-11,
+    )
 
 
 def test_the_extrapolated_step_is_of_sixth_order():

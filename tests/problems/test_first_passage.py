@@ -19,7 +19,9 @@ def values(result):
 def test_a_drifting_brownian_motion_between_two_walls(length, time):
     result = fp.first_passage(textbook(a0=1, q0=1, length=length, time=time), 0, fp.Interval(-length, length, **BOTH))
     right = 1 / (1 + np.exp(-2))
-    np.testing.assert_allclose(values(result), [time * np.tanh(1), time**2 * (np.tanh(1) - np.cosh(1) ** -2), 1 - right, right], 1e-9)
+    np.testing.assert_allclose(
+        values(result), [time * np.tanh(1), time**2 * (np.tanh(1) - np.cosh(1) ** -2), 1 - right, right], 1e-9
+    )
 
 
 @pytest.mark.parametrize("x0", [-1, -0.999999, 0.3, 1])
@@ -52,7 +54,9 @@ def test_gradients_reach_the_start_the_wall_and_the_noise():
         return fp.first_passage(textbook(q0=p[2]), p[0], fp.Interval(0, p[1], right="absorbing")).mean_time
 
     x0, wall, q = point = np.array([0.4, 1.5, 2.0])  # the mean time is (wall² - x0²) / q
-    np.testing.assert_allclose(jax.jit(jax.grad(mean_time))(point), [-2 * x0 / q, 2 * wall / q, (x0**2 - wall**2) / q**2], 1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(mean_time))(point), [-2 * x0 / q, 2 * wall / q, (x0**2 - wall**2) / q**2], 1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -32,9 +32,13 @@ def test_paths_keep_to_where_the_model_is_defined():
 
 
 def test_reflecting_walls_and_rings_keep_the_paths():
-    inside = fp.simulate(textbook(a1=-1, q0=2), [0, 2], KEY, 4000, dt=1e-3, initial=fp.Point(1), domain=fp.Interval(-1, 1))
+    inside = fp.simulate(
+        textbook(a1=-1, q0=2), [0, 2], KEY, 4000, dt=1e-3, initial=fp.Point(1), domain=fp.Interval(-1, 1)
+    )
     assert scipy.stats.kstest(inside[:, 1], scipy.stats.truncnorm(-1, 1).cdf).pvalue > 0.01
-    around = fp.simulate(textbook(a0=3, q0=2), [0, 2], KEY, 4000, dt=0.1, initial=fp.Gaussian(0, 1), domain=fp.Ring(0, 1))
+    around = fp.simulate(
+        textbook(a0=3, q0=2), [0, 2], KEY, 4000, dt=0.1, initial=fp.Gaussian(0, 1), domain=fp.Ring(0, 1)
+    )
     assert scipy.stats.kstest(around[:, 1], "uniform").pvalue > 0.01
 
 

@@ -60,7 +60,10 @@ def test_a_solution_prints_and_converts():
         (lambda: fp.Sampled([1, 1], [1, 2]), "times must be increasing"),
         (lambda: fp.Interval(1, 0), "lo < hi"),
         (lambda: fp.Interval(0, 1, "periodic"), "use Ring"),
-        (lambda: fp.Langevin(lambda x: np.sin(x), lambda x: 1, 1, 1), r"force\(x\).*jax.numpy in place of numpy or math"),
+        (
+            lambda: fp.Langevin(lambda x: np.sin(x), lambda x: 1, 1, 1),
+            r"force\(x\).*jax.numpy in place of numpy or math",
+        ),
         (lambda: fp.SDE(lambda x, t: 0, lambda x, t: math.exp(t)), r"sigma\(x, t\).*jax.numpy"),
         (lambda: fp.SDE(lambda x: -x, lambda x, t: 1), r"Expected a function drift\(x, t\)"),
         (lambda: fp.solve(OU, [0, 2, 1], fp.Moments()), r"ts\[2\] = 1 follows 2"),
@@ -80,7 +83,10 @@ def test_a_solution_prints_and_converts():
         (lambda: jax.jit(lambda ts: fp.solve(OU, ts, fp.PDEM(1e-8)))(TS), "GB.*FPEJAX_MAX_BYTES"),
         (lambda: fp.simulate(OU, [0, 1], jax.random.key(0), 10**10, dt=0.1), "GB.*FPEJAX_MAX_BYTES"),
         (lambda: fp.simulate(OU, [0, 1], jax.random.key(0), 10, dt=1e-12), "max_steps"),
-        (lambda: fp.solve(OU, [0, 1], fp.Moments(), initial=fp.Point(1)).pdf(np.broadcast_to(0.0, 10**10)), "GB.*FPEJAX_MAX_BYTES"),
+        (
+            lambda: fp.solve(OU, [0, 1], fp.Moments(), initial=fp.Point(1)).pdf(np.broadcast_to(0.0, 10**10)),
+            "GB.*FPEJAX_MAX_BYTES",
+        ),
         (lambda: fp.solve(fp.ModelA(1, 0, 1, fp.Sine(1, 1e-9)), [0, 1], fp.Moments(max_steps=100)), "reached only"),
     ],
 )
@@ -108,8 +114,8 @@ def test_an_invalid_member_spoils_neither_the_others_nor_a_shared_gradient():
 @pytest.mark.parametrize("method", [fp.Moments(), fp.PDEM(0.1, 1e-3)], ids=repr)
 def test_new_values_do_not_recompile(method, caplog):
     def run(k):
-        model = fp.Langevin(jax.tree_util.Partial(lambda k, x: -k * x, k), lambda x: 1, 0.3 * k, 0.5)
-        for model in [model] * isinstance(method, fp.PDEM) + [fp.ModelA(k, 0.1, 0.5, fp.Pulse(k, 0.1, k))]:
+        general = fp.Langevin(jax.tree_util.Partial(lambda k, x: -k * x, k), lambda x: 1, 0.3 * k, 0.5)
+        for model in [general] * isinstance(method, fp.PDEM) + [fp.ModelA(k, 0.1, 0.5, fp.Pulse(k, 0.1, k))]:
             fp.solve(model, [0, 0.5 + k / 100], method, initial=fp.Gaussian(k, 0.2)).pdf(k)
 
     with jax.log_compiles():

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -18,10 +20,18 @@ def by_quadrature(x, force, diffusion, phi, support):
     anchor = np.clip(0.2, support[0] + 0.5, support[1] - 0.5)
 
     def shape(x):
-        rise = scipy.integrate.quad(lambda u: 2 * force(anchor + np.sinh(u)) / diffusion(anchor + np.sinh(u)) * np.cosh(u), 0, np.arcsinh(x - anchor), epsabs=1e-12, epsrel=1e-12, limit=200, full_output=1)[0]
+        rise = scipy.integrate.quad(
+            lambda u: 2 * force(anchor + np.sinh(u)) / diffusion(anchor + np.sinh(u)) * np.cosh(u),
+            0,
+            np.arcsinh(x - anchor),
+            epsabs=1e-12,
+            epsrel=1e-12,
+            limit=200,
+            full_output=1,
+        )[0]
         return diffusion(x) ** (phi / 2 - 1) * np.exp(rise)
 
-    norm = sum(scipy.integrate.quad(shape, a, b, epsabs=0, epsrel=1e-10)[0] for a, b in zip(points, points[1:], strict=False))
+    norm = sum(scipy.integrate.quad(shape, a, b, epsabs=0, epsrel=1e-10)[0] for a, b in itertools.pairwise(points))
     return np.array([shape(point) / norm if support[0] < point < support[1] else 0.0 for point in x])
 
 
@@ -44,12 +54,20 @@ def test_model_b_in_every_limit(alpha, beta, epsilon, drive, support, calculus):
         return (alpha * x + epsilon * beta) ** 2 + (1 - epsilon**2) * beta**2
 
     exact = by_quadrature(X, lambda x: drive - x, diffusion, calculus == "stratonovich", support)
-    np.testing.assert_allclose(fp.stationary(fp.ModelB(1, alpha, beta, epsilon, drive, calculus)).pdf(X), exact, rtol=1e-8)
+    np.testing.assert_allclose(
+        fp.stationary(fp.ModelB(1, alpha, beta, epsilon, drive, calculus)).pdf(X), exact, rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize(
     ("alpha", "r", "drive", "support"),
-    [(0.5, 2, 0.5, (-np.inf, np.inf)), (0.5, 1, 1.5, (-1, np.inf)), (0.5, 0.6, 1.5, (-0.2, np.inf)), (0.5, 0.6, -1.5, (-np.inf, -1.8)), (1.2, 0.6, 1.2, (-0.2, np.inf))],
+    [
+        (0.5, 2, 0.5, (-np.inf, np.inf)),
+        (0.5, 1, 1.5, (-1, np.inf)),
+        (0.5, 0.6, 1.5, (-0.2, np.inf)),
+        (0.5, 0.6, -1.5, (-np.inf, -1.8)),
+        (1.2, 0.6, 1.2, (-0.2, np.inf)),
+    ],
 )
 def test_model_c_with_each_sign_of_its_discriminant(alpha, r, drive, support):
     exact = by_quadrature(X, lambda x: drive - x - 1, lambda x: alpha**2 * (x * x + 2 * x + r * r), 1, support)
@@ -87,12 +105,16 @@ def test_correlated_noises_give_the_known_moments():
     ],
 )
 def test_any_model_by_quadrature(coefficients, exact, length, time):
-    density, x = fp.stationary(textbook(**coefficients, length=length, time=time)), exact.ppf([1e-3, 0.2, 0.5, 0.9, 0.999])
+    density, x = (
+        fp.stationary(textbook(**coefficients, length=length, time=time)),
+        exact.ppf([1e-3, 0.2, 0.5, 0.9, 0.999]),
+    )
     np.testing.assert_allclose(length * density.pdf(x * length), exact.pdf(x), rtol=1e-7)
 
 
 @pytest.mark.parametrize(
-    ("calculus", "exact"), [("ito", lambda x: 2 / np.pi / (1 + x**2)), ("stratonovich", lambda x: (1 + x**2) ** -0.5 / 2 / np.arcsinh(1))]
+    ("calculus", "exact"),
+    [("ito", lambda x: 2 / np.pi / (1 + x**2)), ("stratonovich", lambda x: (1 + x**2) ** -0.5 / 2 / np.arcsinh(1))],
 )
 def test_the_calculus_decides_the_density_between_walls(calculus, exact):
     model, x = fp.SDE(lambda x, t: 0, lambda x, t: jnp.sqrt(2 * (1 + x**2)), calculus), np.linspace(-1, 1, 9)
@@ -117,14 +139,25 @@ def test_the_power_law_matches_its_hypergeometric_form(r, s):
 def test_a_ring_may_carry_a_current(tilt):
     slope = jnp.array(tilt)
     model, x = fp.SDE(lambda x, t: slope + jnp.cos(x), lambda x, t: 1), np.linspace(0, 2 * np.pi, 41)[:-1]
-    ahead = [scipy.integrate.quad(lambda y, a=a: np.exp(2 * (np.sin(a) - np.sin(a + y) - tilt * y)), 0, 2 * np.pi)[0] for a in x]
+    ahead = [
+        scipy.integrate.quad(lambda y, a=a: np.exp(2 * (np.sin(a) - np.sin(a + y) - tilt * y)), 0, 2 * np.pi)[0]
+        for a in x
+    ]
     exact = np.array(ahead) / (2 * np.pi * np.mean(ahead))
     np.testing.assert_allclose(fp.stationary(model, domain=fp.Ring(0, 2 * np.pi)).pdf(x), exact, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
     "model",
-    [fp.ModelB(-1, 0.5, 0.5, 0), fp.ModelB(1, 0.5, 0, 0), fp.ModelC(1, 0.5, 0, 0.6, 1, 0.5), textbook(q0=1), textbook(a1=1, q0=1), textbook(a1=-1, q2=1), textbook(a1=-1)],
+    [
+        fp.ModelB(-1, 0.5, 0.5, 0),
+        fp.ModelB(1, 0.5, 0, 0),
+        fp.ModelC(1, 0.5, 0, 0.6, 1, 0.5),
+        textbook(q0=1),
+        textbook(a1=1, q0=1),
+        textbook(a1=-1, q2=1),
+        textbook(a1=-1),
+    ],
 )
 def test_a_model_with_no_stationary_density_says_so(model):
     with pytest.raises(ValueError, match="no stationary density"):
