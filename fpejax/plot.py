@@ -52,9 +52,12 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     ax = _axes(ax)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
     brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="higher")
-    scale: dict[str, Any] = {} if "norm" in style else {"vmin": 0, "vmax": brightest}
-    style = scale | {"cmap": "magma", "rasterized": True} | style
-    ax.figure.colorbar(ax.pcolormesh(ts, x, p.T, **style), ax=ax, label="$p(x, t)$")
+    own: dict[str, Any] = {
+        "cmap": "magma",
+        "rasterized": True,
+    }
+    own |= {} if "norm" in style else {"vmin": 0, "vmax": brightest}
+    ax.figure.colorbar(ax.pcolormesh(ts, x, p.T, **own | style), ax=ax, label="$p(x, t)$")
     ax.set(xlabel="$t$", ylabel="$x$")
     return ax
 

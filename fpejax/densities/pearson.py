@@ -61,8 +61,6 @@ class Quadratic(eqx.Module):
 class _Pearson(Density):
     """(ln p)′ = -(2·drift + Q′)/Q for a linear drift: the paper's parameters follow from the two."""
 
-    q: eqx.AbstractVar[Quadratic]
-
     def _family(self) -> tuple[Array, Array, Quadratic]:
         """k, the restoring drift at the vertex of Q, and Q."""
         raise NotImplementedError

@@ -172,7 +172,7 @@ def _summarise(
         seen = FisherMatrix(names, jnp.asarray((spot.scores / stretch).T @ (spot.scores / stretch)))
         covariance = np.where(np.isinf(seen.covariance()), np.inf, covariance)
         doubts.append(
-            f"The data cannot identify {'; '.join(seen.unidentified()) or 'every parameter'}. Fix one of those parameters."
+            f"The data cannot identify {'; '.join(seen.unidentified()) or 'every parameter'}. Fix one of them."
         )
     if (flagged := np.flatnonzero(~(np.asarray(evaluate(jnp.asarray(spot.z)).doubts) < 1))).size:
         doubts.append(
