@@ -6,7 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Spot, climb, curvature
@@ -18,6 +17,7 @@ from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import Array, concrete, count, named_numbers
 from fpejax.numerics.checks import warn
+from fpejax.numerics.progress import progress_bar
 from fpejax.problems.posing import read_domain, read_method, read_model
 
 _CLOSE = 0.03  # standard errors from the maximum
@@ -91,7 +91,7 @@ def fit(
         likelihood = of_trajectory(builder, z, data, method, domain)
     else:
         likelihood = of_snapshots(builder, z, data, method, domain)
-    with tqdm(desc="fit", unit=" steps", delay=3, leave=False, disable=not progress) as bar:
+    with progress_bar(desc="fit", unit=" steps", delay=3, leave=False, disable=not progress) as bar:
 
         def show(value: float) -> None:
             bar.set_postfix_str(f"ln L = {value:.3f}", refresh=False)

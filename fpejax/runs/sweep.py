@@ -14,6 +14,7 @@ import numpy as np
 from fpejax.numerics.arrays import Array, count
 from fpejax.numerics.checks import warn
 from fpejax.numerics.programs import digest
+from fpejax.numerics.progress import progress_bar
 from fpejax.runs import hosts, trees
 from fpejax.runs.axes import Axes, checked_axes, grid_shape, member_count, parameters
 from fpejax.runs.batch import batch
@@ -146,11 +147,10 @@ def _compute(
 
 
 def _progress_bar(table: Table, wanted: bool) -> Any:
-    from tqdm.auto import tqdm  # in a notebook this loads widgets, which importing fpejax should not
 
     size = table.pending.size
     done = size - int(np.count_nonzero(table.pending))
-    return tqdm(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)
+    return progress_bar(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)
 
 
 def _result(axes: Axes, table: Table, build: Callable[[list[np.ndarray]], Any]) -> SweepResult:

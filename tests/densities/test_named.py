@@ -15,7 +15,7 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("density", "exact"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("density", "exact"), PAIRS, ids=lambda value: type(value).__name__)
 def test_it_agrees_with_scipy(density, exact):
     np.testing.assert_allclose(density.logpdf(X), exact.logpdf(X), rtol=1e-12)
     np.testing.assert_allclose(density.cdf(X), exact.cdf(X), atol=1e-12)

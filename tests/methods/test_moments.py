@@ -117,7 +117,7 @@ def test_a_power_law_that_is_singular_at_mean_zero_names_a_method_that_works():
 
 def test_moments_with_no_density_are_flagged():
     with pytest.warns(fp.AccuracyWarning, match="No density"):
-        sol = power_law(0.3, 2, 1.0, variance=0.5, alpha=0.05)
+        sol = power_law(0, 1, 1.2, alpha=0)  # two exponential flanks cannot make a narrow peak away from 0
     assert sol.status == fp.Status.NO_DENSITY
     assert np.isfinite(sol.mean).all()
 

@@ -90,5 +90,4 @@ def test_float32_stays_near_float64(method, tolerance):
     with jax.enable_x64(False):
         single = np.asarray(fp.solve(scenario("B_pulse"), TS, method).pdf(XS))
     assert single.dtype == np.float32
-    print("F32", method, np.abs(single - double).max() / double.max())
     assert np.abs(single - double).max() < tolerance * double.max()
