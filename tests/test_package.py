@@ -1,7 +1,6 @@
 """The promises of the package as a whole."""
 
 import ast
-import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -9,34 +8,14 @@ from pathlib import Path
 import fpejax as fp
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "numerics config",
-    "densities signals",
-    "models",
-    "methods",
-    "problems",
-    "inference runs",
-    "plot paper cli __main__",
-]
+LAYERS = "numerics config < densities signals < models < methods < problems < inference runs < plot paper cli __main__"
 # Hooks between the package's own classes, which have no underscore because other modules call them.
-INTERNAL = {
-    "checks",
-    "evolve",
-    "extremes",
-    "footprint",
-    "held",
-    "jumps",
-    "of_two",
-    "prepare",
-    "stepwise",
-    "timescale",
-    "absorbing",
-    "bounded",
-}
+INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
+RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Solution", "SweepResult"}
 
 
 def test_imports_point_one_way():
-    level = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+    level = {name: i for i, names in enumerate(LAYERS.split("<")) for name in names.split()}
     for path in set((ROOT / "fpejax").rglob("*.py")) - {ROOT / "fpejax" / "__init__.py"}:
         own = level[path.relative_to(ROOT / "fpejax").parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -51,30 +30,28 @@ def signature(function):
     return str(inspect.Signature([p for p in parameters if p.name != "self"]))
 
 
+def describe(name, value):
+    if not inspect.isclass(value):
+        yield name + signature(value)
+    elif issubclass(value, Warning | int):
+        yield " ".join([name, *(f"{m.name}={m.value}" for m in getattr(value, "__members__", {}).values())])
+    else:
+        yield name + ("" if name in RETURNED else signature(value.__init__))
+        inherited = dir(fp.Density) if value is not fp.Density and issubclass(value, fp.Density) else []
+        for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())} - INTERNAL - set(inherited)):
+            part = getattr(value, member, None)
+            if not member.startswith("_") and (callable(part) or name in RETURNED):
+                yield f"  .{member}{signature(part) if callable(part) else ''}"
+
+
 def public_interface():
-    named = {name: getattr(fp, name) for name in fp.__all__} | {
-        f"plot.{n}": getattr(fp.plot, n) for n in fp.plot.__all__
-    }
-    for name, value in sorted(named.items()):
-        if not inspect.isclass(value):
-            yield name + signature(value)
-        elif not dataclasses.is_dataclass(value) and issubclass(value, Warning | int):
-            yield " ".join([name, *(f"{m.name}={m.value}" for m in getattr(value, "__members__", {}).values())])
-        else:
-            returned = name in ("Density", "FirstPassage", "Fit", "Solution", "SweepResult")
-            yield name + ("" if returned else signature(value.__init__))
-            inherited = dir(fp.Density) if value is not fp.Density and issubclass(value, fp.Density) else []
-            for member in sorted(
-                {*dir(value), *getattr(value, "__dataclass_fields__", ())} - INTERNAL - set(inherited)
-            ):
-                if not member.startswith("_") and (
-                    callable(part := getattr(value, member, None)) or returned or name == "FisherMatrix"
-                ):
-                    yield f"  .{member}{signature(part) if callable(part) else ''}"
+    named = {name: getattr(fp, name) for name in fp.__all__}
+    named |= {f"plot.{name}": getattr(fp.plot, name) for name in fp.plot.__all__}
+    return [line for name in sorted(named) for line in describe(name, named[name])]
 
 
 def test_public_names_and_signatures_stay_as_released():
-    assert list(public_interface()) == (ROOT / "tests" / "public.txt").read_text().splitlines()
+    assert public_interface() == (ROOT / "tests" / "public.txt").read_text().splitlines()
 
 
 def test_the_reference_names_everything_public():

@@ -111,7 +111,9 @@ class FiniteVolume(Method):
             )
             fine, error = fluxes.positive_step(on_fine[0], on_fine[-1], state[0])
             coarse, _ = fluxes.positive_step(on_coarse[0], on_coarse[-1], state[1])
-            return (fine, frozen(coarse)), error / tolerance
+            # Relative to what survives, so that the tail of an escape keeps its accuracy.
+            alive = jnp.sum(fine[1:-1]) + jnp.sum(jnp.where(absorbing, 0.0, fine[np.array([0, -1])]))
+            return (fine, frozen(coarse)), error / tolerance / (alive + by_precision(1e-8, 1e-2))
 
         fine, coarse = fluxes.initial_masses(problem.initial, nodes, ring, strides=(1, 2))
         run = march(

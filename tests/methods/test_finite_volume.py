@@ -92,6 +92,7 @@ def test_absorbing_walls_take_their_shares(length, time):
     np.testing.assert_allclose(sol.mass + sol.absorbed.sum(axis=1), 1, atol=1e-12)
     assert sol.absorbed[-1, 1] == pytest.approx(1 / (1 + np.exp(-2)), abs=1e-5)
     assert np.trapezoid(sol.mass, ts) == pytest.approx(np.tanh(1), abs=1e-4)
+    assert np.log(sol.mass[200] / sol.mass[100]) == pytest.approx(-4 * (np.pi**2 / 8 + 1 / 2), rel=1e-4)
     outflow = np.gradient(sol.absorbed[:, 1], ts)
     np.testing.assert_allclose(time * sol.current(length)[15:50], outflow[15:50], rtol=5e-3)
 
