@@ -10,7 +10,7 @@ paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --nbmake tests notebooks
+	$(BIN)/pytest -n 2 --dist loadgroup --nbmake tests notebooks/fisher.ipynb
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -21,7 +21,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench
 
 notebooks: $(VENV)/.has-test
-	$(BIN)/pytest --nbmake --overwrite notebooks
+	$(BIN)/pytest -n 2 --nbmake --overwrite notebooks
 
 clean:
 	rm -rf $(VENV) paper

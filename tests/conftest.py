@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import pytest
 
 import fpejax as fp
 
@@ -8,3 +9,20 @@ import fpejax as fp
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
+
+# These files share their compiled programs, so they run in one worker. Any other file stays whole.
+SHARING = {
+    "test_finite_volume",
+    "test_moments",
+    "test_pdem",
+    "test_projection",
+    "test_properties",
+    "test_simulate",
+    "test_spectral",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("solvers" if item.path.stem in SHARING else item.path.stem))
