@@ -1,13 +1,16 @@
 """Pictures of solutions, Fisher matrices and fits.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. They read concrete values,
-so none runs under `jit`, `vmap` or `grad`.
+so none runs under `jit`, `vmap` or `grad`. Further keywords go to matplotlib, and where `x` is left
+out it covers the bulk of the density at every time.
 """
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
@@ -16,7 +19,7 @@ from matplotlib.axes import Axes
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.fit import Fit
 from fpejax.methods.solution import Solution
-from fpejax.numerics.arrays import Array
+from fpejax.numerics.arrays import Array, count, real
 
 __all__ = ["animate", "ellipses", "fisher", "heatmap", "moments", "waterfall"]
 
@@ -33,37 +36,43 @@ def waterfall(
     """The density at every `every`th time, each drawn `shift` below the one before.
 
     By default about eleven times are shown. Give two calls the same `shift` to overlay them.
+    It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     ts, x, p = _sampled(solution, x)
-    ax, rows = _axes(ax), range(0, ts.size, every or max(round(ts.size / 11), 1))
-    shift = np.nanmax(p) / 4 if shift is None else shift
+    rows = range(0, ts.size, max(round((ts.size - 1) / 10), 1) if every is None else count(every, "every", 1))
+    shift = np.nanmax(p) / 4 if shift is None else float(real(_known(shift), "shift", 0))
+    if not np.isfinite(shift):
+        raise ValueError(f"shift must be a finite number; got {shift}.")
+    ax = _axes(ax)
     style = {"color": "C0"} | style
     for k, i in enumerate(rows):
         ax.plot(x, p[i] - k * shift, **style)
         style.pop("label", None)
-    ax.set_yticks([-k * shift for k in range(len(rows))], [f"{ts[i]:.3g}" for i in rows])
+    ax.set_yticks([-k * shift for k in range(len(rows))], [f"{ts[i]:g}" for i in rows])
     ax.set(xlabel="$x$", ylabel="$p(x, t)$, with its zero at $t$ =", xlim=x[[0, -1]])
     return ax
 
 
 def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The density as colour, over time and x."""
+    """The density as colour, over time and x. It needs concrete values: no `jit`, `vmap` or `grad`."""
     ts, x, p = _sampled(solution, x)
     ax = _axes(ax)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
     brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="higher")
-    own: dict[str, Any] = {
-        "cmap": "magma",
-        "rasterized": True,
-    }
+    own: dict[str, Any] = {"cmap": "magma", "rasterized": True}
     own |= {} if "norm" in style else {"vmin": 0, "vmax": brightest}
-    ax.figure.colorbar(ax.pcolormesh(ts, x, p.T, **own | style), ax=ax, label="$p(x, t)$")
+    mesh = ax.pcolormesh(ts, x, p.T, **own | style)
+    clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
+    ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither")
     ax.set(xlabel="$t$", ylabel="$x$")
     return ax
 
 
 def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The mean against time, in a band of one standard deviation."""
+    """The mean against time, in a band of one standard deviation.
+
+    It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
     ts, ax = _times(solution), _axes(ax)
     mean, deviation = np.asarray(solution.mean), np.sqrt(np.maximum(solution.variance, 0))
     (line,) = ax.plot(ts, mean, **style)
@@ -74,11 +83,15 @@ def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes
 
 
 def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Every distinct entry of a Fisher matrix against the times `ts`."""
-    if not isinstance(matrix, FisherMatrix) or np.shape(matrix.matrix)[:-2] != np.shape(ts) or np.ndim(ts) != 1:
-        raise ValueError(
-            f"plot.fisher takes a FisherMatrix with one matrix for each of ts; got {matrix!r} and {np.size(ts)} times."
-        )
+    """Every distinct entry of a Fisher matrix against the times `ts`.
+
+    It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
+    if not isinstance(matrix, FisherMatrix):
+        raise ValueError(f"plot.fisher takes a FisherMatrix, from fpejax.fisher; got a {type(matrix).__name__}.")
+    ts = real(_known(ts), "ts", 1)
+    if (shape := np.shape(_known(matrix).matrix))[:-2] != ts.shape:
+        raise ValueError(f"plot.fisher needs one matrix for each of ts; got shape {shape} and {ts.size} times.")
     ax = _axes(ax)
     for k, (a, b) in enumerate(itertools.combinations_with_replacement(matrix.names, 2)):
         own: dict[str, Any] = {"color": f"C{k}", "label": f"{a}, {b}"}
@@ -89,31 +102,42 @@ def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: 
 
 
 def ellipses(
-    fit: Fit, first: str, second: str, *, levels: Sequence[float] = (0.68, 0.95), ax: Axes | None = None, **style: Any
+    fit: Fit | FisherMatrix,
+    first: str,
+    second: str,
+    *,
+    levels: Sequence[float] = (0.68, 0.95),
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """The joint confidence regions of two of a fit's parameters, in the Gaussian approximation."""
-    if not isinstance(fit, Fit) or first == second or not {first, second} <= set(fit.names):
-        raise ValueError(f"plot.ellipses takes a Fit and two of its parameters; got {first!r} and {second!r}.")
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"levels must lie between 0 and 1; got {levels}.")
-    pair = [fit.names.index(first), fit.names.index(second)]
-    covariance = fit.covariance[np.ix_(pair, pair)]
-    if not np.isfinite(covariance).all():
-        raise ValueError(f"The fit does not bound {first} and {second}, so there is no ellipse. {fit.message}")
-    ax, center, angle = _axes(ax), np.array([[fit.params[first]], [fit.params[second]]]), np.linspace(0, 2 * np.pi, 201)
-    outline = np.linalg.cholesky(covariance) @ np.stack([np.cos(angle), np.sin(angle)])
+    """The joint confidence regions of two parameters, in the Gaussian approximation, with the others left free.
+
+    Those of a `Fit` surround its estimates. Those of a `FisherMatrix` g surround zero: they are the
+    Cramér-Rao bound on the errors from one sample, and `FisherMatrix(g.names, n * g.matrix)` gives
+    that from n. It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
+    center, factor = _spread(fit, first, second)
+    shares = np.ravel(real(_known(levels), "levels"))
+    if not (shares.size and np.all((shares > 0) & (shares < 1))):
+        raise ValueError(f"levels must be one or more numbers between 0 and 1; got {levels}.")
+    ax, angle = _axes(ax), np.linspace(0, 2 * np.pi, 201)
+    outline = factor @ np.stack([np.cos(angle), np.sin(angle)])
     (dot,) = ax.plot(*center, "o", **style)
-    for level in levels:
+    for level in shares:
         x, y = center + np.sqrt(-2 * np.log1p(-level)) * outline
         ax.plot(x, y, color=dot.get_color())
         ax.annotate(f"{100 * level:g}%", (x[y.argmax()], y.max()), ha="center", va="bottom", color=dot.get_color())
-    ax.set(xlabel=first, ylabel=second)
+    prefix = "" if isinstance(fit, Fit) else "error in "
+    ax.set(xlabel=prefix + first, ylabel=prefix + second)
     ax.margins(0.08)
     return ax
 
 
 def animate(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> FuncAnimation:
-    """An animation with one frame for each time, which is returned in place of the axes. Show it with `to_jshtml()`."""
+    """An animation with one frame for each time, which is returned in place of the axes.
+
+    Show it with `to_jshtml()`. It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
     ts, x, p = _sampled(solution, x)
     axes: Any = _axes(ax)
     (line,) = axes.plot(x, p[0], **style)
@@ -121,13 +145,48 @@ def animate(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
 
     def draw(i: int) -> list[Any]:
         line.set_ydata(p[i])
-        return [line, axes.set_title(f"$t$ = {ts[i]:.3g}")]
+        return [line, axes.set_title(f"$t$ = {ts[i]:g}")]
 
     return FuncAnimation(axes.figure, draw, frames=ts.size, interval=60)
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes; got a {type(ax).__name__}.")
+    return ax
+
+
+def _known(tree: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise ValueError("A picture needs concrete values. Return the result from jit, vmap or grad, and then draw it.")
+    return tree
+
+
+def _spread(source: Fit | FisherMatrix, first: str, second: str) -> tuple[np.ndarray, np.ndarray]:
+    """The centre of two parameters as a column, and the Cholesky factor of their covariance."""
+    if not isinstance(source, Fit | FisherMatrix):
+        raise ValueError(f"plot.ellipses takes a Fit or a FisherMatrix; got a {type(source).__name__}.")
+    if first == second or first not in source.names or second not in source.names:
+        raise ValueError(f"plot.ellipses takes two of the parameters {source.names}; got {first!r} and {second!r}.")
+    if isinstance(source, Fit):
+        center, covariance = [source.params[first], source.params[second]], source.covariance
+        advice = "" if source.converged else source.message
+    elif np.ndim(_known(source).matrix) == 2:
+        center, covariance = [0.0, 0.0], np.asarray(source.covariance())
+        advice = "Fix a parameter that the density cannot identify."
+    else:
+        raise ValueError(
+            f"plot.ellipses takes one matrix; got shape {np.shape(source.matrix)}. "
+            "Choose one with FisherMatrix(g.names, g.matrix[i])."
+        )
+    pair = [source.names.index(first), source.names.index(second)]
+    covariance = covariance[np.ix_(pair, pair)]
+    if np.isfinite(covariance).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.array(center)[:, None], np.linalg.cholesky(covariance)
+    raise ValueError(f"{first} and {second} are not both bounded, so there is no ellipse. {advice}".strip())
 
 
 def _times(solution: Solution) -> np.ndarray:
@@ -135,20 +194,28 @@ def _times(solution: Solution) -> np.ndarray:
         raise ValueError(
             f"A picture takes the Solution of one run, not a batch or a part; got a {type(solution).__name__}."
         )
+    if np.isnan(_known(solution).mass).all():
+        raise ValueError(f"The run failed, so there is nothing to draw. {solution.message}")
     return np.asarray(solution.ts)
 
 
+def _bulk(solution: Solution) -> np.ndarray:
+    """Points that cover the bulk of the density at every time."""
+    quantiles = np.asarray(solution.density._quantiles([0.002, 0.25, 0.75, 0.998]))
+    quantiles = quantiles[np.isfinite(quantiles).all(axis=1)]
+    if not quantiles.size or np.ptp(quantiles) == 0:
+        raise ValueError("The density has no width at any time, so there is nothing to draw. Solve to a later time.")
+    (lo, low), (high, hi) = quantiles[:, :2].min(axis=0), quantiles[:, 2:].max(axis=0)
+    reach = 4 * (high - low)  # a power-law tail is cut short
+    lo, hi = max(lo, low - reach), min(hi, high + reach)
+    return np.linspace(1.05 * lo - 0.05 * hi, 1.05 * hi - 0.05 * lo, 400)
+
+
 def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The times, the points and the density there. By default the points cover the bulk at every time."""
+    """The times, the points and the density there, with NaN where it is infinite."""
     ts = _times(solution)
-    if x is None:
-        quantiles = np.asarray(solution.density._quantiles([0.002, 0.25, 0.75, 0.998]))
-        (lo, low), (high, hi) = np.nanmin(quantiles[:, :2], axis=0), np.nanmax(quantiles[:, 2:], axis=0)
-        reach = 4 * (high - low)  # a power-law tail is cut short
-        lo, hi = max(lo, low - reach), min(hi, high + reach)
-        x = np.linspace(1.05 * lo - 0.05 * hi, 1.05 * hi - 0.05 * lo, 400)
-    x = np.asarray(x, float)
-    if x.ndim != 1 or x.size < 2:
-        raise ValueError(f"x must be a one-dimensional array of points; got shape {x.shape}.")
+    x = _bulk(solution) if x is None else real(_known(x), "x", 1)
+    if x.size < 2 or not np.isfinite(x).all() or not (np.diff(x) > 0).all():
+        raise ValueError(f"x must be two or more finite, increasing points; got {np.array2string(x, threshold=6)}.")
     p = np.asarray(solution.pdf(x))
     return ts, x, np.where(np.isinf(p), np.nan, p)

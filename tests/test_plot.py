@@ -1,6 +1,8 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.stats
 
 import fpejax as fp
 from tests.cases import ou_transition
@@ -22,7 +24,8 @@ def exact(t):
 def test_a_waterfall_finds_its_range_and_shifts_each_curve(solution):
     x, y = fp.plot.waterfall(solution, shift=1e8).lines[2].get_data()
     np.testing.assert_allclose(y + 2e8, exact(1).pdf(x), rtol=1e-8)
-    assert 0.999 > exact(2).sf(x[0]) - 0.001 > 0.99 and 3e-9 > x[-1] > 2.5e-9
+    assert exact(2).ppf(1e-4) < x[0] < exact(2).ppf(0.002)
+    assert exact(0.5).isf(0.002) < x[-1] < exact(0.5).isf(1e-4)
 
 
 def test_a_heatmap_and_an_animation_hold_the_density(solution):
@@ -46,8 +49,47 @@ def test_an_ellipse_lies_at_its_chi_squared_level(solution):
     np.testing.assert_allclose(np.sum(offsets @ np.linalg.inv(FIT.covariance) * offsets, axis=1), 5.9915, rtol=1e-4)
 
 
-def test_the_wrong_thing_to_draw_is_refused(solution):
-    with pytest.raises(ValueError, match="Solution of one run"):
-        fp.plot.waterfall(solution.density)
-    with pytest.raises(ValueError, match="two of its parameters"):
-        fp.plot.ellipses(FIT, "a", "c")
+def test_the_ellipse_of_a_fisher_matrix_leaves_the_other_parameters_free(solution):
+    matrix = np.array([[4, 1, 1.5], [1, 3, 1], [1.5, 1, 2]])
+    points = fp.plot.ellipses(fp.FisherMatrix(("a", "b", "c"), matrix), "a", "c").lines[1].get_xydata()
+    precision = np.linalg.inv(np.linalg.inv(matrix)[::2, ::2])
+    np.testing.assert_allclose(np.sum(points @ precision * points, axis=1), scipy.stats.chi2(2).ppf(0.68))
+
+
+def test_a_power_law_tail_does_not_squeeze_the_peak(solution):
+    heavy = fp.solve(fp.ModelA(1, 0.95, 0.95), TS, fp.Moments())
+    x, y = fp.plot.waterfall(heavy).lines[0].get_data()
+    freedom = 2 / 0.95**2
+    student = scipy.stats.t(freedom, scale=freedom**-0.5)
+    np.testing.assert_allclose(y, student.pdf(x), rtol=1e-8)
+    assert student.ppf(0.97) < x[-1] < student.ppf(0.998)
+
+
+def test_drawing_leaves_the_settings_of_matplotlib_alone(solution):
+    before = dict(plt.rcParams)
+    for draw in (fp.plot.waterfall, fp.plot.heatmap, fp.plot.moments):
+        draw(solution).figure.canvas.draw()
+    assert dict(plt.rcParams) == before
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda sol: fp.plot.waterfall(sol.density), "Solution of one run"),
+        (lambda sol: fp.plot.waterfall(sol, every=0), "every must be"),
+        (lambda sol: fp.plot.waterfall(sol, shift=np.nan), "shift must be"),
+        (lambda sol: fp.plot.heatmap(sol, [0, 2, 1]), "increasing"),
+        (lambda sol: fp.plot.animate(sol, [0, np.inf]), "finite"),
+        (lambda sol: fp.plot.moments(sol, ax="left"), "ax must be"),
+        (lambda sol: jax.jit(fp.plot.moments)(sol), "concrete values"),
+        (lambda _: fp.plot.fisher(fp.Gaussian(0, 1).exact_fisher(), TS), "one matrix for each"),
+        (lambda _: fp.plot.ellipses(FIT, "a", "c"), "two of the parameters"),
+        (lambda _: fp.plot.ellipses(FIT, "a", "b", levels=[95]), "between 0 and 1"),
+        (lambda _: fp.plot.ellipses(fp.Gaussian(0, 1 + TS).exact_fisher(), "mean", "variance"), "one matrix"),
+        (lambda _: fp.plot.ellipses(fp.FisherMatrix(("a", "b"), np.ones((2, 2))), "a", "b"), "no ellipse"),
+    ],
+)
+def test_bad_input_is_refused_before_a_figure_opens(solution, draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(solution)
+    assert not plt.get_fignums()
