@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fpejax.cli import main
-from tests.cases import REFERENCE, SCENARIOS, TS, reference
+from tests.cases import REFERENCE, SCENARIOS, TS, XS, reference
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,8 @@ def paper(tmp_path_factory):
     """One run of the command, with the compiler options that users get."""
     folder = tmp_path_factory.mktemp("paper") / "new"
     command = [sys.executable, "-W", "error", "-m", "fpejax", "paper", "--out", folder]
-    result = subprocess.run(command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, encoding="utf-8")
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    result = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
     assert result.returncode == 0, result.stderr
     return folder, result.stdout
 
@@ -31,16 +32,51 @@ def test_there_are_eight_figures_with_their_numbers(paper):
 def test_the_numbers_match_the_reference(paper, name):
     table = np.genfromtxt(next(paper[0].glob(f"*_{name}_moments.csv")), delimiter=",", names=True)
     table, long = table[np.isin(table["t"], TS)], {"b": "b", "c": "c", "d": "delta", "k": "kappa"}
+    settings = REFERENCE["scenarios"][name]["settings"]
+    column, key = ("lam", "lam") if settings["lam_step"] else ("drive", "input")
+    np.testing.assert_allclose(table[column], settings[f"{key}_base"] + settings[f"{key}_step"] * (TS >= 2) * (TS < 6))
     for method in ("moments", "converged"):
+        np.testing.assert_allclose(table[f"mean_{method}"], reference(name, "mu"), rtol=1e-6)
         np.testing.assert_allclose(table[f"variance_{method}"], reference(name, "sigma2"), rtol=1e-6)
     for (a, b), values in REFERENCE["scenarios"][name]["fisher"].items():
         np.testing.assert_allclose(table[f"g_{long[a]}_{long[b]}_autodiff"], values, rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_densities_match_the_reference(paper, name):
+    table = np.genfromtxt(next(paper[0].glob(f"*_{name}_density.csv")), delimiter=",", names=True)
+    rows, (i, j) = np.isin(table["t"], TS), np.nonzero(np.isclose(table["x"][:, None], XS))
+    i, j = i[rows[i]], j[rows[i]]
+    k = np.searchsorted(TS, table["t"][i])
+    assert i.size >= 16
+    np.testing.assert_allclose(table["moments"][i], reference(name, "moment_density")[k, j], atol=1e-8)
+    np.testing.assert_allclose(table["converged"][i], reference(name, "fpe_density")[k, j], atol=1e-4)
+
+
+def test_the_misprinted_entry_stands_beside_the_correct_one(paper):
+    first = np.genfromtxt(next(paper[0].glob("fig8*.csv")), delimiter=",", names=True)[0]
+    np.testing.assert_allclose([first["g_kappa_kappa_exact"], first["g_kappa_kappa_as_printed"]], [3.125, 25])
+
+
+def test_the_summary_reports_the_faults_of_the_pdem(paper):
+    rows = [line.split()[4:] for line in paper[1].splitlines() if line.startswith(tuple(SCENARIOS))]
+    assert float(rows[0][0].rstrip("%")) == pytest.approx(0.42, abs=0.005) and rows[0][2] == "truncated"
+    assert float(rows[3][1]) == pytest.approx(-2.25, abs=0.02) and rows[3][2] == "negative"
 
 
 def test_the_summary_shows_each_methods_known_error(paper):
     rows = [line.split()[2:4] for line in paper[1].splitlines() if line.startswith(tuple(SCENARIOS))][:4]
     known = [[0.0148, 0.0051], [0.0312, 0.0038], [0.0173, 0.0433], [0.0507, 0.687]]
     np.testing.assert_allclose(np.array(rows, float), known, rtol=0.03)
+    for name, expected in zip(SCENARIOS, known, strict=True):
+        table = np.genfromtxt(next(paper[0].glob(f"*_{name}_error.csv")), delimiter=",", names=True)
+        largest = [table[f"l1_{method}_converged"].max() for method in ("moments", "pdem")]
+        np.testing.assert_allclose(largest, expected, rtol=0.03)
+
+
+def test_no_command_prints_help(capsys):
+    main([])
+    assert "usage: fpejax" in capsys.readouterr().out
 
 
 def test_info_names_the_versions_and_the_float_type(capsys):

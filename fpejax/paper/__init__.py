@@ -19,4 +19,5 @@ def reproduce(folder: Path) -> str:
             stem = f"fig{2 * number + offset}_{scenario.name}_{kind}"
             figures.save(draw, done, folder / f"{stem}.png")
             tables.save(columns(done), folder / f"{stem}.csv")
+        tables.save(tables.errors(done), folder / f"fig{2 * number + 1}_{scenario.name}_error.csv")
     return f"{tables.summary(runs)}\n\nThe eight figures and their numbers are in {folder}."

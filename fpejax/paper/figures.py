@@ -20,22 +20,27 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def save(draw: Callable[[Run, Figure], None], run: Run, path: Path) -> None:
     with matplotlib.rc_context(
-        {"font.size": 14, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+        {"font.size": 15, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
     ):
-        figure = Figure((9.6, 7.2), layout="constrained")
+        figure = Figure((12.8, 7.2), layout="constrained")
         figure.suptitle(run.scenario.title)
         draw(run, figure)
         figure.savefig(path, dpi=150)
 
 
 def densities(run: Run, figure: Figure) -> None:
-    ax = figure.subplots()
+    """The densities, beside each method's distance from the converged one."""
+    ax, errors = figure.subplots(1, 2, width_ratios=(5, 3))
     for name, style in _STYLES.items():
         plot.waterfall(run.solutions[name], tables.points(run), every=EVERY, shift=run.scenario.shift, ax=ax, **style)
-    ax.set_title(
-        f"Each curve lies {run.scenario.shift:g} below the last; the pulse is on for 2 ≤ t < 6", fontsize="small"
-    )
-    ax.legend(loc="upper right")
+    ax.set_title(f"Each curve lies {run.scenario.shift:g} below the last", fontsize="medium")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    for name in ("moments", "pdem"):
+        errors.plot(TS, run.distances[name, "converged"], **_STYLES[name])
+    errors.axvspan(run.scenario.pulse.start, run.scenario.pulse.stop, color="0.94", zorder=0)
+    errors.text(4, 0.99, "pulse", color="0.4", ha="center", va="top", transform=errors.get_xaxis_transform())
+    errors.set_title("Error against the converged density", fontsize="medium")
+    errors.set(xlabel="$t$", ylabel="$L^1$ distance", xlim=(0, 10), ylim=(0, 1.05 * errors.get_ylim()[1]))
 
 
 def moments(run: Run, figure: Figure) -> None:
@@ -51,11 +56,14 @@ def moments(run: Run, figure: Figure) -> None:
     low, high = panels[0, 1].get_ylim()
     if high - low < 0.02:  # a constant mean should not show its rounding
         panels[0, 1].set_ylim(low - 0.05, high + 0.05)
-    figure.legend(*panels[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     for ax in panels[:, -1]:
         ax.set(xlabel="$t$", xlim=(0, 10))
+    handles = list(panels[0, 1].lines)
     if run.printed is not None:
         _information(run, panels[1])
+        handles += panels[1, 0].lines
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
+    figure.align_ylabels()
 
 
 def _information(run: Run, panels: Any) -> None:
@@ -63,7 +71,7 @@ def _information(run: Run, panels: Any) -> None:
         ax.plot(TS, run.exact[a, b], color="C2", label="closed form")
         ax.plot(TS[::8], run.autodiff[a, b][::8], "o", color="k", markersize=3.5, label="autodiff")
         ax.set_ylabel(f"$g_{{{label}}}$")
-    panels[0].legend(fontsize="x-small")
-    printed = panels[2].plot(TS, run.printed, ":", color="C1", linewidth=2, label="as printed: $(δ-1)^2/κ^2$")
-    panels[2].set(yscale="log", ylim=(0.3, 400))
-    panels[2].legend(handles=printed, fontsize="x-small", loc="upper left")
+    panels[2].plot(TS, run.printed, ":", color="C1", linewidth=2.5)
+    panels[2].set(yscale="log", ylim=(0.3, 100))
+    panels[2].text(4.8, 35, "as printed: $(δ-1)^2/κ^2$", color="C1", ha="center", fontsize="small")
+    panels[2].text(9.9, 0.42, "correct: $(δ-1)/κ^2$", color="C2", ha="right", fontsize="small")

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from fpejax.numerics.arrays import Array
-from fpejax.paper.scenarios import EVERY, TS, Run
+from fpejax.numerics.checks import Status
+from fpejax.paper.scenarios import EVERY, POINTS, TS, Run, at_nodes
 
 
 def points(run: Run) -> np.ndarray:
-    return np.linspace(*run.scenario.span, 401)
+    return np.linspace(*run.scenario.span, POINTS)
 
 
 def entries(run: Run) -> list[tuple[str, str]]:
@@ -22,8 +23,12 @@ def densities(run: Run) -> dict[str, Array]:
     return {"t": t, "x": x} | {name: np.asarray(sol.pdf(x[0]))[::EVERY] for name, sol in run.solutions.items()}
 
 
+def errors(run: Run) -> dict[str, Array]:
+    return {"t": TS} | {f"l1_{a}_{b}": distance for (a, b), distance in run.distances.items()}
+
+
 def moments(run: Run) -> dict[str, Array]:
-    columns = {"t": TS, run.scenario.pulsed: getattr(run.scenario.model, run.scenario.pulsed)(TS)}
+    columns = {"t": TS, run.scenario.pulsed: run.scenario.pulse(TS)}
     for name, solution in run.solutions.items():
         columns |= {f"mean_{name}": solution.mean, f"variance_{name}": solution.variance}
     for a, b in entries(run):
@@ -37,22 +42,27 @@ def save(columns: dict[str, Array], path: Path) -> None:
 
 
 def summary(runs: list[Run]) -> str:
-    lines = [
-        "Largest L1 distance over 0 <= t <= 10; those of the PDEM are taken at its nodes",
-        f"{'':17}{'moments':>11}{'moments':>11}{'PDEM':>11}{'PDEM':>11}{'PDEM':>11}",
-        f"{'scenario':17}{'to PDEM':>11}{'to true':>11}{'to true':>11}{'last mass':>11}{'lowest p':>11}",
-    ]
-    nodes, fine = 0.05 * np.arange(-100, 101), np.sinh(np.linspace(-6, 6, 1501)) / 5
-    for run in runs:
-        pairs = [("moments", "pdem", nodes), ("moments", "converged", fine), ("pdem", "converged", nodes)]
-        values = [
-            np.trapezoid(np.abs(np.subtract(run.solutions[a].pdf(x), run.solutions[b].pdf(x))), x).max()
-            for a, b, x in pairs
-        ]
-        values += [np.asarray(run.solutions["pdem"].mass)[-1], np.min(np.asarray(run.solutions["pdem"].pdf(nodes)))]
-        lines.append(f"{run.scenario.name:17}" + "".join(f"{value:11.4f}" for value in values))
+    return "\n".join([*_accuracy(runs), "", *_information(runs)])
 
-    lines += ["", "Fisher matrix at t = 4, and its largest relative difference over the run"]
+
+def _accuracy(runs: list[Run]) -> list[str]:
+    lines = [
+        "Largest L1 distance at t = 0, 0.05, ..., 10; those of the PDEM are taken at its nodes",
+        f"{'':15}{'moments':>9}{'moments':>11}{'PDEM':>11}{'PDEM':>11}{'PDEM':>10}  PDEM",
+        f"{'scenario':15}{'to PDEM':>9}{'to conv.':>11}{'to conv.':>11}{'lost mass':>11}{'lowest p':>10}  warning",
+    ]
+    for run in runs:
+        pdem = run.solutions["pdem"]
+        between, of_moments, of_pdem = (distance.max() for distance in run.distances.values())
+        lost, lowest = 1 - np.asarray(pdem.mass)[-1], at_nodes(pdem)[1].min()
+        warning = "none" if pdem.ok else Status(int(pdem.status)).name.lower()
+        numbers = f"{between:9.4f}{of_moments:11.4f}{of_pdem:11.4f}{lost:z11.3%}{lowest:z10.3f}"
+        lines.append(f"{run.scenario.name:15}{numbers}  {warning}")
+    return [*lines, "conv. is the converged solution, by Spectral(). The lost mass is that at t = 10."]
+
+
+def _information(runs: list[Run]) -> list[str]:
+    lines = ["Fisher matrix at t = 4, and its largest relative difference over the run"]
     lines.append(f"{'scenario':17}{'entry':14}{'autodiff':>16}{'closed form':>16}{'difference':>12}")
     i = int(np.searchsorted(TS, 4))
     for run in runs:
@@ -66,4 +76,4 @@ def summary(runs: list[Run]) -> str:
             )
         if run.printed is not None:
             lines.append(f"{'':17}{'kappa, kappa as the paper prints it':35}{run.printed[i]:11.5f}")
-    return "\n".join(lines)
+    return lines
