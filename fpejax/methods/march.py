@@ -102,18 +102,16 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         carry, (slot, error) = lax.cond(anywhere(running(carry[0])), advance, lambda same: (same, idle), carry)
         return carry, (slot, (carry[1], error))
 
-    # Only a block's first state is stored for the reverse pass, and finished blocks are skipped.
-    block = jax.checkpoint(lambda carry: lax.scan(maybe_advance, carry, length=_BLOCK), prevent_cse=False)
-
-    def record(outer: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, (slot, rows) = block(outer[0])
+    def block(outer: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, (slot, rows) = lax.scan(maybe_advance, outer[0], length=_BLOCK)
         return carry, jax.tree.map(lambda saved, new: saved.at[slot].set(new, mode="drop"), outer[1], rows)
 
-    def repeated(body: Callable[[Any], Any], times: int) -> Callable[[Any], Any]:
-        def once(outer: Any, _: None) -> tuple[Any, None]:
-            return lax.cond(anywhere(running(outer[0][0])), body, lambda same: same, outer), None
+    def unless_done(body: Callable[[Any], Any]) -> Callable[[Any, None], Any]:
+        return lambda outer, _: (lax.cond(anywhere(running(outer[0][0])), body, lambda same: same, outer), None)
 
-        return lambda outer: lax.scan(once, outer, length=times)[0]
+    def group(outer: tuple[Any, Any]) -> tuple[Any, Any]:
+        """A reverse pass stores only the first state of each block."""
+        return lax.scan(jax.checkpoint(unless_done(block), prevent_cse=False), outer, length=side)[0]
 
     blocks = math.ceil((pace.max_steps + segments + pace.least * timeline.piece_count) / _BLOCK)
     side = math.isqrt(blocks - 1) + 1
@@ -121,7 +119,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     saved = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (timeline.ts.size, *jnp.shape(leaf))), (state, jnp.zeros(()))
     )
-    (cursor, last), (states, errors) = repeated(repeated(record, side), side)(((start, state), saved))
+    (cursor, last), (states, errors) = lax.scan(unless_done(group), ((start, state), saved), length=side)[0]
 
     i = jnp.minimum(cursor.segment, segments - 1)
     reached = frozen(timeline.knots[i] + cursor.share * lengths[i])
