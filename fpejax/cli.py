@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.metadata
-import os
 import platform
 import tempfile
 from collections.abc import Sequence
@@ -24,8 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.command is None:
         parser.print_help()
         return
+    configure()
     if options.command == "info":
-        configure()
         print(_info())
         return
     try:
@@ -33,18 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         tempfile.TemporaryFile(dir=options.out).close()
     except OSError as error:
         paper.error(f"cannot write to {options.out} ({error.strerror}); choose another folder with --out")
-    _compile_quickly()
-    configure()
     from fpejax.paper import reproduce  # imports matplotlib, which `info` does not need
 
     print(reproduce(options.out))
-
-
-def _compile_quickly() -> None:
-    """The paper's programs are small and run four times, so optimising them costs more than it saves."""
-    flags, option = os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level"
-    if option not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {option}=0".strip()
 
 
 def _info() -> str:
