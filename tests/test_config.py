@@ -30,6 +30,11 @@ except RuntimeWarning as warning:
     assert run(code, own) == ["False", "False", own, "float64", "3", "1", "True"]
 
 
+def test_a_density_is_right_even_with_the_users_own_wide_vectors():
+    code = "import fpejax as fp; fp.configure(); print(fp.InverseGamma(3, 1).logpdf(1))"  # x^-3 exp(-1/x)
+    assert abs(float(run(code, "--xla_cpu_prefer_vector_width=512")[0]) + 1) < 1e-12
+
+
 def test_the_tuned_compiler_gets_elementary_functions_right():
     code = """
 import jax, numpy as np, fpejax as fp

@@ -62,7 +62,8 @@ def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
     s = np.arange(-3.6, 2.0, step)
     t = np.exp(s - np.exp(-s))
     weights = 2 * step * t * (1 + np.exp(-s)) / np.expm1(2 * np.pi * t)
-    return jnp.sum(weights * jnp.arctan2(t * total, 1 - t**2 * product))
+    # The factors of 2 stop XLA from making this an arctan, which jaxlib 0.10 gets wrong on 512-bit vectors.
+    return jnp.sum(weights * jnp.arctan2(2 * t * total, 2 - 2 * t**2 * product))
 
 
 def trigamma_remainder(z: Array) -> Array:
