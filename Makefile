@@ -4,13 +4,16 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: paper test lint bench notebooks clean
+.PHONY: paper test test-slow lint bench notebooks clean
 
 paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadgroup --nbmake tests notebooks/fisher.ipynb
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --nbmake tests notebooks/fisher.ipynb
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 -m slow tests
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+import re
 
 import matplotlib
 import pytest
@@ -20,9 +21,17 @@ SHARING = {
     "test_simulate",
     "test_spectral",
 }
+# The longest compilations. `make test-slow` runs them, and so does CI.
+SLOW = re.compile(
+    r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
+    r"|(float32_stays|information_of_the_ou).*\[Projection|family_itself_jumps|known_one\[model[456]"
+    r"|test_a_stationary_density_stays"
+)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group("solvers" if item.path.stem in SHARING else item.path.stem))
+        if SLOW.search(item.name):
+            item.add_marker(pytest.mark.slow)
