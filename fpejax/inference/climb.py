@@ -1,5 +1,6 @@
 """Finding the maximum of a likelihood with optax, and its curvature there."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -50,10 +51,10 @@ class Spot(NamedTuple):
 
 
 def climb(
-    near: Callable[[Array], Evaluate], z: Array, optimizer: Any, max_steps: int, progress: Progress
+    near: Callable[[Array], Evaluate], z: Array, logged: np.ndarray, optimizer: Any, max_steps: int, progress: Progress
 ) -> tuple[Spot, Evaluate]:
     """Climb from z in rounds. Returns the last spot, and the function that is accurate around it."""
-    stepper = _quasi_newton if optimizer is None else _Optimiser(optimizer, z)
+    stepper: Any = functools.partial(_quasi_newton, logged) if optimizer is None else _Optimiser(optimizer, z)
     close = by_precision(1e-5, 3e-3) if optimizer is None else 3e-3
     for done in range(0, max_steps + _ROUND, _ROUND):
         evaluate = near(z)
@@ -71,7 +72,7 @@ def climb(
     return spot, evaluate
 
 
-def _quasi_newton(evaluate: Evaluate, spot: Spot) -> Iterator[Spot]:
+def _quasi_newton(logged: np.ndarray, evaluate: Evaluate, spot: Spot) -> Iterator[Spot]:
     """L-BFGS in units of standard errors, so that the units of the parameters do not matter."""
     units = np.pad(spot.units(), ((0, 0), (0, spot.z.size - spot.units().shape[1])))
     y = np.zeros(spot.z.size)
@@ -80,16 +81,18 @@ def _quasi_newton(evaluate: Evaluate, spot: Spot) -> Iterator[Spot]:
         slope = spot.gradient @ units
         update, state = _lbfgs_update(-slope, state, y)
         direction = np.asarray(update, float) if np.asarray(update) @ slope > 0 else slope
-        length, spot = _line_search(evaluate, spot, units @ direction)
+        # A long step in a logarithm lands on the plateau where that parameter no longer matters.
+        longest = 1 / max(np.max(np.abs(units @ direction), where=logged, initial=0.0), 1e-12)
+        length, spot = _line_search(evaluate, spot, units @ direction, longest)
         if not length:
             return
         y = y + length * direction
         yield spot
 
 
-def _line_search(evaluate: Evaluate, start: Spot, direction: np.ndarray) -> tuple[float, Spot]:
+def _line_search(evaluate: Evaluate, start: Spot, direction: np.ndarray, longest: float) -> tuple[float, Spot]:
     """Shorten the step until it gains, or lengthen it while the slope stays steep. Length 0 if none gains."""
-    slope, length = start.gradient @ direction, 1.0
+    slope, length = start.gradient @ direction, min(1.0, longest)
     rounding = by_precision(1e-14, 1e-6) * (abs(start.value) + len(start.scores))
     while (
         best := Spot.at(evaluate, start.z + length * direction)
@@ -97,7 +100,7 @@ def _line_search(evaluate: Evaluate, start: Spot, direction: np.ndarray) -> tupl
         length /= 4
         if length * slope < max(rounding, 1e-7) or length < 1e-12:
             return 0.0, start
-    while length >= 1 and best.gradient @ direction > 0.5 * slope and length < 1e12:
+    while length >= 1 and best.gradient @ direction > 0.5 * slope and 3 * length <= longest:
         further = Spot.at(evaluate, start.z + 3 * length * direction)
         if not further.value > best.value:
             break

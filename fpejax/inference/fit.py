@@ -99,9 +99,9 @@ def fit(
 
         starts = [z]
         if optimizer is None and (rough := likelihood.rough):
-            starts.insert(0, climb(lambda _: rough, z, None, 400, show)[0].z)
+            starts.insert(0, climb(lambda _: rough, z, logged, None, 400, show)[0].z)
         for start in starts:
-            spot, evaluate = climb(likelihood.near, start, optimizer, count(max_steps, "max_steps", 1), show)
+            spot, evaluate = climb(likelihood.near, start, logged, optimizer, count(max_steps, "max_steps", 1), show)
             if spot.value > -np.inf:
                 return _summarise(names, logged, spot, evaluate, likelihood, data)
     terms = evaluate(jnp.asarray(spot.z))

@@ -67,7 +67,7 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
         )
         distance = plain / (1 + plain / room)
         distance = jnp.where(room < plain[-1] / 1e3, distance * (room / distance[-1]), distance)
-        x = jnp.append(x0, x0 + sign * distance)
+        x = jnp.clip(jnp.append(x0, x0 + sign * distance), support.first, support.last)
         middles, gaps = (x[1:] + x[:-1]) / 2, jnp.abs(jnp.diff(x))
         u = layout.running_sum(jnp.append(0.0, gaps / spread(middles)))
         speed = jnp.max(sign * model.drift(middles, times), axis=0)
