@@ -20,7 +20,7 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(backend, monke
     with mpmath.workdps(60):
         off = mpmath.matrix(np.diag(right[:-1], -1) + np.diag(left[1:], 1))
         matrix = mpmath.diag([1 + mpmath.mpf(a) + b for a, b in zip(left, right, strict=True)]) - off
-        exact = [np.array(mpmath.lu_solve(m, source), float) for m in (matrix, matrix.T)]
+        exact = [np.array(mpmath.lu_solve(m, source), float).ravel() for m in (matrix, matrix.T)]
 
     @jax.jit
     def both(source):
