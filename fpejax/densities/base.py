@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -101,7 +101,8 @@ class Density(Record):
         """A function from the density's own parameters to the density, and their values."""
         raise ValueError(f"A {type(self).__name__} has no parameters of its own. Use fisher(family, params).")
 
-    def _replaced(self, fields: dict[str, Array]) -> "Density":
+    def _replaced(self, fields: dict[str, Array]) -> Self:
+        """A copy with these fields, unchecked: a row of a solution that has no density holds NaN."""
         return eqx.tree_at(lambda density: [getattr(density, name) for name in fields], self, list(fields.values()))
 
     def _other_form(self, form: str) -> ValueError:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -13,7 +14,7 @@ from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, choose, eps, frozen, safe_divide, safe_sqrt
 from fpejax.numerics.checks import enforce, require
 from fpejax.numerics.panels import Panels
-from fpejax.numerics.special import horner, log1p_remainder, stirling_remainder
+from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
 
 
 class Quadratic(eqx.Module):
@@ -51,10 +52,8 @@ class Quadratic(eqx.Module):
         half = -(self.d1 + jnp.where(self.d1 < 0, -unit, unit) * safe_sqrt(gap)) / 2
         roots = self.origin + jnp.stack([safe_divide(half, self.d2), safe_divide(self.d0, half)])
         exist = (gap >= 0) & jnp.stack([self.d2 != 0, half != 0])
-        below, above = (
-            jnp.where(exist & (roots < x), roots, -jnp.inf),
-            jnp.where(exist & (roots > x), roots, jnp.inf),
-        )
+        below = jnp.where(exist & (roots < x), roots, -jnp.inf)
+        above = jnp.where(exist & (roots > x), roots, jnp.inf)
         return jnp.where(below[0] > below[1], *below), jnp.where(above[0] < above[1], *above)
 
 
@@ -78,7 +77,7 @@ class _Pearson(Density):
         message = "This density is no Pearson IV: that needs alpha != 0 and a diffusion that never vanishes."
         enforce([require(fits.all(), f"{message} With beta = 0 or |epsilon| = 1, use as_inverse_gamma().")])
         a = jnp.sqrt(q.d2 / jnp.where(fits, floor, jnp.nan))
-        return _unchecked(PearsonIV, a=a, b=1 + k / q.d2, c=a * push / q.d2, shift=-q.vertex)
+        return PearsonIV(1, 1, 0)._replaced({"a": a, "b": 1 + k / q.d2, "c": a * push / q.d2, "shift": -q.vertex})
 
     def as_inverse_gamma(self) -> InverseGamma:
         k, push, q = each(type(self)._family, self)
@@ -87,15 +86,7 @@ class _Pearson(Density):
         message = "This inverse gamma starts at x = {start}, not at 0, so InverseGamma cannot stand for it."
         enforce([require((q.vertex == 0).all(), message, start=q.vertex)])
         d2 = jnp.where(fits & (q.vertex == 0), q.d2, jnp.nan)
-        return _unchecked(InverseGamma, delta=2 + 2 * k / d2, kappa=2 * push / d2)
-
-
-def _unchecked(kind: type, **fields: Array) -> Array:
-    """A named density that may hold NaN where a row of a solution has no density."""
-    density: Density = object.__new__(kind)
-    for name, value in fields.items():
-        object.__setattr__(density, name, value)
-    return density
+        return InverseGamma(2, 1)._replaced({"delta": 2 + 2 * k / d2, "kappa": 2 * push / d2})
 
 
 class PearsonDensity(_Pearson):
@@ -128,22 +119,22 @@ class PearsonDensity(_Pearson):
         k = (self.q(self.mean) / self.variance + self.q.d2) / 2
         return k, k * (self.mean - self.q.vertex), self.q
 
-    def _standardised(self) -> tuple[Array, Array, Array, Array, Array]:
-        """σ, then Q(μ), and q1, d2 and the discriminant in units where σ = Q(μ) = 1."""
+    def _standardised(self) -> tuple[Array, Array, Array, Array]:
+        """σ, then Q(μ), and d2 and the discriminant in units where σ = Q(μ) = 1."""
         q, sigma = self._shape(), jnp.sqrt(self.variance)
         q0 = q(self.mean)
         unit = q0 / sigma
-        return sigma, q0, q.slope(self.mean) / unit, q.d2 * sigma / unit, q.discriminant(unit)
+        return sigma, q0, q.d2 * sigma / unit, q.discriminant(unit)
 
     def _logpdf(self, x: Array) -> Array:
-        exists = self._exists()
+        exists = frozen(self)._exists()
         one = jnp.ones_like(self.mean)
         stand_in = PearsonDensity(0 * one, one, Quadratic(one, 0 * one, 0 * one, 0 * one))
         return jnp.where(exists, choose(exists, self, stand_in)._log_existing(x), jnp.nan)
 
     def _log_existing(self, x: Array) -> Array:
         q = self._shape()
-        sigma, q0, q1, d2, disc = self._standardised()
+        sigma, q0, d2, disc = self._standardised()
         k = (1 + d2) / 2
         inside = (q(x) > 0) & ((disc < 0) | (q.polar(x, self.mean) > 0)) & (q(x) / q0 < jnp.inf)
         x = jnp.where(inside, x, frozen(self.mean))
@@ -154,56 +145,16 @@ class PearsonDensity(_Pearson):
             + stirling_remainder(-disc / (2 * k), -disc * d2 / (4 * k**2))
             - stirling_remainder(d2 / (2 * k))
         )
-        integral = _first_moment(q1 * y, d2 * y * y, disc * y * y, 2 * q.polar(x, self.mean) / q0, ratio)
+        integral = moment_of_reciprocal(2 * q.polar(x, self.mean) / q0, ratio, disc * y * y)
         return jnp.where(inside, at_mean - jnp.log(ratio) - 2 * k * y * (y * integral), -jnp.inf)
 
     def _panels(self) -> Panels:
         q = self._shape()
-        sigma, _, _, d2, _ = frozen(self._standardised())
+        sigma, _, d2, _ = frozen(self._standardised())
         width = sigma / jnp.sqrt(1 + jnp.maximum(d2, 0))
         focus = jnp.where(q.d2 > 0, q.vertex, self.mean)
         marks = jnp.clip(halvings(focus, self.mean), self.mean - 50 * width, self.mean + 50 * width)
         return panels.graded(self.mean, width, *q.positive_about(self.mean), marks)
-
-
-def _first_moment(u: Array, w: Array, gap: Array, v: Array, ratio: Array) -> Array:
-    """∫₀¹ t dt / (1 + ut + wt²), given gap = u² - 4w, v = 2 + u and ratio = 1 + u + w without cancellation."""
-    near = (jnp.abs(u) < 0.5) & (jnp.abs(w) < 0.1)
-    apart = ~near & (gap > u * u / 4)
-    close = ~near & ~apart
-    log_ratio = jnp.log(ratio)
-
-    t, weights = panels.gauss(14)
-    by_quadrature = jnp.sum(weights * t / (1 + t * (jnp.where(near, u, 0.0) + t * jnp.where(near, w, 0.0))))
-
-    # Two real factors (1 + big·t)(1 + small·t), well apart: partial fractions.
-    spread = jnp.where(u < 0, -1, 1) * jnp.sqrt(jnp.where(apart, gap, 1.0))
-    big = jnp.where(apart, (u + spread) / 2, 1.0)
-    small = jnp.where(apart, w, 0.0) / big
-    upper, lower = jnp.where(u < 0, small, big), jnp.where(u < 0, big, small)
-    log_upper, at_end = jnp.log1p(jnp.where(apart, upper, 0.0)), lower < -0.5
-    log_lower = jnp.where(at_end, log_ratio - log_upper, jnp.log1p(jnp.where(at_end, 0.0, lower)))
-    by_fractions = (_log_over(lower, log_lower) - _log_over(upper, log_upper)) / jnp.abs(spread)
-
-    plain = _plain_integral(*choose(close, (gap, v, log_ratio), (0.0, 1.0, 0.0)))
-    by_square = (log_ratio - u * plain) / (2 * jnp.where(close, w, 1.0))
-    return jnp.where(near, by_quadrature, jnp.where(apart, by_fractions, by_square))
-
-
-def _log_over(r: Array, log1p: Array) -> Array:
-    """ln(1 + r) / r."""
-    large = r > 1
-    return jnp.where(large, log1p / jnp.where(large, r, 1.0), 1 - r * log1p_remainder(r, log1p))
-
-
-def _plain_integral(gap: Array, v: Array, log_ratio: Array) -> Array:
-    """∫₀¹ dt / (1 + ut + wt²): an arctangent, its hyperbolic twin, or the series that joins them."""
-    joint = (v > 0) & (jnp.abs(gap) < 1e-2 * v * v)
-    scale = jnp.where(joint, v, 1.0)
-    series = 2 / scale * horner([1 / (2 * n + 1) for n in range(8)], jnp.where(joint, gap, 0.0) / scale / scale)
-    root = jnp.sqrt(jnp.where(joint, 1.0, jnp.abs(gap)))
-    hyperbolic = jnp.log(jnp.where(gap > 0, v + root, 1.0) / 2) - log_ratio / 2
-    return jnp.where(joint, series, 2 * jnp.where(gap > 0, hyperbolic, jnp.arctan2(root, v)) / root)
 
 
 class PearsonStationary(_Pearson):
@@ -227,6 +178,7 @@ class PearsonStationary(_Pearson):
         mean = q.origin + (self.push - jnp.where(heavy, q.d1 / 2, 0.0)) / k
         return PearsonDensity(mean, q(mean) / (2 * k - q.d2), q)
 
+    @jax.jit  # traced once, however often it is asked
     def _beta_prime(self) -> tuple[Array, Array, Array, Array, Array]:
         """Whether p ∝ z^(s-1) (1+z)^(-s-τ) is needed, as p/Q has no norm; root, unit of z, s and τ."""
         k, push, q = self._family()
@@ -258,13 +210,15 @@ class PearsonStationary(_Pearson):
         has_mean, has_variance = self.k > 0, 2 * self.k > jnp.maximum(self.q.d2, 0)
         mean = self.q.origin + self.push / jnp.where(has_mean, self.k, 1.0)
         variance = self.q(mean) / jnp.where(has_variance, 2 * self.k - self.q.d2, 1.0)
-        ends = frozen(sum(self.q.positive_about(self._center())))  # infinite on one side, undefined on both
-        return jnp.where(has_mean, mean, ends), jnp.where(has_variance, variance, frozen(0 * self.k) + jnp.inf)
+        still = frozen(self)
+        ends = sum(still.q.positive_about(still._center()))  # infinite on one side, undefined on both
+        return jnp.where(has_mean, mean, ends), jnp.where(has_variance, variance, 0 * still.k + jnp.inf)
 
     def _center(self) -> Array:
         needed, root, unit, _, _ = self._beta_prime()
         return jnp.where(needed, root + unit, self._core().mean)
 
+    @jax.jit
     def _panels(self) -> Panels:
         needed, _, unit, _, _ = self._beta_prime()
         stand_in = PearsonDensity(self._center(), unit**2, self.q)

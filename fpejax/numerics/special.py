@@ -2,13 +2,15 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array
+from fpejax.numerics.arrays import Array, by_precision
+from fpejax.numerics.panels import gauss
 
 
 def horner(coefficients: list[float], z: Array) -> Array:
@@ -31,6 +33,22 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any
     return _polynomial(coefficients, *primals), slope * tangents[0]
 
 
+def _by_partials(f: Callable[..., Any], twin: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """A function of a few scalars that is differentiated through its partial derivatives, or those of an equal `twin`.
+
+    A reverse pass then stores only the slopes, and compiles in half the time.
+    """
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+        directions = jnp.eye(len(primals), dtype=jnp.result_type(*primals))
+        value, partials = jax.vmap(lambda *v: jax.jvp(twin or f, primals, v), out_axes=(None, 0))(*directions)
+        return value, jax.tree.map(lambda slopes: sum(slopes[i] * t for i, t in enumerate(tangents)), partials)
+
+    wrapped = jax.custom_jvp(f)
+    wrapped.defjvp(rule)
+    return wrapped
+
+
 def bernoulli_pair(z: Array) -> tuple[Array, Array]:
     """B(-z) and B(z), with B(z) = z / (exp(z) - 1): the weights of an exponentially fitted flux."""
     size = jnp.where(z < 0, -z, z)
@@ -50,6 +68,39 @@ def log1p_remainder(z: Array, log1p: Array) -> Array:
     safe = jnp.where(small, 1.0, z)
     series = horner([(-1) ** n / (n + 2) for n in range(15)], jnp.where(small, z, 0.0))
     return jnp.where(small, series, (1 - log1p / safe) / safe)
+
+
+def moment_of_reciprocal(total: Array, product: Array, gap: Array) -> Array:
+    """I = ∫₀¹ t dt / q for q = (1 - t + at)(1 - t + bt), from a + b, ab and (a - b)².
+
+    a and b are positive, or complex conjugates. I and L = ∫₀¹ dt / q are divided differences of ln,
+    so ln z = 2 ln √z gives, with α = √a and β = √b,
+
+        L(a, b) = 2 L(α, β) / (α + β),    I(a, b) = (L(a, b) + 2 I(α, β)) / ((1 + α)(1 + β)).
+
+    Repeated roots bring a and b close to 1, where a short quadrature is exact. Every term is
+    positive, so one formula serves logarithms, arctangents and the limits between them.
+    """
+    root, cancels = jnp.sqrt(product), total < 0
+    square = jnp.where(cancels, -gap / jnp.where(cancels, 2 * root - total, 1.0), total + 2 * root)
+    return _by_roots(square, root)
+
+
+@_by_partials
+def _by_roots(square: Array, root: Array) -> Array:
+    """I, from (α + β)² and αβ."""
+
+    def take_roots(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        square, root, of_l, of_i = state  # the result is of_l·L + of_i·I
+        total, next_root = jnp.sqrt(square), jnp.sqrt(root)
+        of_i /= 1 + total + root
+        return (total + 2 * next_root, next_root, 2 * (of_l + of_i) / total, 2 * of_i), None
+
+    start = (square, root, jnp.zeros_like(root), jnp.ones_like(root))
+    square, root, of_l, of_i = jax.lax.scan(take_roots, start, length=int(by_precision(11, 7)))[0]
+    t, weights = gauss(8)
+    q = (1 - t) ** 2 + t * (1 - t) * (square - 2 * root) + (t * root) ** 2
+    return jnp.sum(weights * (of_l + of_i * t) / q)
 
 
 def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
@@ -75,14 +126,15 @@ def trigamma_remainder(z: Array) -> Array:
     return jnp.sum(1 / steps / steps / (steps + 1), axis=-1) + w * w * (1 / 2 + w * tail)
 
 
-@jax.custom_jvp
 def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], Array]:
     """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a].
 
     They are the integrals ∫₀¹ exp(c(1-s)) f(s) ds of the responses f of a linear relaxation, and
     stay accurate where nodes meet, which is where the textbook quotients are 0/0.
     """
-    return _exp_differences(c, a, unroll=True)
+    # The unrolled series runs faster, and the derivatives of the rolled one compile faster.
+    unrolled, rolled = (functools.partial(_exp_differences, unroll=unroll) for unroll in (True, False))
+    return _by_partials(unrolled, rolled)(c, a)
 
 
 def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[dict[tuple[int, int], Array], Array]:
@@ -114,12 +166,3 @@ def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[dict[tuple[int, 
         apart = jnp.where(jnp.abs(gaps[i]) > jnp.abs(gaps[j]), by_first, by_last)
         table[i, j] = jnp.where(near[i] & near[j], exp_c * quotients[i, j], apart)
     return table, relaxed
-
-
-@exp_differences.defjvp
-def _exp_differences_jvp(primals: Any, tangents: Any) -> Any:
-    """Through the two partial derivatives and with the loop rolled up, either of which halves the compilation."""
-    rolled = functools.partial(_exp_differences, unroll=False)
-    directions = jnp.eye(2, dtype=jnp.result_type(*primals))
-    value, partials = jax.vmap(lambda *v: jax.jvp(rolled, primals, v), out_axes=(None, 0))(*directions)
-    return value, jax.tree.map(lambda slopes: slopes[0] * tangents[0] + slopes[1] * tangents[1], partials)

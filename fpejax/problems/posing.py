@@ -12,7 +12,7 @@ from fpejax.methods.base import Method, Problem
 from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import Array, concrete, real
+from fpejax.numerics.arrays import Array, concrete, frozen, real
 from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.records import all_finite, increasing
@@ -75,7 +75,7 @@ def pose(model: Model, initial: Any, domain: Domain | None, ts: Array) -> tuple[
     """The problem that a method sees, and the rules for everything in it."""
     timeline, where = Timeline(model, ts), domain or model._support()
     start, start_checks = _start(model, ts[0], initial, domain)
-    checks = [*_time_checks(ts), *model.checks(timeline.samples()), *where.checks(), *start_checks]
+    checks = [*_time_checks(ts), *frozen(model).checks(timeline.samples()), *where.checks(), *start_checks]
     return Problem(timeline, start, where, at_rest=initial is None), checks
 
 

@@ -31,7 +31,7 @@ def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
             f"(y = x - {{origin}}) let the mass spread without limit, or collapse to where the noise vanishes. {cure}"
         )
         values = {"push": density.push, "k": density.k, **vars(density.q)}
-        return density, [require(density._exists(), message, **values)]
+        return density, [require(frozen(density)._exists(), message, **values)]
     return _by_quadrature(now, domain or model._support(), cure)
 
 
@@ -67,8 +67,7 @@ def _on_ring(now: Snapshot, ring: Ring, cure: str) -> tuple[Density, list[Check]
     )
     return density, [
         require(
-            jnp.isfinite(density.log_norm),
-            f"{_NONE} on this ring: the diffusion must be positive all round. {cure}",
+            jnp.isfinite(density.log_norm), f"{_NONE} on this ring: the diffusion must be positive all round. {cure}"
         ),
         verify(Status.UNRESOLVED, density._steepest() < 50, message),
     ]

@@ -53,3 +53,17 @@ def test_the_bernoulli_weights():
     z = np.array([-800, -3, -0.1, -1e-9, 0.099, 40])
     exact = [[float(s * v / mpmath.expm1(s * v)) for v in z] for s in (-1, 1)]
     np.testing.assert_allclose(special.bernoulli_pair(z), exact, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("a", "b"),
+    [(1, 1), (1 + 1e-9, 1), (3, 0.2), (1e-200, 1), (1e250, 1), (1e140, 1e130), (1e-99, 2e-99), (-5 + 1e-7j, None)],
+)
+def test_the_moment_of_a_reciprocal_quadratic_is_a_divided_difference_of_ln(a, b):
+    with mpmath.workdps(500):
+        a, b = mpmath.mpmathify(a), mpmath.conj(a) if b is None else mpmath.mpf(b)
+        one, far = 1 + mpmath.mpf("1e-150"), b * (1 - mpmath.mpf("1e-150"))  # parts the nodes that meet
+        slopes = [mpmath.log(z / one) / (z - one) for z in (a, far)]
+        arguments = [float(mpmath.re(z)) for z in (a + b, a * b, min(mpmath.re((a - b) ** 2), 1e300))]
+        exact = float(mpmath.re((slopes[1] - slopes[0]) / (a - far)))
+    np.testing.assert_allclose(jax.jit(special.moment_of_reciprocal)(*arguments), exact, rtol=1e-14)
