@@ -174,10 +174,8 @@ class Formula(Signal):
     arguments: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
-        self.function, self.arguments = (
-            Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments)),
-            arguments,
-        )
+        self.function = Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments))
+        self.arguments = arguments
 
     def __call__(self, *values: Array) -> Array:
         return self.function(*values)

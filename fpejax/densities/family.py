@@ -169,12 +169,20 @@ def solve_pair(matrix: Array, vector: Array) -> Array:
 
 
 def match(
-    terms: Terms, support: Support, excess: Callable[[Family], Array], theta: Array, guess: Layout
+    terms: Terms,
+    support: Support,
+    excess: Callable[[Family], Array],
+    theta: Array,
+    guess: Layout,
+    standardised: bool = False,
 ) -> tuple[Array, Layout, Array]:
     """The θ under which the two columns of `excess(family)`, given at the nodes, average to zero.
 
     Returns θ, its layout and whether it was found. `excess` is a pytree, so that the search can be
     kept from differentiation; θ takes the derivatives of the root from two last Newton steps.
+
+    A miss is measured against the spread of the columns, unless they are `standardised` already:
+    a power of x has an infinite spread in a heavy tail, against which any miss would pass.
     """
     still_terms, still_support, still_excess = frozen((terms, support, excess))
     tolerance = by_precision(1e-7, 3e-3)
@@ -184,7 +192,7 @@ def match(
         scores, basis = whitened(probability, family.at_nodes)
         targets, units = whitened(probability, values)
         residual = probability @ jnp.where(probability[:, None] > 0, values, 0.0) @ units
-        return -basis @ solve_pair((probability * targets.T) @ scores, residual), units
+        return -basis @ solve_pair((probability * targets.T) @ scores, residual), (np.eye(2) if standardised else units)
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         theta, where, _, passes = state

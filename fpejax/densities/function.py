@@ -67,8 +67,7 @@ def normalised(function: Traced, lo: Array, hi: Array, periodic: bool) -> tuple[
             x=nodes.ravel()[jnp.argmin(masses)],
         ),
         require(
-            norm > 0,
-            "initial(x) is zero or NaN wherever it was tried. For a very narrow start use Gaussian or Point.",
+            norm > 0, "initial(x) is zero or NaN wherever it was tried. For a very narrow start use Gaussian or Point."
         ),
         require(
             frozen(support).leak(where.center, log_value) < layout.negligible() * norm,

@@ -113,9 +113,7 @@ class InverseGamma(Named):
         has_mean, has_variance = self.delta > 2, self.delta > 3
         mean = self.kappa / jnp.where(has_mean, self.delta - 2, 1.0)
         variance = mean**2 / jnp.where(has_variance, self.delta - 3, 1.0)
-        return jnp.where(has_mean, mean, frozen(mean) * jnp.inf), jnp.where(
-            has_variance, variance, frozen(variance) * jnp.inf
-        )
+        return _infinite_unless(has_mean, mean), _infinite_unless(has_variance, variance)
 
     def _panels(self) -> Panels:
         center = self.kappa / (self.delta - 1)
@@ -169,9 +167,7 @@ class PearsonIV(Named):
         has_mean, has_variance = self.b > 1, self.b > 1.5
         z = self.c / jnp.where(has_mean, self.b - 1, 1.0)
         variance = (1 + z**2) / jnp.where(has_variance, 2 * self.b - 3, 1.0) / self.a**2
-        return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), jnp.where(
-            has_variance, variance, frozen(variance) * jnp.inf
-        )
+        return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), _infinite_unless(has_variance, variance)
 
     def _panels(self) -> Panels:
         m = self.c / self.b
@@ -186,6 +182,11 @@ def _fall_from_mode(z: Array, m: Array) -> Array:
     w = step * jax.lax.complex(m, jnp.ones_like(m)) / (1 + m**2)
     series = (step * w * horner([(-1) ** n / (n + 2) for n in range(15)], w)).imag
     return jnp.where(near, series, jnp.log((1 + z**2) / (1 + m**2)) / 2 - m * jnp.arctan2(z - m, 1 + z * m))
+
+
+def _infinite_unless(exists: Array, moment: Array) -> Array:
+    """The moment, or an infinity of its sign. NaN stays NaN."""
+    return jnp.where(exists, moment, frozen(moment) * jnp.inf)
 
 
 def halvings(target: Array, start: Array) -> Array:

@@ -36,10 +36,7 @@ class RingDensity(Density):
         parts = jax.vmap(lambda a, b: _log_integral(terms, theta, a, b))(edges[:-1], edges[1:])
         parts += jnp.log(edges[1] - edges[0]) - self.potential[:-1]
         # Sums of positive terms only, so a strong tilt cannot cancel.
-        to_end, from_start = (
-            lax.cumlogsumexp(parts, reverse=True),
-            lax.cumlogsumexp(parts) - self.potential[-1],
-        )
+        to_end, from_start = (lax.cumlogsumexp(parts, reverse=True), lax.cumlogsumexp(parts) - self.potential[-1])
         self.ahead = jnp.concatenate([to_end[:1], jnp.logaddexp(to_end[1:], from_start[:-1]), from_start[-1:]])
         x, w = panels.rule(edges[:-1], edges[1:], edges[:-1])
         shape = jnp.vectorize(lambda x: _log_shape(terms, theta, edges, self.potential, self.ahead, x))

@@ -50,12 +50,8 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         return eqx.partition(result, eqx.is_inexact_array)
 
     def along(direction: Array) -> Any:
-        return jax.jvp(
-            outcomes,
-            (values,),
-            ([d * jnp.ones_like(v) for d, v in zip(direction, values, strict=True)],),
-            has_aux=True,
-        )
+        change = [d * jnp.ones_like(v) for d, v in zip(direction, values, strict=True)]
+        return jax.jvp(outcomes, (values,), (change,), has_aux=True)
 
     numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(np.eye(len(names), dtype=values[0].dtype))
     matrix, complete = _information(numbers[:2], changes[:2], rest[:2], sizes)
@@ -96,9 +92,8 @@ def _integrate(numbers: Any, changes: Any, rest: Any) -> tuple[Array, Array]:
     probability = jnp.where(empty, 0.0, w * jnp.exp(logs))
     weighted = probability[:, None] * scores
     by_walls = safe_divide(absorbed_change, jnp.where(absorbed > eps(), absorbed, 0.0)[:, None])
-    matrix = jnp.sum(weighted[:, :, None] * scores[:, None], axis=0) + jnp.sum(
-        by_walls[:, :, None] * absorbed_change[:, None], axis=0
-    )
+    matrix = jnp.sum(weighted[:, :, None] * scores[:, None], axis=0)
+    matrix += jnp.sum(by_walls[:, :, None] * absorbed_change[:, None], axis=0)
     if isinstance(density, FromPoint):
         moves = jnp.outer(density_change.x0, density_change.x0)
         matrix = jnp.where(density.atom & (moves != 0), frozen(jnp.sign(moves)) * jnp.inf, matrix)

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from fpejax.densities.base import each
 from fpejax.densities.point import Point
@@ -21,6 +20,7 @@ from fpejax.models.domains import Domain, Interval
 from fpejax.models.support import find_support
 from fpejax.numerics.arrays import Array, row
 from fpejax.numerics.functions import Traced
+from fpejax.numerics.loops import in_blocks
 from fpejax.problems.posing import read_model
 from fpejax.problems.solve import solve
 
@@ -86,7 +86,7 @@ def patches(build: Builder, jumps: Transition, domain: Interval, scope: Any, z: 
     """A grid for each transition. `scope` holds times that stand for the data, and its range of values."""
     model = build(z)
     support = find_support(model, scope[0], domain, scope[1])
-    return _blocks(lambda jump: lay_patch(model, support, domain, jump, cells), (jumps,), 512)
+    return in_blocks(lambda jump: lay_patch(model, support, domain, jump, cells), jumps, 512)
 
 
 @functools.partial(jax.jit, static_argnames="breaks")
@@ -112,9 +112,8 @@ def by_density(build: Builder, data: Ensemble, method: Method, domain: Domain | 
     def logs(z: Array) -> tuple[Array, Array]:
         solution = solve(build(z), data.ts, method, initial=data.initial, domain=domain)
         density, mass = row((solution.density, solution.mass), slice(-len(data.samples), None))
-        return each(lambda one, x: jax.vmap(one._logpdf)(x), density, data.samples) - jnp.log(
-            mass[:, None]
-        ), solution.ok
+        values = each(lambda one, x: jax.vmap(one._logpdf)(x), density, data.samples)
+        return values - jnp.log(mass[:, None]), solution.ok
 
     return _of_the_seen(logs, data, z)
 
@@ -147,13 +146,4 @@ def _with_scores(logs: Callable[[Array], tuple[Array, Array]], z: Array) -> Term
 
 
 def _row_by_row(term: Callable[..., tuple[Array, Array]], build: Builder, z: Array, rows: Any, block: int) -> Terms:
-    return _blocks(lambda *one: _with_scores(lambda z: term(build(z), *one), z), rows, block)
-
-
-def _blocks(f: Callable[..., Any], rows: Any, block: int) -> Any:
-    """`vmap(f)` over the rows, a block at a time. The last block is filled up, so that one program serves."""
-    count = len(jax.tree.leaves(rows)[0])
-    blocks = -(-count // block)
-    index = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    results = lax.map(lambda part: jax.vmap(f)(*part), row(rows, index))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    return in_blocks(lambda one: _with_scores(lambda z: term(build(z), *one), z), rows, block)

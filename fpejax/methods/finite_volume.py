@@ -8,13 +8,13 @@ import numpy as np
 from fpejax.densities.grid import GridDensity, volumes
 from fpejax.methods import fluxes
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
+from fpejax.methods.frame import Frame
 from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.survey import edge_check, survey, walls_met
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics.arrays import Array, by_precision, count, frozen, row, setting
+from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, row, setting
 from fpejax.numerics.chains import Solver, chain_solver, ring_solver
-from fpejax.numerics.checks import Status, verify
+from fpejax.numerics.checks import Check, Status, verify
 
 _DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
 
@@ -43,48 +43,34 @@ class FiniteVolume(Method):
         return (5 * times + 100) * self.cells
 
     def evolve(self, problem: Problem) -> Evolution:
-        cells, domain = self.cells + self.cells % 2, problem.domain
-        ring = isinstance(domain, Ring)
-        if ring:
+        cells, domain, frame = self.cells + self.cells % 2, problem.domain, Frame.of(problem)
+        ring, absorbing, tail = isinstance(domain, Ring), frame.absorbing, by_precision(1e-20, 1e-10)
+        if frame.seen is None:
             nodes = domain.lo + (domain.hi - domain.lo) * np.linspace(0, 1, cells + 1)
-            absorbing, open_ends, checks = jnp.zeros(2, bool), jnp.zeros(2, bool), []
         else:
-            seen, tail = survey(problem), by_precision(1e-20, 1e-10)
-            support, checks = seen.start.support, list(seen.start.checks)
-            nodes = frozen(seen.grid(cells, tail)[0])
-            lo, hi, reached = seen.ends(*seen.span(tail))
+            nodes, (lo, hi, _) = frozen(frame.seen.grid(cells, tail)[0]), frame.seen.ends(tail)
             share = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
             nodes += (lo - frozen(lo)) * (1 - share) + (hi - frozen(hi)) * share  # the grid moves with its walls
-            absorbing, open_ends = (
-                walls_met(domain, support),
-                jnp.isinf(jnp.stack([support.lo, support.hi])),
-            )
 
-        (masses, coarse), more = self._march(problem, nodes, absorbing)
-        ends = masses[:, np.array([0, -1])]
-        values, coarse = (
-            _to_values(masses, nodes, absorbing, ring),
-            _to_values(coarse, frozen(nodes[::2]), absorbing, ring),
+        (masses, coarse), stepping = self._march(problem, nodes, absorbing)
+        ends, values = masses[:, np.array([0, -1])], _to_values(masses, nodes, absorbing, ring)
+        gap = frozen(values[:, ::2] - _to_values(coarse, nodes[::2], absorbing, ring))
+        error = (jnp.abs(gap) @ frozen(volumes(nodes[::2])) / 3).at[: problem.first_spread_row].set(0)
+        message = (
+            f"FiniteVolume has not resolved the density: with {cells} cells its L1 error is about {{error}} at "
+            "t = {t}. Use more cells."
         )
-        error = frozen(jnp.abs(values[:, ::2] - coarse) @ volumes(nodes[::2]) / 3).at[: problem.first_spread_row].set(0)
-        checks += more
-        if not ring:
-            checks.append(edge_check(support, reached, absorbing, ends[problem.first_spread_row :], 1e-6))
-        checks.append(
-            verify(
-                Status.UNRESOLVED,
-                error.max() <= _DOUBTFUL,
-                f"FiniteVolume has not resolved the density: with {cells} cells its L1 error is about {{error}} at "
-                "t = {t}. Use more cells.",
-                error=error.max(),
-                t=problem.ts[jnp.argmax(error)],
-            )
-        )
+        worst = jnp.argmax(error)
+        checks = [
+            *frame.checks(tail, ends[problem.first_spread_row :], 1e-6, 3e-3),
+            *stepping,
+            verify(Status.UNRESOLVED, error[worst] <= _DOUBTFUL, message, error=error[worst], t=problem.ts[worst]),
+        ]
         mass = values @ volumes(nodes)
-        density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, open_ends, smooth=True, periodic=ring))(values, mass)
+        density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, frame.open_ends, True, ring))(values, mass)
         return Evolution(density, checks, mass, jnp.where(absorbing, ends, 0.0))
 
-    def _march(self, problem: Problem, nodes: Array, absorbing: Array) -> tuple[Array, list]:
+    def _march(self, problem: Problem, nodes: Array, absorbing: Array) -> tuple[Array, list[Check]]:
         """The masses on the grid and on every second node, at each output time."""
         timeline, ring = problem.timeline, isinstance(problem.domain, Ring)
         tolerance = max(min(800 / self.cells**2, 0.02), by_precision(0.0, 1e-4))
@@ -105,10 +91,8 @@ class FiniteVolume(Method):
                 if timeline.stepwise
                 else [rates(timeline.at(piece, t + c * h)) for c in (fluxes.GAMMA, 1)]
             )
-            on_fine, on_coarse = (
-                [solver(both[0], h) for both in stages],
-                [solver(both[1], frozen(h)) for both in stages],
-            )
+            on_fine = [solver(hops, h) for hops, _ in stages]
+            on_coarse = [solver(hops, frozen(h)) for _, hops in stages]
             fine, error = fluxes.positive_step(on_fine[0], on_fine[-1], state[0])
             coarse, _ = fluxes.positive_step(on_coarse[0], on_coarse[-1], state[1])
             # Relative to what survives, so that the tail of an escape keeps its accuracy.
@@ -116,12 +100,8 @@ class FiniteVolume(Method):
             return (fine, frozen(coarse)), error / tolerance / (alive + by_precision(1e-8, 1e-2))
 
         fine, coarse = fluxes.initial_masses(problem.initial, nodes, ring, strides=(1, 2))
-        run = march(
-            step,
-            (fine, frozen(coarse)),
-            timeline,
-            Pace(2, max(self.cells // 100, 2), self.max_steps, self.dt, 5 * _DOUBTFUL / tolerance),
-        )
+        pace = Pace(2, max(self.cells // 100, 2), self.max_steps, self.dt, 5 * _DOUBTFUL / tolerance)
+        run = march(step, (fine, frozen(coarse)), timeline, pace)
         return run.states, [
             run.unstalled("FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."),
             *run.checks,
@@ -133,5 +113,4 @@ def _to_values(masses: Array, nodes: Array, absorbing: Array, ring: bool) -> Arr
     if ring:
         values = masses / (nodes[1] - nodes[0])
         return jnp.concatenate([values, values[:, :1]], axis=1)
-    gone = jnp.zeros(nodes.size, bool).at[np.array([0, -1])].set(absorbing)
-    return jnp.where(gone, 0.0, masses / volumes(nodes))
+    return jnp.where(at_ends(absorbing, nodes.size), 0.0, masses / volumes(nodes))

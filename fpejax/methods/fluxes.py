@@ -100,6 +100,5 @@ def point_masses(x0: Array, nodes: Array) -> Array:
         index = jnp.arange(nodes.size)
         return jnp.where(index == j, 1 - share, 0.0) + jnp.where(index == j + 1, share, 0.0)
 
-    return jnp.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2]) @ jax.vmap(split)(
-        jnp.stack([below, (below + above) / 2, above])
-    )
+    weights = jnp.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2])
+    return weights @ jax.vmap(split)(jnp.stack([below, (below + above) / 2, above]))

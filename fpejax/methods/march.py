@@ -92,10 +92,8 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
             cursor.stalled | (running(cursor) & (~accepted & hopeless | jnp.isnan(share))),
         )
         state = choose(accepted, new, state)
-        return (choose(running(cursor), moved, cursor), state), (
-            jnp.where(landed, slots[i + 1], timeline.ts.size),
-            error,
-        )
+        slot = jnp.where(landed, slots[i + 1], timeline.ts.size)
+        return (choose(running(cursor), moved, cursor), state), (slot, error)
 
     def maybe_advance(carry: tuple[_Cursor, Tree], _: None) -> tuple[Any, Any]:
         idle = (jnp.array(timeline.ts.size, slots.dtype), jnp.zeros(()))

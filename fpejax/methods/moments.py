@@ -1,5 +1,7 @@
 """The paper's moment method."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,10 +22,11 @@ from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.support import find_support
 from fpejax.numerics import extrapolation, layout
-from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, non_negative, row, safe_divide
+from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.special import exp_differences
 
+_MOST_STRAIN = 0.1  # the variance is then off by about a fifth
 _OTHERS = "Use Projection(), FiniteVolume() or Spectral()"
 
 
@@ -33,7 +36,8 @@ class Moments(Method):
         dμ/dt = A + ½A″σ²,    dσ²/dt = 2A′σ² + Q + ½Q″σ²,    at x = μ
 
     For a Pearson diffusion these are exact, and only the shape is approximate. `order=4` also
-    matches its third and fourth moments.
+    matches its third and fourth moments. For other models they are an expansion about the mean, and
+    a run is flagged if its density grows too wide for that.
     """
 
     order: int = eqx.field(static=True)
@@ -72,11 +76,12 @@ class Moments(Method):
         if problem.first_spread_row and spread.size:
             spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
         shape = _pearson_shape if pearson else _family_shape
-        density, exists = jax.vmap(lambda t, m: shape(problem, Snapshot.before(problem.model, t), m))(
+        density, exists, strain = jax.vmap(functools.partial(shape, problem))(
             problem.ts, spread if spread.size else moments
         )
         exists = exists.at[: problem.first_spread_row].set(True)
-        bad = jnp.argmin(exists)
+        strain = jnp.where(exists, strain, 0.0).at[: problem.first_spread_row].set(0.0)
+        bad, worst = jnp.argmin(exists), jnp.argmax(strain)
         checks += [
             require(jnp.isfinite(moments).all(), "The moments overflow before the end of the run. Shorten it."),
             verify(
@@ -87,6 +92,14 @@ class Moments(Method):
                 t=problem.ts[bad],
                 mean=moments[bad, 0],
                 variance=moments[bad, 1],
+            ),
+            verify(
+                Status.UNRESOLVED,
+                ~(strain[worst] > _MOST_STRAIN),
+                "The moment equations expand the model about the mean, but at t = {t} the density is too wide for "
+                f"that: their rates are off by about {{share}} of their size. {_OTHERS}.",
+                t=problem.ts[worst],
+                share=strain[worst],
             ),
         ]
         return Evolution(density, checks, moments=(moments[:, 0], moments[:, 1]))
@@ -126,19 +139,19 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
 def _closed_form(timeline: Timeline, start: Array) -> Array:
     """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
     linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
-    origin = linear.q.origin[0]
+    q, origin = linear.q, linear.q.origin[0]
+    rates = jnp.stack([-linear.k, linear.push, q.d0, q.d1, q.d2], axis=-1)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # stored intermediates would be slow to compile
     def segment(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         (m, variance), (piece, t) = state, inputs
-        here = row(linear, piece)
-        q, a, push = here.q, -here.k * t, here.push * t
-        c = 2 * a + q.d2 * t
+        a, push, d0, d1, d2 = rates[piece] * t
+        c = 2 * a + d2
         e, relaxed = exp_differences(c, a)
         # The mean relaxes from m towards push/k; Q(mean) feeds the variance, which relaxes at rate c/t.
         first = m * e[1, 1] + push * e[0, 1]
         second = m * m * e[2, 2] + 2 * push * (m * e[1, 2] + push * e[0, 2])
-        gained = t * (q.d0 * e[0, 0] + q.d1 * first + q.d2 * second)
-        state = (m * jnp.exp(a) + push * relaxed, variance * jnp.exp(c) + gained)
+        state = (m * jnp.exp(a) + push * relaxed, variance * jnp.exp(c) + d0 * e[0, 0] + d1 * first + d2 * second)
         return state, state
 
     _, (means, variances) = lax.scan(
@@ -182,9 +195,7 @@ def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array,
         change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
         new = frozen(y + change)
         # A start from a point has no width yet, so the first output time lends it one.
-        floor = (
-            1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * (timeline.ts[1 % timeline.ts.size] - timeline.ts[0])
-        )
+        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
         width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
         rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
         scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
@@ -200,7 +211,9 @@ def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array,
     return run.states, [regular, *run.checks]
 
 
-def _pearson_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Density, Array]:
+def _pearson_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
+    """The density with these moments, whether it exists, and the error of the moment equations for it."""
+    now = Snapshot.before(problem.model, t)
     assert isinstance(now.model, PearsonModel)
     mean, variance = moments[:2]
     q = now.model._linear(now.t).q
@@ -209,13 +222,10 @@ def _pearson_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Den
         sigma = jnp.sqrt(variance)
         skew, kurtosis = moments[2] / variance / sigma, moments[3] / variance / variance
         q = Quadratic(
-            variance * (4 * kurtosis - 3 * skew**2),
-            sigma * skew * (kurtosis + 3),
-            2 * kurtosis - 3 * skew**2 - 6,
-            mean,
+            variance * (4 * kurtosis - 3 * skew**2), sigma * skew * (kurtosis + 3), 2 * kurtosis - 3 * skew**2 - 6, mean
         )
     density = PearsonDensity(mean, variance, q)
-    return density, density._exists()
+    return density, frozen(density)._exists(), jnp.zeros(())
 
 
 class _MomentExcess(eqx.Module):
@@ -227,11 +237,24 @@ class _MomentExcess(eqx.Module):
         return jnp.stack([y, y * y - 1], axis=-1)
 
 
-def _family_shape(problem: Problem, now: Snapshot, moments: Array) -> tuple[Density, Array]:
-    mean, variance = moments
+def _family_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
+    """The same for any model, by quadrature."""
+    now, (mean, variance) = Snapshot.before(problem.model, t), moments
     support = find_support(now.model, now.t[None], problem.domain, (mean, mean, mean), crossing=False)
     guess = family.gaussian_guess(now, support, mean, variance)
-    theta, where, found = family.match(now, support, _MomentExcess(mean, variance), *guess)
-    density = family.laid_out(now, support, where).member(theta)
+    theta, where, found = family.match(now, support, _MomentExcess(mean, variance), *guess, standardised=True)
+    table = family.laid_out(now, support, where)
+    density = table.member(theta)
     exists = found & (density._leak(support) < layout.negligible())
-    return eqx.tree_at(lambda d: d.log_norm, density, jnp.where(exists, density.log_norm, jnp.nan)), exists
+    density = density._replaced({"log_norm": jnp.where(exists, density.log_norm, jnp.nan)})
+    return density, exists, _strain(*frozen((now, moments, table.nodes, table.probability(theta))))
+
+
+def _strain(now: Snapshot, moments: Array, x: Array, probability: Array) -> Array:
+    """How far the expanded rates lie from the true averages ⟨A⟩ and ⟨2(x - μ)A + Q⟩, relative to their terms."""
+    mean, sigma = moments[0], jnp.sqrt(moments[1])
+    drift, noise = (jnp.where(probability > 0, term(x), 0.0) for term in (now.drift, now.diffusion))
+    push, pull, spread = jnp.stack([drift, 2 * (x - mean) * drift, noise]) @ probability
+    expanded = _rates(now, moments)
+    miss = jnp.maximum(2 * sigma * jnp.abs(expanded[0] - push), jnp.abs(expanded[1] - pull - spread))
+    return safe_divide(miss, 2 * sigma * jnp.abs(push) + jnp.abs(pull) + spread)

@@ -138,9 +138,8 @@ class PDEM(Method):
                 t=ts[worst],
             ),
         ]
-        density = jax.vmap(lambda p, m: GridDensity(jnp.asarray(x), p, m, jnp.zeros(2, bool), smooth=False))(
-            values, mass
-        )
+        nodes, open_ends = jnp.asarray(x), jnp.zeros(2, bool)
+        density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, open_ends, smooth=False))(values, mass)
         return Evolution(density, checks, mass, self.dx * rows[:, np.array([0, -1])])
 
 

@@ -13,7 +13,7 @@ from fpejax.densities.named import Gaussian
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
 from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.survey import locate_start
+from fpejax.methods.start import locate_start
 from fpejax.models.base import Model, Snapshot, signals_of
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import extrapolation, layout
@@ -21,6 +21,7 @@ from fpejax.numerics.arrays import Array, by_precision, count, frozen
 from fpejax.numerics.checks import Status, require, verify
 from fpejax.numerics.layout import Layout
 from fpejax.numerics.loops import when
+from fpejax.signals import Signal
 
 
 class _State(NamedTuple):
@@ -88,12 +89,12 @@ class Projection(Method):
             def rate(t: Array, theta: Array) -> Array:
                 if not _family_moves(problem):
                     return _flow(table, timeline.at(piece, t), theta, 0.0)
-                _, drift, moved = jax.jvp(
-                    lambda t: _tabulated(timeline.at(piece, t), grid, center, theta),
-                    (t,),
-                    (jnp.ones_like(t),),
-                    has_aux=True,
-                )
+
+                def tabulate(t: Array) -> tuple[Array, Family]:
+                    moved = Family(timeline.at(piece, t), grid, center)
+                    return moved.log_shape(theta), moved
+
+                _, drift, moved = jax.jvp(tabulate, (t,), (jnp.ones_like(t),), has_aux=True)
                 return _flow(moved, timeline.at(piece, t), theta, drift)
 
             jacobian = frozen(jax.jacfwd(rate, 1)(t, state.theta))
@@ -107,17 +108,13 @@ class Projection(Method):
             return _State(theta, where, jnp.maximum(piece, state.piece), t + h), size / by_precision(1e-8, 1e-3)
 
         run = march(
-            step,
-            first._replace(theta=theta, where=where),
-            timeline,
-            Pace(extrapolation.ORDER, 8, self.max_steps),
+            step, first._replace(theta=theta, where=where), timeline, Pace(extrapolation.ORDER, 8, self.max_steps)
         )
 
         def density_of(state: _State) -> tuple[Density, Array]:
             now = timeline.at(state.piece, state.t)
-            density = family.laid_out(now, support, family.settle(now, support, state.theta, state.where)).member(
-                state.theta
-            )
+            where = family.settle(now, support, state.theta, state.where)
+            density = family.laid_out(now, support, where).member(state.theta)
             return density, density._leak(support) < layout.negligible()
 
         density, normal = jax.vmap(density_of)(run.states)
@@ -137,7 +134,7 @@ class Projection(Method):
         return Evolution(density, checks)
 
 
-def _shaping_signals(problem: Problem) -> list:
+def _shaping_signals(problem: Problem) -> list[Signal]:
     """The signals on which the family depends: all but the drive."""
     return [signal for signal in signals_of(problem.model) if signal is not getattr(problem.model, "drive", None)]
 
@@ -148,11 +145,6 @@ def _family_jumps(problem: Problem) -> bool:
 
 def _family_moves(problem: Problem) -> bool:
     return not all(signal.stepwise for signal in _shaping_signals(problem))
-
-
-def _tabulated(now: Snapshot, grid: Array, center: Array, theta: Array) -> tuple[Array, Family]:
-    table = Family(now, grid, center)
-    return table.log_shape(theta), table
 
 
 def _spread_start(problem: Problem) -> Density:

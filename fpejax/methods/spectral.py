@@ -12,13 +12,14 @@ from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity
 from fpejax.methods import fluxes
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
+from fpejax.methods.frame import Frame
 from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.survey import Survey, edge_check, survey, walls_met
+from fpejax.methods.survey import Survey
 from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import bases, extrapolation
-from fpejax.numerics.arrays import Array, by_precision, count, frozen, setting
+from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, setting
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.exponential import exponential_action
 
@@ -47,23 +48,16 @@ class Spectral(Method):
         return 5 * times * self.points + 64 * self.points**2
 
     def evolve(self, problem: Problem) -> Evolution:
-        domain = problem.domain
-        ring = isinstance(domain, Ring)
-        fourier = ring or not any(domain.bounded)
-        if ring:
+        domain, frame = problem.domain, Frame.of(problem)
+        ring, absorbing = isinstance(domain, Ring), frame.absorbing
+        fourier, tail = ring or not any(domain.bounded), 10.0 ** -np.clip(self.points / 6.5, 6, by_precision(14, 7))
+        if frame.seen is None:
             chart = Chart(*frozen((domain.lo, 1e8 * (domain.hi - domain.lo))), domain.lo, domain.hi)
-            absorbing, open_ends, checks = jnp.zeros(2, bool), jnp.zeros(2, bool), []
         else:
-            seen = survey(problem)
-            support, checks = seen.start.support, list(seen.start.checks)
-            chart, reached = _best_chart(seen, 10.0 ** -np.clip(self.points / 6.5, 6, by_precision(14, 7)), fourier)
-            absorbing, open_ends = (
-                walls_met(domain, support),
-                jnp.isinf(jnp.stack([support.lo, support.hi])),
-            )
+            chart = _best_chart(frame.seen, tail, fourier)
 
         basis = bases.basis(self.points, fourier)
-        alive = ~jnp.zeros(basis.nodes.size, bool).at[np.array([0, -1])].set(absorbing)
+        alive = ~at_ends(absorbing, basis.nodes.size)
         x = chart.x(basis.nodes)
 
         def generator(now: Snapshot) -> tuple[Array, Array]:
@@ -74,22 +68,13 @@ class Spectral(Method):
             return jnp.where(alive, speed, 0.0), jnp.where(alive, spread / basis.weights, 0.0)
 
         start = _initial_masses(problem, chart, basis, fourier)
-        masses, more = self._propagate(problem.timeline, basis, generator, start)
+        masses, stepping = self._propagate(problem.timeline, basis, generator, start)
         q = jnp.where(alive, masses / basis.weights, 0.0)
         terms = jnp.einsum("kcn,tn->tkc", basis.to_terms, q)
-        checks += [*more, self._resolution(problem, terms)]
-        if not ring:
-            shares = (q / jnp.abs(q).max(axis=1, keepdims=True))[problem.first_spread_row :, np.array([0, -1])]
-            checks.append(
-                edge_check(
-                    support,
-                    reached,
-                    absorbing | (reached & ~open_ends & (not fourier)),
-                    shares,
-                    by_precision(1e-4, 1e-2),
-                )
-            )
-        density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
+        shares = (q / jnp.abs(q).max(axis=1, keepdims=True))[problem.first_spread_row :, np.array([0, -1])]
+        at_edges = frame.checks(tail, shares, by_precision(1e-4, 1e-2), 3e-3 if fourier else np.inf)
+        checks = [*at_edges, *stepping, self._resolution(problem, terms)]
+        density = jax.vmap(lambda row: SeriesDensity(row, chart, frame.open_ends, fourier, ring))(terms)
         return Evolution(density, checks, q @ basis.weights, jnp.where(absorbing, masses[:, np.array([0, -1])], 0.0))
 
     def _propagate(
@@ -114,19 +99,15 @@ class Spectral(Method):
             change, error = extrapolation.extrapolated_step(rate, matrix(timeline.at(piece, t + h / 2)), t, masses, h)
             return masses + change - jnp.mean(change), jnp.sum(jnp.abs(error)) / by_precision(1e-8, 1e-3)
 
-        run = march(
-            step, start, timeline, Pace(extrapolation.ORDER, 8, self.max_steps, self.dt, by_precision(1e3, 1.0))
-        )
+        pace = Pace(extrapolation.ORDER, 8, self.max_steps, self.dt, by_precision(1e3, 1.0))
+        run = march(step, start, timeline, pace)
         message = "Spectral cannot step past t = {t}: the model is not finite or not smooth there. Use FiniteVolume()."
         return run.states, [run.unstalled(message), *run.checks]
 
     def _resolution(self, problem: Problem, terms: Array) -> Check:
         size = frozen(jnp.abs(terms).max(axis=2))
-        tail = (
-            (size[:, -max(size.shape[1] // 16, 2) :].max(axis=1) / size.max(axis=1).max())
-            .at[: problem.first_spread_row]
-            .set(0)
-        )
+        last = size[:, -max(size.shape[1] // 16, 2) :]
+        tail = (last.max(axis=1) / size.max()).at[: problem.first_spread_row].set(0)
         tail = jnp.where(jnp.isnan(tail), jnp.inf, tail)
         return verify(
             Status.UNRESOLVED,
@@ -138,10 +119,10 @@ class Spectral(Method):
         )
 
 
-def _best_chart(seen: Survey, tail: float, fourier: bool) -> tuple[Chart, Array]:
+def _best_chart(seen: Survey, tail: float, fourier: bool) -> Chart:
     """Of a range of charts, the one that needs the fewest points where it needs the most."""
     first, last = seen.span(tail)
-    lo, hi, reached = seen.ends(first, last)
+    lo, hi, _ = seen.ends(tail)
     x = frozen(seen.nodes)
     # For a Gaussian this measure moves by one in each standard deviation.
     need = seen.demand(lambda mass: jnp.sqrt(1 - 2 * jnp.log(mass)), tail**0.7) / jnp.diff(x)
@@ -159,7 +140,7 @@ def _best_chart(seen: Survey, tail: float, fourier: bool) -> tuple[Chart, Array]
 
     costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(centers, widths)
     i, j = jnp.divmod(jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf)), widths.size)
-    return Chart(centers[i], widths[j], lo, hi), reached
+    return Chart(centers[i], widths[j], lo, hi)
 
 
 def _initial_masses(problem: Problem, chart: Chart, basis: bases.Basis, fourier: bool) -> Array:

@@ -7,7 +7,6 @@ repeats. Nothing in it is differentiated: a gradient is that of the real run on 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,80 +15,16 @@ from fpejax.densities.grid import volumes
 from fpejax.densities.point import Point
 from fpejax.methods import fluxes
 from fpejax.methods.base import Problem
+from fpejax.methods.start import Start, locate_start
 from fpejax.models.base import Snapshot
-from fpejax.models.domains import Domain
-from fpejax.models.support import find_support
+from fpejax.models.support import walls_met
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, non_negative, safe_divide, tiny
+from fpejax.numerics.arrays import Array, at_ends, by_precision, eps, frozen, safe_divide, tiny
 from fpejax.numerics.chains import chain_solver
-from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
 
 _CELLS = 128
 _MOST_PASSES = 8
-
-
-class Start(NamedTuple):
-    """Where a run starts, and the part of the domain that it can reach."""
-
-    support: Support
-    center: Array
-    width: Array
-    landmarks: Array
-    sketch: tuple[Array, Array]  # points, and ln p there
-    checks: list[Check]
-
-
-def locate_start(problem: Problem, crossing: bool = True) -> Start:
-    """Find the support, and check that the start lies in it."""
-    still = frozen(problem)
-    initial, times = still.initial, still.timeline.samples()
-    lo, hi = still.domain.lo, still.domain.hi
-    if isinstance(initial, Point):
-        x, probability = initial.x0[None], jnp.ones(1)
-        lowest = center = highest = initial.x0
-        wait = still.ts[min(1, still.ts.size - 1)] - still.ts[0]
-        width = jnp.max(jnp.sqrt(still.model.diffusion(center, times) * wait))
-        width = jnp.where(width > 0, width, jnp.nanmax(jnp.abs(still.model.drift(center, times))) * wait)
-        width = jnp.where(width > 0, width, 1e-6 * jnp.where(center == 0, 1.0, jnp.abs(center)))
-        landmarks = center + width * np.outer([-1, 1], 0.25 ** np.arange(1, 9)).ravel()
-        sketch = (x, x)
-    else:
-        x, w = initial._rule()
-        values = jnp.where(w > 0, jax.vmap(initial._pdf)(x), 0.0)
-        probability = w * values / jnp.sum(w * values)
-        below = layout.running_sum(jnp.where((x >= lo) & (x <= hi), jnp.maximum(probability, 0), 0))
-        shares = jnp.array([by_precision(1e-12, 1e-6), 0.25, 0.5, 0.75, 1 - by_precision(1e-12, 1e-6)])
-        lowest, low, center, high, highest = x[jnp.minimum(jnp.searchsorted(below, shares * below[-1]), x.size - 1)]
-        width = jnp.maximum(high - low, 1e-3 * (highest - lowest) * (high == low))
-        edges = initial._panels().edges
-        sketch = (x, jnp.log(jnp.maximum(values, tiny())))
-        landmarks = edges[np.linspace(0, edges.size - 1, min(edges.size, 48)).astype(int)]
-    support = find_support(problem.model, times, problem.domain, (lowest, center, highest), crossing)
-    usable = (
-        non_negative(still.model.diffusion(center, times)).all()
-        & ~jnp.isnan(still.model._force(center, times[:, None])).any()
-    )
-    outside = jnp.sum(jnp.where((x < support.lo) | (x > support.hi), probability, 0.0))
-    checks = [
-        require(usable, "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
-        require(
-            outside < 0.999,
-            "The start lies outside the domain, which runs from {lo} to {hi}.",
-            lo=support.lo,
-            hi=support.hi,
-        ),
-        verify(
-            Status.TRUNCATED,
-            outside < 1e-3,
-            "About {outside} of the initial mass lies outside the domain ({lo} to {hi}); the rest was scaled up to 1. "
-            "Pass initial=density.pdf if that is what you mean.",
-            outside=outside,
-            lo=support.lo,
-            hi=support.hi,
-        ),
-    ]
-    return Start(support, center, width, landmarks, sketch, checks)
 
 
 class Survey(NamedTuple):
@@ -113,15 +48,11 @@ class Survey(NamedTuple):
         last = self.nodes.size - jnp.sum(self.above.max(axis=1) <= tail)
         return jnp.maximum(first, 0), jnp.minimum(last, self.nodes.size - 1)
 
-    def ends(self, first: Array, last: Array) -> tuple[Array, Array, Array]:
-        """The ends of a grid from node `first` to `last`, and whether each is an end of the support."""
-        support, x = self.start.support, self.nodes
+    def ends(self, tail: float) -> tuple[Array, Array, Array]:
+        """The ends of a grid over `span(tail)`, and whether each is an end of the support."""
+        support, x, (first, last) = self.start.support, self.nodes, self.span(tail)
         reached = jnp.stack([x[first] <= support.first, x[last] >= support.last])
-        return (
-            jnp.where(reached[0], support.first, x[first]),
-            jnp.where(reached[1], support.last, x[last]),
-            reached,
-        )
+        return (jnp.where(reached[0], support.first, x[first]), jnp.where(reached[1], support.last, x[last]), reached)
 
     def grid(self, cells: int, tail: float) -> tuple[Array, Array]:
         """Nodes that share the work of a second-order scheme evenly, and how uneven the survey's own were."""
@@ -164,7 +95,7 @@ def survey(problem: Problem) -> Survey:
     times = _step_times(problem)
     walls = walls_met(problem.domain, support)
     # A start from a point is sharpest before the first output, when its errors still count for little.
-    age = safe_divide(times - times[0], problem.ts[min(1, problem.ts.size - 1)] - times[0], 1.0)
+    age = safe_divide(times - times[0], timeline.first_wait, 1.0)
     weights = jnp.sqrt(jnp.minimum(age, 1.0)) if problem.first_spread_row else jnp.ones_like(times)
     deepest = by_precision(1e-24, 1e-12)
 
@@ -172,7 +103,7 @@ def survey(problem: Problem) -> Survey:
         def step(masses: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             left, right = fluxes.hopping_rates(Snapshot(timeline.model, (ends[0] + ends[1]) / 2), nodes, walls)
             masses = chain_solver((ends[1] - ends[0]) * left, (ends[1] - ends[0]) * right)(masses)
-            alive = jnp.where(jnp.zeros(nodes.size, bool).at[np.array([0, -1])].set(walls), 0.0, masses)
+            alive = jnp.where(at_ends(walls, nodes.size), 0.0, masses)
             alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
             return alive, alive
 
@@ -224,29 +155,9 @@ def _step_times(problem: Problem) -> Array:
     edges = timeline.piece_edges()
     lengths = jnp.diff(edges)
     each = int(np.clip(192 // timeline.piece_count, 1, 64 if timeline.piece_count == 1 else 12))
-    wait = ts[min(1, ts.size - 1)] - ts[0]
+    wait = timeline.first_wait
     shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, lengths, 1.0), 1.0) / 9, 1 / 32)
     times = (edges[:-1, None] + lengths[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
     if not timeline.stepwise:
         times = jnp.sort(jnp.concatenate([times, timeline.samples(smooth=96)]))
     return jnp.append(ts[0], times)
-
-
-def walls_met(domain: Domain, support: Support) -> Array:
-    """Whether each end of the support is an absorbing wall. A grid that stops short of one absorbs in its place."""
-    return jnp.array(domain.absorbing) & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])
-
-
-def edge_check(support: Support, reached: Array, absorbing: Array, shares: Array, limit: float) -> Check:
-    """No mass should gather at an end of the grid, unless it is a wall. `shares` has shape (T, 2)."""
-    ends, nearest = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-    singular = reached & jnp.isfinite(ends)
-    allowed = jnp.where(absorbing | (reached & (ends == nearest)), jnp.inf, jnp.where(singular, 3e-3, limit))
-    excess = jnp.max(jnp.abs(shares), axis=0, initial=0.0) / allowed
-    return verify(
-        Status.TRUNCATED,
-        ~(excess > 1).any(),
-        "Mass gathers at the edge of the automatic range (on the side of x = {x}): the process escapes, or is "
-        "pushed out of the region where the model is defined. Give a domain with a wall there.",
-        x=ends[jnp.argmax(excess)],
-    )

@@ -50,6 +50,11 @@ class Timeline(eqx.Module):
     def piece_count(self) -> int:
         return self.bounds.size - 1
 
+    @property
+    def first_wait(self) -> Array:
+        """The time from the start to the next output, or 0 if there is none."""
+        return self.ts[min(1, self.ts.size - 1)] - self.ts[0]
+
     def piece_edges(self) -> Array:
         """Where the pieces begin and end within the run."""
         start, end = self.ts[0], self.ts[-1]

@@ -16,11 +16,11 @@ from jax import lax
 
 from fpejax.densities.grid import volumes
 from fpejax.methods import fluxes
-from fpejax.methods.survey import walls_met
 from fpejax.models.base import Model, Snapshot, is_constant, signals_of
 from fpejax.models.domains import Interval
+from fpejax.models.support import walls_met
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, by_precision, frozen, tiny
+from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, tiny
 from fpejax.numerics.chains import Solver, chain_solver
 from fpejax.numerics.layout import Support
 from fpejax.signals import schedule
@@ -61,10 +61,8 @@ def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition
 
     def side(sign: Array, end: Array) -> tuple[Array, Array, Array]:
         """A table of x against |u|, and how far the grid should reach."""
-        room, plain = (
-            sign * (end - x0),
-            (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5),
-        )
+        room = sign * (end - x0)
+        plain = (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5)
         distance = plain / (1 + plain / room)
         distance = jnp.where(room < plain[-1] / 1e3, distance * (room / distance[-1]), distance)
         x = jnp.clip(jnp.append(x0, x0 + sign * distance), support.first, support.last)
@@ -126,8 +124,7 @@ def _on_patch(model: Model, jump: Transition, patch: Patch, breaks: int) -> Arra
     start = jnp.append(jnp.arange(cells + 1) == patch.source, np.eye(1, lattice)[0])
     masses, variances = lax.scan(step, start, (times[:-1], times[1:]))
     variance, away = variances.sum(), jnp.abs(jnp.arange(cells + 1) - patch.source)
-    gone = jnp.zeros(cells + 1, bool).at[np.array([0, -1])].set(patch.absorbing)
-    values = jnp.where(gone, 0.0, masses[: cells + 1] / volumes(nodes))
+    values = jnp.where(at_ends(patch.absorbing, cells + 1), 0.0, masses[: cells + 1] / volumes(nodes))
     brownian = masses[cells + 1 + away] / jnp.where(away == 0, 1, 2)
     exact = -((patch.target - patch.source) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
     ratio = values / jnp.where(patch.paced, jnp.maximum(brownian, tiny() ** 0.45), 1.0)

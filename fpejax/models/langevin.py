@@ -58,10 +58,7 @@ class SDE(Model):
     calculus: str = eqx.field(static=True)
 
     def __init__(
-        self,
-        drift: Callable[[Array, Array], Array],
-        sigma: Callable[[Array, Array], Array],
-        calculus: str = "ito",
+        self, drift: Callable[[Array, Array], Array], sigma: Callable[[Array, Array], Array], calculus: str = "ito"
     ) -> None:
         self.a, self.sigma = Formula(drift, "drift", ("x", "t")), Formula(sigma, "sigma", ("x", "t"))
         self._store(calculus)

@@ -47,10 +47,8 @@ class _PaperModel(PearsonModel):
     def _variance_rule(self, t: Array) -> tuple[str, dict[str, Array]]:
         lam, alpha = self._values(t, "lam", "alpha")
         bound = "lam" if self._phi else "2 * lam"
-        return f"alpha**2 < {bound}; got alpha**2 = {{square}} and lam = {{lam}}", {
-            "square": alpha**2,
-            "lam": lam,
-        }
+        rule = f"alpha**2 < {bound}; got alpha**2 = {{square}} and lam = {{lam}}"
+        return rule, {"square": alpha**2, "lam": lam}
 
 
 class ModelA(_PaperModel):
@@ -96,14 +94,7 @@ class ModelC(_PaperModel):
     calculus: str = eqx.field(static=True)
 
     def __init__(
-        self,
-        lam: Any,
-        alpha: Any,
-        beta: Any,
-        r: Any,
-        s: Any,
-        drive: Any = 0.0,
-        calculus: str = "stratonovich",
+        self, lam: Any, alpha: Any, beta: Any, r: Any, s: Any, drive: Any = 0.0, calculus: str = "stratonovich"
     ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, drive=drive)
         self.r, self.s = real(r, "r", 0), real(s, "s", 0)

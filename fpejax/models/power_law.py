@@ -25,14 +25,7 @@ class PowerLaw(Model):
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {"r": (0, np.inf), "s": (0, np.inf)}
 
     def __init__(
-        self,
-        lam: Any,
-        alpha: Any,
-        beta: Any,
-        r: Array,
-        s: Array,
-        drive: Any = 0.0,
-        calculus: str = "stratonovich",
+        self, lam: Any, alpha: Any, beta: Any, r: Array, s: Array, drive: Any = 0.0, calculus: str = "stratonovich"
     ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, drive=drive)
         self.r, self.s = real(r, "r", 0), real(s, "s", 0)

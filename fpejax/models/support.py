@@ -104,3 +104,8 @@ def resting_support(model: Model, t: Array, domain: Domain) -> tuple[Support, Ar
     )
     seed = x[jnp.argmin(jnp.where(usable, rank, jnp.inf))]
     return find_support(model, times, domain, (seed, seed, seed), crossing=False), seed
+
+
+def walls_met(domain: Domain, support: Support) -> Array:
+    """Whether each end of the support is an absorbing wall. A grid that stops short of one absorbs in its place."""
+    return jnp.array(domain.absorbing) & jnp.stack([support.lo <= domain.lo, support.hi >= domain.hi])

@@ -109,6 +109,11 @@ def row(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
 
+def at_ends(flags: Array, size: int) -> Array:
+    """A mask of this size with the two flags as its first and last entries, and false between."""
+    return jnp.zeros(size, bool).at[np.array([0, -1])].set(flags)
+
+
 def safe_log(value: Array) -> Array:
     """ln(value), and -inf with a zero derivative where value <= 0."""
     empty = value <= 0

@@ -100,11 +100,7 @@ class Report(eqx.Module):
         ]
         self.numbers = frozen(jnp.stack(quoted))
         self.forms = tuple(
-            (
-                check.status,
-                check.template,
-                tuple((name, np.ndim(value) > 0) for name, value in check.values.items()),
-            )
+            (check.status, check.template, tuple((name, np.ndim(value) > 0) for name, value in check.values.items()))
             for check in checks
         )
 

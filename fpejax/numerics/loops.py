@@ -1,4 +1,4 @@
-"""Loops of unknown length that can still be differentiated in both modes."""
+"""Loops that can be batched, and differentiated in both modes."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fpejax.numerics.arrays import Array, Tree, choose
+from fpejax.numerics.arrays import Array, Tree, choose, frozen
 
 
 @jax.custom_batching.custom_vmap
@@ -40,3 +40,36 @@ def repeat(step: Callable[[Array, Tree], Tree], state: Tree, times: Array, bound
         return when(start < times, lambda old: lax.scan(masked, old, start + jnp.arange(side))[0], state), None
 
     return lax.scan(block, state, side * jnp.arange(side))[0]
+
+
+def in_blocks(f: Callable[[Any], Tree], members: Any, most: int) -> Tree:
+    """`jax.vmap(f)(members)`, in equal blocks of at most `most` members, one block at a time."""
+    size = length(members)
+    block = even_share(size, most)
+    blocks = math.ceil(size / block)
+    if block == 1:
+        return lax.map(f, members)
+    # lax.map's own batch_size compiles f again for a remainder, and fails on an empty leaf.
+    stacked = jax.tree.map(lambda leaf: leaf.reshape(blocks, block, *leaf.shape[1:]), padded(members, block))
+    results = lax.map(jax.vmap(f), stacked)
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:])[:size], results)
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of equal parts that cover `total`, as few as can be with at most `most` in each."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def padded(members: Tree, multiple: int) -> Tree:
+    """Fill up with copies of the last member: zeros might be invalid, and put NaN in gradients."""
+    extra = -length(members) % multiple
+
+    def pad(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, jnp.broadcast_to(frozen(leaf[-1:]), (extra, *leaf.shape[1:]))])
+
+    return jax.tree.map(pad, members) if extra else members
+
+
+def length(members: Any) -> int:
+    """The size of the leading axis of a pytree's arrays."""
+    return jax.tree.leaves(members)[0].shape[0]

@@ -129,11 +129,8 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
         matters &= (inner != outer) & (jnp.abs(per_depth[outer]) > 1e-9 * jnp.sum(jnp.abs(terms)))
         ratio = jnp.where(matters, per_depth[inner], 2.0) / jnp.where(matters, per_depth[outer], 1.0)
         diverges = ratio < 1.05
-        rest = (
-            per_depth[outer]
-            * jnp.where(matters, depth[outer] - depth[inner], 0)
-            / jnp.log(jnp.where(diverges, 2, ratio))
-        )
+        decay_length = jnp.where(matters, depth[outer] - depth[inner], 0) / jnp.log(jnp.where(diverges, 2, ratio))
+        rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
     total = jnp.sum(terms) + remainder(distance < 0, open_ends[0]) + remainder(distance > 0, open_ends[1])

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.methods.fluxes import hopping_rates
-from fpejax.methods.survey import walls_met
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.models.domains import Interval
-from fpejax.models.support import find_support
-from fpejax.numerics.arrays import Array, by_precision, frozen, non_negative, real
+from fpejax.models.support import find_support, walls_met
+from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, non_negative, real
 from fpejax.numerics.chains import chain_solver
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, verify
 from fpejax.numerics.records import Record
@@ -65,12 +64,8 @@ def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, 
     ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
     exits, ordinary = walls_met(domain, support), ends == reach
     nearest = jnp.min(jnp.where(jnp.isfinite(ends), jnp.abs(ends - start), jnp.inf))
-    width = frozen(
-        jnp.minimum(
-            nearest,
-            jnp.where(now.diffusion(start) > 0, now.diffusion(start) / jnp.abs(now.drift(start)), jnp.inf),
-        )
-    )
+    noise = now.diffusion(start)
+    width = frozen(jnp.minimum(nearest, jnp.where(noise > 0, noise / jnp.abs(now.drift(start)), jnp.inf)))
     cells = int(by_precision(4096, 512))
 
     def outcome(depth: Array, leaks: Array) -> Array:
@@ -103,7 +98,7 @@ def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, 
             x0=x0,
         ),
         require(
-            non_negative(now.diffusion(start)) & jnp.isfinite(now.drift(start)),
+            non_negative(noise) & jnp.isfinite(now.drift(start)),
             "The drift or the diffusion is NaN or negative at x0 = {x0}.",
             x0=x0,
         ),
@@ -139,7 +134,7 @@ def _exit(now: Snapshot, nodes: Array, absorbing: Array) -> Array:
     # What reaches an absorbing end node is let out of the chain, at any rate, and no longer counted.
     way_out = jnp.where(absorbing, frozen(jnp.stack([left[1] + right[1], left[-2] + right[-2]])), 0.0)
     stay = chain_solver(left.at[0].set(way_out[0]), right.at[-1].set(way_out[1]), decay=0.0)
-    inside = jnp.ones(nodes.size).at[np.array([0, -1])].set(1.0 - absorbing)
+    inside = 1.0 - at_ends(absorbing, nodes.size)
     time = stay(jnp.zeros(nodes.size).at[nodes.size // 2].set(1.0))
     mean = inside @ time
     return jnp.stack([mean, 2 * inside @ stay(inside * time) - mean**2, way_out[0] * time[0], way_out[1] * time[-1]])

@@ -13,9 +13,10 @@ from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.methods.base import Problem, limit_steps
 from fpejax.methods.march import Pace, march
-from fpejax.methods.survey import locate_start, walls_met
+from fpejax.methods.start import locate_start
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.support import walls_met
 from fpejax.numerics.arrays import Array, count, eps, frozen, precision, safe_divide, safe_sqrt, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, verify
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times
@@ -65,11 +66,7 @@ def _simulate(
         lo, hi, absorbing = domain.lo, domain.hi, jnp.zeros(2, bool)
     else:
         start = locate_start(problem)
-        lo, hi, absorbing = (
-            start.support.lo,
-            start.support.hi,
-            walls_met(domain, start.support),
-        )
+        lo, hi, absorbing = start.support.lo, start.support.hi, walls_met(domain, start.support)
         checks += start.checks
     first_key, path_key = jax.random.split(key)
     timeline = problem.timeline
@@ -82,10 +79,7 @@ def _simulate(
         moved = wrap(new, lo, hi) if ring else _reflected(new, lo, hi)
         if any(domain.absorbing):
             chance = jax.random.uniform(wall_key, x.shape)
-            for wall, absorbs, sign, draw in (
-                (lo, absorbing[0], 1, chance),
-                (hi, absorbing[1], -1, 1 - chance),
-            ):
+            for wall, absorbs, sign, draw in ((lo, absorbing[0], 1, chance), (hi, absorbing[1], -1, 1 - chance)):
                 # A Brownian bridge between two points meets the wall with probability exp(-2ab/spread).
                 before, after = frozen((sign * (x - wall), sign * (new - wall)))
                 met = (after <= 0) | (draw < jnp.exp(-2 * safe_divide(before * after, frozen(spread), jnp.inf)))
@@ -97,11 +91,7 @@ def _simulate(
     run = march(step, (wrap(x0, lo, hi) if ring else x0, jnp.uint32(0)), timeline, Pace(1, 1, plan.max_steps, plan.dt))
     lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
-    return run.states[0].T, [
-        *checks,
-        *run.checks,
-        verify(Status.UNRESOLVED, lost == 0, message, lost=lost),
-    ]
+    return run.states[0].T, [*checks, *run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
 
 
 def _first_points(problem: Problem, key: Array, paths: int, ends: tuple[Array, Array]) -> Array:

@@ -1,16 +1,15 @@
 """`batch`: `jax.vmap`, in the layout that is fastest on the devices present."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from fpejax.numerics.arrays import Array, Tree, frozen
+from fpejax.numerics.arrays import Array, Tree
+from fpejax.numerics.loops import in_blocks, length, padded
 from fpejax.runs import layout
 
 _AXIS = "fpejax_members"
@@ -43,7 +42,7 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
-    size, devices = _size(members), layout.local_devices()
+    size, devices = length(members), layout.local_devices()
     if size == 0:
         return jax.vmap(f)(members)
     # Under a mesh, an outer batch or the user has already shared out the devices.
@@ -56,41 +55,15 @@ def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
         out_specs=PartitionSpec(_AXIS),
         check_vma=False,
     )
-    return _first(size, shared(_padded(members, len(devices))))
+    return jax.tree.map(lambda leaf: leaf[:size], shared(padded(members, len(devices))))
 
 
 def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
     if not layout.on_cpu():
         return jax.vmap(f)(members)
-    size = _size(members)
     traced_once = jax.jit(f)
     program = traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr
-    block = layout.even_share(size, layout.block_size(program))
-    if block == 1:
-        return jax.lax.map(traced_once, members)
-    # lax.map's own batch_size compiles f again for a remainder, and fails on an empty leaf.
-    rows = math.ceil(size / block)
-    blocks = jax.tree.map(lambda leaf: leaf.reshape(rows, block, *leaf.shape[1:]), _padded(members, block))
-    results = jax.lax.map(jax.vmap(traced_once), blocks)
-    return _first(size, jax.tree.map(lambda leaf: leaf.reshape(rows * block, *leaf.shape[2:]), results))
-
-
-def _padded(members: Tree, multiple: int) -> Tree:
-    """Fill up with copies of the last member: zeros might be invalid, and put NaN in gradients."""
-    extra = -_size(members) % multiple
-
-    def pad(leaf: Array) -> Array:
-        return jnp.concatenate([leaf, jnp.broadcast_to(frozen(leaf[-1:]), (extra, *leaf.shape[1:]))])
-
-    return jax.tree.map(pad, members) if extra else members
-
-
-def _first(size: int, tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[:size], tree)
-
-
-def _size(members: Any) -> int:
-    return jax.tree.leaves(members)[0].shape[0]
+    return in_blocks(traced_once, members, layout.block_size(program))
 
 
 def _unpinned(leaf: Array) -> Array:

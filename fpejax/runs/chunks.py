@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from fpejax.numerics.checks import limit_bytes
+from fpejax.numerics.loops import even_share
 from fpejax.runs import layout
 
 _CPU_CHUNK_BYTES = 2**26
@@ -33,7 +34,7 @@ def chunk_size(program: Any, size: int, result_bytes: int, wanted: int | None) -
     most = _device_bytes() // member_bytes
     if layout.on_cpu():
         most = min(most, max(_BLOCKS_PER_CALL * layout.block_size(program), device_share // _MOST_CHUNKS))
-    return min(share, devices * layout.even_share(device_share, max(1, most)))
+    return min(share, devices * even_share(device_share, max(1, most)))
 
 
 def _device_bytes() -> int:

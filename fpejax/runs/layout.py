@@ -38,11 +38,6 @@ def widest_bytes(program: Any) -> int:
     return _widest(_needed_equations(program))
 
 
-def even_share(total: int, most: int) -> int:
-    """The size of equal parts that cover `total`, as few as can be with at most `most` in each."""
-    return math.ceil(total / math.ceil(total / most))
-
-
 def _needed_equations(program: Any) -> list[Any]:
     """A solution holds much that the caller drops, and so does the compiler."""
     needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))

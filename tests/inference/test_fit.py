@@ -86,6 +86,16 @@ def test_estimates_scatter_as_the_cramer_rao_bound_says():
         assert 0.91 <= np.mean(np.abs(misses) < 1.96 * errors) <= 0.99
 
 
+@pytest.mark.parametrize("method", [fp.FiniteVolume(800), fp.Spectral(81), fp.Projection()], ids=repr)
+def test_every_converged_method_fits_snapshots_of_a_gaussian(method):
+    samples = np.random.default_rng(5).normal(1, 0.5, 300)
+    data = fp.Snapshots([1], [samples], initial=fp.Point(0))
+    result = fp.fit(lambda p: ou({"rate": 1, **p}), {"mean": 0.3, "sigma": 2}, data, method, positive=["sigma"])
+    exact = {"mean": samples.mean() / (1 - np.exp(-1)), "sigma": samples.std() * np.sqrt(2 / (1 - np.exp(-2)))}
+    assert result.converged
+    assert result.params == pytest.approx(exact, rel=1e-3)
+
+
 def test_parameters_that_the_data_cannot_tell_apart_are_named():
     data = fp.Snapshots([0], [np.random.default_rng(4).normal(1, 2, 100)])
     with pytest.warns(fp.AccuracyWarning, match="cannot identify rate : sigma"):

@@ -91,9 +91,17 @@ def test_the_general_route_gives_model_b():
     np.testing.assert_allclose(sol.pdf(XS), reference("B_pulse", "moment_density"), rtol=1e-7)
 
 
-def power_law(r, s, mean, variance=0.01, alpha=0.3):
+@pytest.mark.parametrize("alpha", [0.75, 0.9])
+def test_the_general_route_matches_the_variance_where_the_fourth_moment_is_infinite(alpha):
+    drive = fp.Pulse(0.5, 2, 6)
+    general = fp.solve(fp.Langevin(lambda x: -x, lambda x: x, alpha, 0.5, 0.5, drive), TS, fp.Moments())
+    closed = fp.solve(fp.ModelB(1, alpha, 0.5, 0.5, drive), TS, fp.Moments())
+    np.testing.assert_allclose(general.pdf(XS), closed.pdf(XS), rtol=1e-5)
+
+
+def power_law(r, s, mean, variance=0.01, alpha=0.3, drive=0.8):
     return fp.solve(
-        fp.PowerLaw(1, alpha, 0.2, r, s, 0.8), [0, 0.5, 2], fp.Moments(), initial=fp.Gaussian(mean, variance)
+        fp.PowerLaw(1, alpha, 0.2, r, s, drive), [0, 0.5, 2], fp.Moments(), initial=fp.Gaussian(mean, variance)
     )
 
 
@@ -113,6 +121,13 @@ def test_the_power_law_follows_its_moment_equations(r, s):
 def test_a_power_law_that_is_singular_at_mean_zero_names_a_method_that_works():
     with pytest.raises(ValueError, match=r"singular.*Use Projection\(\) or FiniteVolume\(\)"):
         power_law(1.5, 0.7, 0.0)
+
+
+def test_an_expansion_about_a_mean_where_the_force_is_flat_is_flagged():
+    with pytest.warns(fp.AccuracyWarning, match="too wide"):
+        sol = power_law(3, 1, 0.0, variance=0.3, alpha=0, drive=0)
+    assert sol.status == fp.Status.UNRESOLVED
+    assert sol.variance[2] == pytest.approx(0.3 + 0.04 * 2)  # it grows freely, where the true one falls
 
 
 def test_moments_with_no_density_are_flagged():
