@@ -71,10 +71,13 @@ class Spectral(Method):
         masses, stepping = self._propagate(problem.timeline, basis, generator, start)
         q = jnp.where(alive, masses / basis.weights, 0.0)
         terms = jnp.einsum("kcn,tn->tkc", basis.to_terms, q)
-        shares = (q / jnp.abs(q).max(axis=1, keepdims=True))[problem.first_spread_row :, np.array([0, -1])]
-        at_edges = frame.checks(tail, shares, by_precision(1e-4, 1e-2), 3e-3 if fourier else np.inf)
-        checks = [*at_edges, *stepping, self._resolution(problem, terms)]
         density = jax.vmap(lambda row: SeriesDensity(row, chart, frame.open_ends, fourier, ring))(terms)
+        error = _series_error(terms).at[: problem.first_spread_row].set(0)
+        shares = (jnp.abs(q) / jnp.abs(q).max(axis=1, keepdims=True))[:, np.array([0, -1])]
+        # Ringing reaches the ends too, and is no sign that mass does.
+        shares = jnp.where(shares < 10 * error[:, None], 0.0, shares)[problem.first_spread_row :]
+        at_edges = frame.checks(tail, shares, by_precision(1e-4, 1e-2), 3e-3 if fourier else np.inf)
+        checks = [*at_edges, *stepping, self._resolution(problem, error), _firm_moments(problem, density)]
         return Evolution(density, checks, q @ basis.weights, jnp.where(absorbing, masses[:, np.array([0, -1])], 0.0))
 
     def _propagate(
@@ -104,19 +107,38 @@ class Spectral(Method):
         message = "Spectral cannot step past t = {t}: the model is not finite or not smooth there. Use FiniteVolume()."
         return run.states, [run.unstalled(message), *run.checks]
 
-    def _resolution(self, problem: Problem, terms: Array) -> Check:
-        size = frozen(jnp.abs(terms).max(axis=2))
-        last = size[:, -max(size.shape[1] // 16, 2) :]
-        tail = (last.max(axis=1) / size.max()).at[: problem.first_spread_row].set(0)
-        tail = jnp.where(jnp.isnan(tail), jnp.inf, tail)
+    def _resolution(self, problem: Problem, error: Array) -> Check:
         return verify(
             Status.UNRESOLVED,
-            tail.max() <= by_precision(1e-5, 1e-3),
-            f"Spectral has not resolved the density: with {self.points} points its series falls only to {{tail}} at "
+            error.max() <= by_precision(1e-5, 1e-3),
+            f"Spectral has not resolved the density: with {self.points} points its series falls only to {{error}} at "
             "t = {t}. Use more points or, for a sharp start or a model that is not smooth, FiniteVolume().",
-            tail=tail.max(),
-            t=problem.ts[jnp.argmax(tail)],
+            error=error.max(),
+            t=problem.ts[jnp.argmax(error)],
         )
+
+
+def _series_error(terms: Array) -> Array:
+    """The last terms of each row's series, against the largest term of all."""
+    size = frozen(jnp.abs(terms).max(axis=2))
+    error = size[:, -max(size.shape[1] // 16, 2) :].max(axis=1) / size.max()
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def _firm_moments(problem: Problem, density: SeriesDensity) -> Check:
+    """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
+    whole, cut = jax.vmap(SeriesDensity._trial_moments, out_axes=1)(frozen(density))
+    # A tail that is still spreading can look like a divergent one, so a moment must be infinite from the start.
+    endless = jnp.isinf(whole) & jnp.isinf(whole[0]) & (problem.first_spread_row == 0)
+    doubtful = ~endless & (jnp.abs(cut - whole) > by_precision(3e-3, 3e-2) * jnp.minimum(cut, whole))
+    doubtful = (doubtful | (jnp.isinf(whole) & ~endless)).any(axis=1).at[: problem.first_spread_row].set(False)
+    return verify(
+        Status.UNRESOLVED,
+        ~doubtful.any(),
+        "At t = {t} the mean or the variance depends on a tail that is too faint for Spectral to resolve. This does "
+        "not affect the pdf. For the moments use FiniteVolume().",
+        t=problem.ts[jnp.argmax(doubtful)],
+    )
 
 
 def _best_chart(seen: Survey, tail: float, fourier: bool) -> Chart:

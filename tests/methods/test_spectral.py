@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 import scipy.stats
 
@@ -39,6 +40,29 @@ def test_an_unresolved_run_is_flagged():
     with pytest.warns(fp.AccuracyWarning, match="Spectral has not resolved"):
         sol = fp.solve(textbook(a0=100, q0=1), [0, 1e-3, 1, 2], METHOD, initial=fp.Point(0))
     assert sol.status in (fp.Status.UNRESOLVED, fp.Status.TRUNCATED)
+
+
+@pytest.mark.filterwarnings("ignore::fpejax.AccuracyWarning")
+def test_a_variance_that_rests_on_a_heavy_tail_is_right_or_flagged():
+    ts, flagged = np.array([0, 0.3, 1, 4]), []
+    for q2 in np.linspace(0.05, 1.25, 13):
+        sol = fp.solve(textbook(a0=-0.59, a1=-0.81, q0=1.15, q2=q2), ts, METHOD, initial=fp.Point(0.5))
+        rates = np.array([[0, 0, 0], [-0.59, -0.81, 0], [1.15, -1.18, q2 - 1.62]])  # of ⟨1⟩, ⟨x⟩ and ⟨x²⟩
+        _, mean, square = (scipy.linalg.expm(ts[:, None, None] * rates) @ [1, 0.5, 0.25]).T
+        flagged.append("too faint" in sol.message)
+        if not flagged[-1]:
+            np.testing.assert_allclose(sol.variance, square - mean**2, rtol=3e-3)
+    assert not any(flagged[:4]) and flagged[-1]
+
+
+def test_a_variance_that_is_infinite_from_the_start_is_not_flagged():
+    sol = fp.solve(fp.ModelB(1.0, np.sqrt(1.1), 0.5, 0.5, fp.Pulse(0.5, 2, 6, 0.1)), TS, METHOD)
+    assert np.isinf(sol.variance).all()
+
+
+def test_ringing_at_the_ends_is_blamed_on_the_resolution():
+    with pytest.warns(fp.AccuracyWarning, match="Spectral has not resolved"):
+        fp.solve(fp.ModelB(1.0, np.sqrt(2.5), 0.5, 0.5, fp.Pulse(0.5, 2, 6, 0.1)), TS, METHOD)
 
 
 def test_one_wall_may_absorb_while_the_other_reflects():
