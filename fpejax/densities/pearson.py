@@ -29,6 +29,11 @@ class Quadratic(eqx.Module):
         y = x - self.origin
         return self.d0 + y * (self.d1 + y * self.d2)
 
+    def clearly_positive(self, x: Array) -> Array:
+        """Whether Q(x) > 0 in any order of rounding. XLA may compute one expression twice, in two ways."""
+        y = jnp.abs(x - self.origin)
+        return self(x) > 2 * eps() * (jnp.abs(self.d0) + y * (jnp.abs(self.d1) + y * jnp.abs(self.d2)))
+
     def slope(self, x: Array) -> Array:
         return self.d1 + 2 * self.d2 * (x - self.origin)
 
@@ -136,7 +141,8 @@ class PearsonDensity(_Pearson):
         q = self._shape()
         sigma, q0, d2, disc = self._standardised()
         k = (1 + d2) / 2
-        inside = (q(x) > 0) & ((disc < 0) | (q.polar(x, self.mean) > 0)) & (q(x) / q0 < jnp.inf)
+        inside = q.clearly_positive(x) & ((disc < 0) | (q.polar(x, self.mean) > 0))
+        inside &= (q(x) / q0 > 0) & (q(x) / q0 < jnp.inf)
         x = jnp.where(inside, x, frozen(self.mean))
         y, ratio = (x - self.mean) / sigma, q(x) / q0
         at_mean = (
