@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, eps, frozen, precision, real, row, safe_divide, safe_log
+from fpejax.numerics.arrays import Array, eps, frozen, precision, random_key, real, row, safe_divide, safe_log
 from fpejax.numerics.checks import limit_bytes
+from fpejax.numerics.functions import Traced
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
 
@@ -53,8 +54,12 @@ class Density(Record):
         return _at_points("_cdf", self, self._points(x))
 
     def expect(self, f: Callable[[Array], Array]) -> Array:
-        """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge."""
-        return each(lambda one: one._expect(f), self)
+        """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
+
+        A few jumps or kinks in f are found and resolved. A derivative misses the motion of a jump,
+        so differentiate `cdf` and not the average of an indicator.
+        """
+        return _expectation(self, Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype))))
 
     def entropy(self) -> Array:
         """The differential entropy -⟨ln p⟩, in nats."""
@@ -64,7 +69,7 @@ class Density(Record):
         """Random draws, of shape (*batch_shape, *shape), differentiable in the parameters."""
         shape = tuple(np.atleast_1d(shape).astype(int).tolist())
         self._limit(shape)
-        levels = jax.random.uniform(key, self.batch_shape + shape, minval=eps() / 2)
+        levels = jax.random.uniform(random_key(key), self.batch_shape + shape, minval=eps() / 2)
         return _at_levels(self, levels)
 
     def __getattr__(self, name: str) -> Array:
@@ -82,7 +87,7 @@ class Density(Record):
         raise self._other_form("inverse gamma")
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(mean={describe(self.mean)}, variance={describe(self.variance)})"
+        return f"Density(mean={describe(self.mean)}, variance={describe(self.variance)})"
 
     def _limit(self, shape: tuple[int, ...]) -> None:
         shape = self.batch_shape + shape
@@ -141,6 +146,18 @@ class Density(Record):
         flat = _averages(x, w, p, values.reshape(x.size, -1), open_ends)
         return flat.reshape(values.shape[1:])
 
+    def _missed(self, f: Callable[[Array], Array]) -> Array:
+        """What `_expect` misses where f is not smooth."""
+        (x, w, p, _), grid = _atoms(self), self._panels()
+        peak, mass = x[jnp.argmax(w * p)], jnp.sum(w * p)
+        trusted = jnp.zeros(grid.pivots.size, bool).at[grid.locate(x)].max(w != 0)
+
+        def integrand(point: Array) -> Array:
+            p = self._pdf(point)
+            return p * f(jnp.where(p != 0, point, peak))
+
+        return panels.refinement(integrand, grid, trusted) / mass
+
     def _moments(self) -> tuple[Array, Array]:
         mean = self._expect(lambda x: x)
         center = jnp.where(jnp.isfinite(mean), mean, 0.0)
@@ -192,6 +209,14 @@ def _for_each(method: str, density: Density) -> Any:
 def _at_points(method: str, density: Density, x: Array) -> Array:
     values = each(lambda one: jax.vmap(getattr(one, method))(x.ravel()), density)
     return jnp.where(jnp.isnan(x), jnp.nan, values.reshape(density.batch_shape + x.shape))
+
+
+@jax.jit
+def _expectation(density: Density, function: Traced) -> Array:
+    def f(x: Array) -> Array:
+        return function.outputs(x)[1]
+
+    return each(lambda one: one._expect(f) + one._missed(f), density)
 
 
 @jax.jit

@@ -75,6 +75,9 @@ class FromPoint(Density):
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         return self._either(f(self.x0), self.spread._expect(f))
 
+    def _missed(self, f: Callable[[Array], Array]) -> Array:
+        return self._either(0.0, self.spread._missed(f))
+
     def _moments(self) -> tuple[Array, Array]:
         mean, variance = self.spread._moments()
         return self._either(self.x0, mean), self._either(0.0, variance)

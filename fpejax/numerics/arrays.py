@@ -77,6 +77,12 @@ def setting(value: Any, name: str) -> float:
     return float(value)
 
 
+def random_key(key: Any) -> Array:
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+    return key
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value itself if it is known, as it is under a plain `jax.grad`; None under `jit` or `vmap`."""
     if isinstance(value, jax.core.Tracer):

@@ -1,7 +1,8 @@
 """A user's function as a pytree: a fixed program, and the numbers that it closes over."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -49,7 +50,7 @@ class Traced(eqx.Module):
     ) -> None:
         """`observe(call, *values)` returns the value and any further outputs to keep with it."""
         signature = f"{name}({', '.join(arguments)})"
-        _check_signature(function, signature, len(arguments))
+        _check_signature(function, signature, arguments)
         leaves, structure = jax.tree.flatten(function)
         numeric = [isinstance(leaf, float | np.ndarray | np.floating | jax.Array) for leaf in leaves]
         numbers = [leaf for leaf, is_number in zip(leaves, numeric, strict=True) if is_number]
@@ -62,13 +63,8 @@ class Traced(eqx.Module):
             return (_one_number(value, signature), *extras)
 
         scalar = jax.ShapeDtypeStruct((), precision().dtype)
-        try:
+        with traceable(signature):
             closed = jax.make_jaxpr(flat)(self.parameters, *[scalar] * len(arguments))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise ValueError(
-                f"{signature} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math "
-                "(jnp.sin, jnp.exp), and with jnp.where in place of if, min and max."
-            ) from error
         self.program = _Program(closed.jaxpr, function)
         self.constants = list(closed.consts)
 
@@ -87,17 +83,35 @@ class Traced(eqx.Module):
         return any(atom is jaxpr.invars[-1] for atom in atoms)
 
 
-def _check_signature(function: Any, signature: str, arity: int) -> None:
+@contextlib.contextmanager
+def traceable(signature: str) -> Iterator[None]:
+    """Explain what is wrong if JAX cannot trace the user's function of this signature."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{signature} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math "
+            "(jnp.sin, jnp.exp), with jnp.where in place of if, min and max, and without float()."
+        ) from error
+
+
+def _check_signature(function: Any, signature: str, arguments: tuple[str, ...]) -> None:
     if not callable(function):
-        raise ValueError(f"{signature} must be a function; got {function!r}.")
+        constant = f"lambda {', '.join(arguments)}: {function}"
+        hint = f" For a constant, write {constant}." if isinstance(function, int | float) else ""
+        raise ValueError(f"{signature} must be a function; got {function!r}.{hint}")
     try:
         declared = inspect.signature(function)
     except (TypeError, ValueError):
         return
+    mismatch = ValueError(f"Expected a function {signature}; got one that takes {declared}.")
     try:
-        declared.bind(*[0.0] * arity)
+        declared.bind(*[0.0] * len(arguments))
     except TypeError:
-        raise ValueError(f"Expected a function {signature}; got one that takes {declared}.") from None
+        raise mismatch from None
+    # SciPy's order, (t, x), would trace without complaint and solve another equation.
+    if arguments == ("x", "t") and next(iter(declared.parameters)) == "t":
+        raise mismatch
 
 
 def _one_number(value: Any, signature: str) -> Array:

@@ -1,12 +1,14 @@
 """Gauss-Legendre quadrature on panels graded for narrow peaks, power-law tails and singular ends."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array, eps, frozen, precision, safe_divide, safe_log, tiny
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
 
 ORDER = 16
 # asinh of each edge's distance from the centre, in widths.
@@ -106,6 +108,44 @@ def _towards(end: Array, center: Array, offsets: Array) -> Array:
 
 def _short_of(end: Array, direction: int) -> Array:
     return end + direction * frozen(jnp.where(jnp.isfinite(end), 4 * eps() * jnp.abs(end) + tiny() ** 0.8, 0.0))
+
+
+def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array:
+    """What ∫ f dx gains when the roughest panels, of those in the mask `among`, are halved again and again."""
+    s, w = gauss(grid.order)
+    vander = functools.partial(np.polynomial.legendre.legvander, deg=s.size - 1)
+    to_edges = vander(np.array([-1.0, 1.0])) @ np.linalg.inv(vander(2 * s - 1))
+
+    def sampled(shares: np.ndarray, panels: Array) -> Array:
+        """f·dx/ds, of shape (panels, shares, ...). A panel is a row of its two edges and its pivot."""
+
+        def at(panel: Array, share: Array) -> Array:
+            x, stretch = between(panel[0], panel[1], panel[2], share)
+            return f(x) * stretch
+
+        values = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(panels, jnp.asarray(shares, panels.dtype))
+        return jnp.where(jnp.isfinite(values), values, 0.0)
+
+    def roughness(panels: Array) -> Array:
+        """How far the polynomial through the nodes misses f at the edges. No jump can hide from that."""
+        values = frozen(sampled(np.append(s, [0, 1]), panels)).reshape(len(panels), s.size + 2, -1)
+        miss = jnp.abs(to_edges @ values[:, :-2] - values[:, -2:]).sum(axis=1)
+        return safe_divide(miss, jnp.abs(values).sum(axis=(0, 1))).max(axis=1)
+
+    def halved(panels: Array) -> Array:
+        middle = between(panels[:, 0], panels[:, 1], panels[:, 2], 0.5)[0]
+        return jnp.concatenate([panels.at[:, 1].set(middle), panels.at[:, 0].set(middle)])
+
+    def descend(panels: Array, _: None) -> tuple[Array, Array]:
+        halves = halved(panels)
+        return halves[jax.lax.top_k(roughness(halves), len(panels))[1]], panels
+
+    first = jnp.stack([grid.edges[:-1], jnp.where(among, grid.edges[1:], grid.edges[:-1]), grid.pivots], axis=1)
+    first = first[jax.lax.top_k(roughness(first), min(len(first), 8))[1]]
+    split = jax.lax.scan(descend, first, length=int(by_precision(32, 16)))[1].reshape(-1, 3)
+    integrals = jnp.tensordot(w, sampled(s, jnp.concatenate([split, halved(split)])), (0, 1))
+    whole, left, right = jnp.split(integrals, 3)
+    return jnp.sum(left + right - whole, axis=0)
 
 
 def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Array:

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -23,6 +24,21 @@ def test_it_agrees_with_scipy(density, exact):
     np.testing.assert_allclose(density.expect(lambda x: x**4), exact.moment(4), rtol=1e-8)
     np.testing.assert_allclose(density.entropy(), exact.entropy(), rtol=1e-10)
     assert scipy.stats.kstest(density.sample(jax.random.key(0), (4000,)), exact.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(("density", "exact"), PAIRS, ids=lambda value: type(value).__name__)
+def test_an_average_resolves_jumps_and_kinks(density, exact):
+    for a in jnp.array(exact.ppf([0.01, 0.3, 0.5, 0.7, 0.999])):
+        above, window, excess = density.expect(lambda x, a=a: [x > a, (x > a) & (x < a + 0.1), jnp.maximum(x - a, 0)])
+        np.testing.assert_allclose([above, window], exact.sf(a) - [0, exact.sf(a + 0.1)], rtol=1e-7)
+        np.testing.assert_allclose(excess, exact.expect(lb=float(a)) - a * exact.sf(a), rtol=1e-6)
+
+
+def test_the_average_of_a_kink_can_be_differentiated():
+    def excess(mean, a):
+        return fp.Gaussian(mean, 1).expect(lambda x: jnp.maximum(x - a, 0))
+
+    np.testing.assert_allclose(jax.grad(excess, (0, 1))(0.2, 1.0), scipy.stats.norm.sf(0.8) * np.array([1, -1]))
 
 
 def test_pearson_iv_matches_the_hard_normalisations():
