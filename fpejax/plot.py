@@ -48,7 +48,10 @@ def waterfall(
     for k, i in enumerate(rows):
         ax.plot(x, p[i] - k * shift, **style)
         style.pop("label", None)
-    ax.set_yticks([-k * shift for k in range(len(rows))], [f"{ts[i]:g}" for i in rows])
+    if solution.variance[0] == 0:  # a start from a point
+        ax.plot(np.full(2, solution.mean[0]), [0, 2 * shift], marker="^", markevery=[1], color=ax.lines[-1].get_color())
+    short = len({f"{ts[i]:.4g}" for i in rows}) == len(rows)
+    ax.set_yticks([-k * shift for k in range(len(rows))], [f"{ts[i]:.4g}" if short else f"{ts[i]:.12g}" for i in rows])
     ax.set(xlabel="$x$", ylabel="$p(x, t)$, with its zero at $t$ =", xlim=x[[0, -1]])
     return ax
 
@@ -58,13 +61,14 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     ts, x, p = _sampled(solution, x)
     ax = _axes(ax)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
-    brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="higher")
+    widths = np.gradient(ts) if ts.size > 1 else np.ones(1)
+    brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="inverted_cdf", weights=widths)
     own: dict[str, Any] = {"cmap": "magma", "rasterized": True}
     own |= {} if "norm" in style else {"vmin": 0, "vmax": brightest}
     mesh = ax.pcolormesh(ts, x, p.T, **own | style)
     clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
     ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither")
-    ax.set(xlabel="$t$", ylabel="$x$")
+    ax.set(xlabel="$t$", ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
     return ax
 
 
@@ -177,10 +181,7 @@ def _spread(source: Fit | FisherMatrix, first: str, second: str) -> tuple[np.nda
         center, covariance = [0.0, 0.0], np.asarray(source.covariance())
         advice = "Fix a parameter that the density cannot identify."
     else:
-        raise ValueError(
-            f"plot.ellipses takes one matrix; got shape {np.shape(source.matrix)}. "
-            "Choose one with FisherMatrix(g.names, g.matrix[i])."
-        )
+        raise ValueError(f"plot.ellipses takes one matrix; got shape {np.shape(source.matrix)}. Choose one with g[i].")
     pair = [source.names.index(first), source.names.index(second)]
     covariance = covariance[np.ix_(pair, pair)]
     if np.isfinite(covariance).all():
@@ -201,14 +202,15 @@ def _times(solution: Solution) -> np.ndarray:
 
 def _bulk(solution: Solution) -> np.ndarray:
     """Points that cover the bulk of the density at every time."""
-    quantiles = np.asarray(solution.density._quantiles([0.002, 0.25, 0.75, 0.998]))
+    quantiles = np.asarray(solution.density._quantiles([1e-7, 0.002, 0.25, 0.75, 0.998, 1 - 1e-7]))
     quantiles = quantiles[np.isfinite(quantiles).all(axis=1)]
     if not quantiles.size or np.ptp(quantiles) == 0:
         raise ValueError("The density has no width at any time, so there is nothing to draw. Solve to a later time.")
-    (lo, low), (high, hi) = quantiles[:, :2].min(axis=0), quantiles[:, 2:].max(axis=0)
+    (first, lo, low), (high, hi, last) = quantiles[:, :3].min(axis=0), quantiles[:, 3:].max(axis=0)
     reach = 4 * (high - low)  # a power-law tail is cut short
     lo, hi = max(lo, low - reach), min(hi, high + reach)
-    return np.linspace(1.05 * lo - 0.05 * hi, 1.05 * hi - 0.05 * lo, 400)
+    margin = (hi - lo) / 20
+    return np.linspace(max(lo - margin, first), min(hi + margin, last), 400)
 
 
 def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -37,6 +37,13 @@ def test_a_heatmap_and_an_animation_hold_the_density(solution):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), exact(2).pdf(x))
 
 
+def test_columns_too_narrow_to_see_do_not_set_the_colours(solution):
+    ts = np.array([0, 1e-4, 2e-4, *np.linspace(1, 40, 40)])
+    uneven = fp.solve(fp.OrnsteinUhlenbeck(1, 0, 1e-9), ts, fp.Moments(), initial=fp.Point(2e-9))
+    top = fp.plot.heatmap(uneven).collections[0].get_clim()[1]
+    assert top == pytest.approx(exact(2).pdf(exact(2).mean()), rel=1e-3)
+
+
 def test_moments_and_fisher_entries_are_drawn_against_time(solution):
     np.testing.assert_allclose(fp.plot.moments(solution).lines[0].get_ydata(), 2e-9 * np.exp(-TS))
     lines = fp.plot.fisher(fp.Gaussian(0, 1 + TS).exact_fisher(), TS).lines
@@ -54,6 +61,12 @@ def test_the_ellipse_of_a_fisher_matrix_leaves_the_other_parameters_free(solutio
     points = fp.plot.ellipses(fp.FisherMatrix(("a", "b", "c"), matrix), "a", "c").lines[1].get_xydata()
     precision = np.linalg.inv(np.linalg.inv(matrix)[::2, ::2])
     np.testing.assert_allclose(np.sum(points @ precision * points, axis=1), scipy.stats.chi2(2).ppf(0.68))
+
+
+def test_one_matrix_of_a_series_can_be_chosen():
+    series = fp.Gaussian(0, 1 + TS).exact_fisher()
+    np.testing.assert_allclose(series[-1].matrix, [[1 / 3, 0], [0, 1 / 18]])
+    assert len(list(series[1:])) == 3
 
 
 def test_a_power_law_tail_does_not_squeeze_the_peak(solution):

@@ -1,5 +1,7 @@
 """The Fisher information matrix as a value: entries by name, and the bounds that follow from it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,7 +25,11 @@ class FisherMatrix(eqx.Module):
     def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
         return cls(names, jnp.stack([jnp.stack([first, cross], -1), jnp.stack([cross, second], -1)], -2))
 
-    def __getitem__(self, pair: tuple[str, str]) -> Array:
+    def __getitem__(self, pair: Any) -> Any:
+        """`g["a", "b"]` is an entry. `g[i]` and `g[i:j]` choose among matrices, such as one for each time."""
+        if isinstance(pair, int | np.integer | slice) and np.ndim(self.matrix) > 2:
+            places = np.arange(len(self.matrix))[pair]
+            return FisherMatrix(self.names, self.matrix[places], self.ok[places] if np.ndim(self.ok) else self.ok)
         if not (isinstance(pair, tuple) and len(pair) == 2 and all(name in self.names for name in pair)):
             raise KeyError(f"Index with two of the names {self.names}; got {pair!r}.")
         return self.matrix[..., self.names.index(pair[0]), self.names.index(pair[1])]

@@ -14,6 +14,7 @@ from fpejax.densities.point import FromPoint
 from fpejax.methods.solution import Solution
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, named_numbers, safe_divide, tiny
 from fpejax.numerics.checks import Status, enforce, verify
+from fpejax.numerics.functions import traceable
 
 Family = Callable[[dict[str, Array]], Density | Solution]
 
@@ -40,7 +41,8 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
     values = [jnp.asarray(params[name]) for name in names]
 
     def outcomes(values: list[Array]) -> tuple[Any, Any]:
-        result: Any = family(dict(zip(names, values, strict=True)))
+        with traceable("family(params)"):
+            result: Any = family(dict(zip(names, values, strict=True)))
         if isinstance(result, Density):
             result = result, np.zeros((*result.batch_shape, 2)), True
         elif isinstance(result, Solution):

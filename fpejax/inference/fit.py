@@ -81,6 +81,8 @@ def fit(
         raise ValueError(
             f"data must be a Trajectory(times, values) or Snapshots(times, samples); got a {type(data).__name__}."
         )
+    if not callable(build):
+        raise ValueError(f"build must be a function from params to a model; got {build!r}.")
 
     guess = read_model(build(named_numbers(params)))
     domain = read_domain(guess, domain)
@@ -177,7 +179,7 @@ def _summarise(
     if (flagged := np.flatnonzero(~(np.asarray(evaluate(jnp.asarray(spot.z)).doubts) < 1))).size:
         doubts.append(
             f"The method doubts its own density for {flagged.size} observations, the first being "
-            f"{data._name(flagged[0] + likelihood.first)}. Give it a finer grid, or use another."
+            f"{data._name(flagged[0] + likelihood.first)}. Use FiniteVolume(), with more cells if need be."
         )
     if doubts:
         warn(" ".join(["The fit has not converged.", *doubts]))

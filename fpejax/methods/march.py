@@ -128,7 +128,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     checks = [verify(Status.UNFINISHED, ~running(cursor), message, t=reached, end=timeline.ts[-1])]
     if pace.dt is not None:
         # Only the steps that end at an output time count: the first ones from a sharp start are always rough.
-        message = f"dt = {pace.dt:g} is too long for this problem. Use a shorter one, or dt=None."
+        message = f"dt = {pace.dt:g} is too long for this problem. Use a shorter one."
         checks.append(verify(Status.UNRESOLVED, errors.max() <= pace.allowance, message))
     return Marched(states, cursor.stalled, reached, frozen(last), checks)
 

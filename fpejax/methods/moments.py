@@ -82,13 +82,14 @@ class Moments(Method):
         exists = exists.at[: problem.first_spread_row].set(True)
         strain = jnp.where(exists, strain, 0.0).at[: problem.first_spread_row].set(0.0)
         bad, worst = jnp.argmin(exists), jnp.argmax(strain)
+        rest = "the moments are still exact" if pearson else "the moments, an expansion about the mean, are unchecked"
         checks += [
             require(jnp.isfinite(moments).all(), "The moments overflow before the end of the run. Shorten it."),
             verify(
                 Status.NO_DENSITY,
                 exists.all(),
                 "No density of the stationary shape has the moments at t = {t} (mean {mean}, variance {variance}), "
-                "so the pdf is NaN there; the moments still hold. Use FiniteVolume() for the density.",
+                f"so the pdf is NaN there; {rest}. Use FiniteVolume().",
                 t=problem.ts[bad],
                 mean=moments[bad, 0],
                 variance=moments[bad, 1],

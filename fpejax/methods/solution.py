@@ -11,6 +11,7 @@ from fpejax.densities.base import Density, each
 from fpejax.models.base import Snapshot, derivative
 from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Report
+from fpejax.numerics.optional import import_xarray
 from fpejax.numerics.records import describe
 
 
@@ -76,10 +77,6 @@ class Solution(eqx.Module):
 
     def to_xarray(self, x: Array) -> Any:
         """An `xarray.Dataset` over t and x, of one concrete run."""
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError('to_xarray needs xarray: install the extra, pip install ".[xarray]".') from error
         if np.ndim(self.ts) != 1:
             raise ValueError("to_xarray takes one run, but this solution is a batch. Use sweep for labelled batches.")
         x = np.atleast_1d(x)
@@ -88,7 +85,7 @@ class Solution(eqx.Module):
             "absorbed": (("t", "wall"), self.absorbed),
         }
         variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
-        return xarray.Dataset(
+        return import_xarray().Dataset(
             {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()},
             coords={"t": np.asarray(self.ts), "x": x, "wall": ["left", "right"]},
             attrs={"method": self._method, "message": self.message},

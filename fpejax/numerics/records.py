@@ -30,7 +30,7 @@ def describe(value: Any) -> str:
     known = concrete(value) if eqx.is_array(value) else None
     if known is None:
         return repr(value)
-    return np.array2string(known, threshold=6, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format})
+    return np.array2string(known + 0, threshold=6, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format})
 
 
 def all_finite(**values: Array) -> list[Check]:

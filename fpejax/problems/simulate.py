@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
@@ -17,7 +16,7 @@ from fpejax.methods.start import locate_start
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.support import walls_met
-from fpejax.numerics.arrays import Array, count, eps, frozen, precision, safe_divide, safe_sqrt, setting
+from fpejax.numerics.arrays import Array, count, eps, frozen, precision, random_key, safe_divide, safe_sqrt, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, verify
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times
 
@@ -36,18 +35,17 @@ def simulate(
     """Paths of dX = A dt + √Q dW at the times `ts`, of shape (n_paths, T).
 
     Euler-Maruyama steps no longer than `dt` use the Itô drift and the total diffusion, which hold
-    the model's calculus and noise correlation. Averages have an error of order `dt`. A path that
-    meets an absorbing wall, even between two steps, stays on it. `initial` and `domain` are as in
-    `solve`. A gradient is that of the paths, and misses any change in which of them are absorbed.
+    the model's calculus and noise correlation. Averages have an error of order `dt`, and a `dt`
+    above the drift's relaxation time gives a warning. A path that meets an absorbing wall, even
+    between two steps, stays on it. `initial` and `domain` are as in `solve`. A gradient is that of
+    the paths, and misses any change in which of them are absorbed.
     """
     model, ts = read_model(model), read_times(ts)
     plan = _Plan(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
     limit_steps("simulate", ts, plan.dt, plan.max_steps)
     size = plan.paths * (2 * ts.size + 40) * precision().bits / 8
     limit_bytes(size, f"{plan.paths} paths at {ts.size} times", "Use fewer at once")
-    return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, key, plan)[0]
+    return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, random_key(key), plan)[0]
 
 
 class _Plan(eqx.Module):
@@ -75,7 +73,8 @@ def _simulate(
         (x, number), now = state, timeline.at(piece, t + h / 2)
         noise_key, wall_key = jax.random.split(jax.random.fold_in(path_key, number))
         spread = now.diffusion(x) * h
-        new = x + now.drift(x) * h + safe_sqrt(spread) * jax.random.normal(noise_key, x.shape)
+        drift, slope = jax.jvp(now.drift, (x,), (jnp.ones_like(x),))
+        new = x + drift * h + safe_sqrt(spread) * jax.random.normal(noise_key, x.shape)
         moved = wrap(new, lo, hi) if ring else _reflected(new, lo, hi)
         if any(domain.absorbing):
             chance = jax.random.uniform(wall_key, x.shape)
@@ -85,10 +84,12 @@ def _simulate(
                 met = (after <= 0) | (draw < jnp.exp(-2 * safe_divide(before * after, frozen(spread), jnp.inf)))
                 moved = jnp.where(absorbs & met, wall, moved)
             moved = jnp.where((absorbing[0] & (x == lo)) | (absorbing[1] & (x == hi)), x, moved)
-        return (moved, number + 1), jnp.zeros(())
+        overshot = (slope * h < -1) & (moved != x)  # the drift carries the path past where it would vanish
+        return (moved, number + 1), jnp.mean(overshot, dtype=x.dtype)
 
     x0 = _first_points(problem, first_key, plan.paths, (-jnp.inf, jnp.inf) if ring else (lo, hi))
-    run = march(step, (wrap(x0, lo, hi) if ring else x0, jnp.uint32(0)), timeline, Pace(1, 1, plan.max_steps, plan.dt))
+    pace = Pace(1, 1, plan.max_steps, plan.dt, allowance=0.5)
+    run = march(step, (wrap(x0, lo, hi) if ring else x0, jnp.uint32(0)), timeline, pace)
     lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
     return run.states[0].T, [*checks, *run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]

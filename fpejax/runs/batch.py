@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from fpejax.numerics.arrays import Array, Tree
+from fpejax.numerics.functions import traceable
 from fpejax.numerics.loops import in_blocks, length, padded
 from fpejax.runs import layout
 
@@ -31,10 +32,12 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
 
     @jax.jit
     def run(members: Any) -> Tree:
-        return _over_devices(lambda member: f(*member[0], **member[1]), members)
+        with traceable("f"):
+            return _over_devices(lambda member: f(*member[0], **member[1]), members)
 
     @functools.wraps(f, updated=())
     def batched(*args: Any, **kwargs: Any) -> Tree:
+        args, kwargs = jax.tree.map(lambda x: np.array(x) if _is_table(x) else x, (args, kwargs), is_leaf=_is_table)
         _check_sizes(args, kwargs)
         return jax.tree.map(_unpinned, run(jax.tree.map(_unpinned, (args, kwargs))))
 
@@ -75,6 +78,11 @@ def _unpinned(leaf: Array) -> Array:
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(_unpinned(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
     return jax.device_put(np.asarray(leaf))
+
+
+def _is_table(node: Any) -> bool:
+    """Whether it is a list of plain numbers, or of such lists, which stands for an array and not for a pytree."""
+    return isinstance(node, list) and bool(node) and all(np.isscalar(item) or _is_table(item) for item in node)
 
 
 def _check_sizes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fpejax.numerics.optional import import_xarray
 from fpejax.runs.trees import named_leaves
 
 if TYPE_CHECKING:
@@ -32,10 +33,6 @@ class SweepResult:
 
     def to_xarray(self) -> "xarray.Dataset":
         """One variable for each leaf of `values`. The axes and the masks are coordinates."""
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError('to_xarray needs xarray: pip install "fpejax[xarray]".') from error
         taken = set(self.axes)
         grid = tuple(self.axes)
         variables = {}
@@ -45,7 +42,7 @@ class SweepResult:
             variables[name] = ((*grid, *inner), leaf)
         masks = {"failed": self.failed} | ({"pending": self.pending} if self.pending.any() else {})
         labels: dict[str, Any] = {_claim(name, taken): (grid, mask) for name, mask in masks.items()}
-        return xarray.Dataset(variables, self.axes | labels)
+        return import_xarray().Dataset(variables, self.axes | labels)
 
     def __repr__(self) -> str:
         pending = f", {np.count_nonzero(self.pending):,} pending" if self.pending.any() else ""

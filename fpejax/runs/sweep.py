@@ -13,6 +13,7 @@ import numpy as np
 
 from fpejax.numerics.arrays import Array, count
 from fpejax.numerics.checks import warn
+from fpejax.numerics.functions import traceable
 from fpejax.numerics.programs import digest
 from fpejax.numerics.progress import progress_bar
 from fpejax.runs import hosts, trees
@@ -107,7 +108,8 @@ def _trace(f: Callable[[Any], Any], axes: Axes) -> tuple[Any, Any]:
         raise ValueError(f"f must be a function of a dict of parameters; got {f!r}.")
     # JAX keeps the trace of a function it has seen, with the values that it closed over then.
     trace = jax.make_jaxpr(lambda params: f(params), return_shape=True)
-    program, member = trace({name: axis[0] for name, axis in axes.items()})
+    with traceable("f(params)"):
+        program, member = trace({name: axis[0] for name, axis in axes.items()})
     if any(isinstance(value, jax.core.Tracer) for value in [jnp.negative(0), *program.consts]):
         raise ValueError("sweep returns NumPy arrays, so it cannot run under jit, vmap or grad. Use batch.")
     for name, leaf in trees.named_leaves(member):
@@ -147,7 +149,6 @@ def _compute(
 
 
 def _progress_bar(table: Table, wanted: bool) -> Any:
-
     size = table.pending.size
     done = size - int(np.count_nonzero(table.pending))
     return progress_bar(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)

@@ -31,6 +31,11 @@ def test_paths_keep_to_where_the_model_is_defined():
         fp.simulate(textbook(a3=-1, q0=1), [0, 1], KEY, 4000, dt=1e-3, initial=fp.Point(100))
 
 
+def test_a_step_above_the_relaxation_time_is_flagged():
+    with pytest.warns(fp.AccuracyWarning, match="dt = 0.001 is too long"):
+        fp.simulate(textbook(a1=-1500, q0=1), [0, 1], KEY, 4000, dt=1e-3, initial=fp.Point(0))
+
+
 def test_reflecting_walls_and_rings_keep_the_paths():
     inside = fp.simulate(
         textbook(a1=-1, q0=2), [0, 2], KEY, 4000, dt=1e-3, initial=fp.Point(1), domain=fp.Interval(-1, 1)

@@ -134,7 +134,12 @@ def test_an_accelerator_gets_one_wide_vmap(monkeypatch):
     assert "tensor<7x100xf64>" in lowered.as_text()
 
 
-@pytest.mark.parametrize("args", [(), (1.0,), (np.ones(2), np.ones(3)), (np.ones(2), 1.0), ([1.0, 2.0],)])
+def test_a_list_of_numbers_is_an_array():
+    result = batch(lambda row, p: row[0] * p["a"])([[1, 2], [3, 4], [5, 6]], {"a": [0.5, 1, 2]})
+    assert result.tolist() == [0.5, 3, 10]
+
+
+@pytest.mark.parametrize("args", [(), (1.0,), (np.ones(2), np.ones(3)), (np.ones(2), 1.0)])
 def test_arguments_without_one_leading_axis_are_refused(args):
     with pytest.raises(ValueError, match="one leading axis of the same length"):
         batch(lambda *args: 0.0)(*args)
