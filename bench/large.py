@@ -6,12 +6,14 @@ from bench.measure import duration, in_new_process
 
 COLUMNS = ("Job", "Time", "Peak memory of the process")
 SCRIPT = """
-import resource, sys, time, numpy as np, fpejax as fp
+import os, resource, time, numpy as np, fpejax as fp
 from bench.workload import TS
 fp.configure()
 start = time.perf_counter()
 {}
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+if os.path.exists("/proc/self/status"):  # on Linux, ru_maxrss starts from that of the parent process
+    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 print(time.perf_counter() - start, peak)
 """
 SWEEP = """

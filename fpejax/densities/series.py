@@ -7,8 +7,8 @@ import numpy as np
 
 from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
-from fpejax.numerics import bases, panels
-from fpejax.numerics.arrays import Array, by_precision, frozen, safe_divide, safe_log
+from fpejax.numerics import bases, layout, panels
+from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
 from fpejax.numerics.panels import Panels
 
 
@@ -73,30 +73,22 @@ class SeriesDensity(Density):
     def _rule(self) -> tuple[Array, Array]:
         """Nodes at which the series is near its own error get no weight."""
         x, w = super()._rule()
-        return x, jnp.where(frozen(self)._clearance(*frozen((x, w)))[1] < 1, 0.0, w)
+        still, nodes, weights = frozen((self, x, w))
+        q = jax.vmap(lambda xi: bases.evaluate(still.terms, xi, self.fourier))(still.chart.xi(nodes))
+        return x, jnp.where(q < noise_floor(still.terms, nodes, q, q * weights / still.chart.stretch(nodes)), 0.0, w)
 
-    def _clearance(self, x: Array, w: Array) -> tuple[Array, Array]:
-        """p at the nodes of a rule, and the factor by which it exceeds the least value to be trusted.
 
-        The last terms of the series give its error. Error also gathers in low, smooth humps far out in
-        a tail, where x is so large that they would swamp a moment, so their height counts out there.
-        """
-        q = jax.vmap(lambda xi: bases.evaluate(self.terms, xi, self.fourier))(self.chart.xi(x))
-        p, size = q / self.chart.stretch(x), jnp.abs(self.terms[0, 0])
-        error = jnp.minimum(10 * jnp.max(jnp.abs(self.terms[-4:])) + by_precision(1e-13, 1e-6) * size, 1e-6 * size)
-        below = jnp.cumsum(w * p) / jnp.sum(w * p)
-        low, high = jnp.argmax(below > 0.25), jnp.argmax(below > 0.75)
-        far = jnp.abs(x - x[low]) > 50 * (x[jnp.minimum(high + 1, x.size - 1)] - x[jnp.maximum(low - 1, 0)])
-        beside = jnp.pad(q, 1)
-        humps = far & (q >= beside[:-2]) & (q >= beside[2:]) & (q < 3e-6 * size)
-        error = jnp.where(far, jnp.maximum(error, 2 * jnp.max(jnp.where(humps, q, 0.0))), error)
-        return p, safe_divide(q, 3 * error)
+def noise_floor(terms: Array, x: Array, q: Array, masses: Array) -> Array:
+    """The least value to be trusted of a series that, at the points x, has the values q and stands for `masses`.
 
-    def _trial_moments(self) -> Array:
-        """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in a second row without the faintest part of the tails."""
-        x, w = super()._rule()
-        p, clearance = self._clearance(x, w)
-        distance = jnp.abs(x - x[jnp.argmax(w * p)])
-        average = jnp.vectorize(lambda p, f: panels.average(x, w, p, f, self.open_ends), signature="(n),(n)->()")
-        kept = clearance >= np.array([1, 20])[:, None, None]
-        return average(jnp.where(kept, p, 0.0), jnp.stack([distance, distance**2]))
+    The last terms give its error. Error also gathers in low, smooth humps far out in a tail, where
+    x is so large that they would swamp a moment, so their height counts out there.
+    """
+    size = jnp.abs(terms[0, 0])
+    error = jnp.minimum(10 * jnp.max(jnp.abs(terms[-4:])) + by_precision(1e-13, 1e-6) * size, 1e-6 * size)
+    below = layout.running_sum(masses)
+    low, high = jnp.argmax(below > 0.25 * below[-1]), jnp.argmax(below > 0.75 * below[-1])
+    far = jnp.abs(x - x[low]) > 50 * (x[jnp.minimum(high + 1, x.size - 1)] - x[jnp.maximum(low - 1, 0)])
+    beside = jnp.pad(q, 1)
+    humps = far & (q >= beside[:-2]) & (q >= beside[2:]) & (q < 3e-6 * size)
+    return 3 * jnp.where(far, jnp.maximum(error, 2 * jnp.max(jnp.where(humps, q, 0.0))), error)

@@ -9,7 +9,7 @@ from jax import lax
 from fpejax.densities.base import clamp
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
-from fpejax.densities.series import Chart, SeriesDensity
+from fpejax.densities.series import Chart, SeriesDensity, noise_floor
 from fpejax.methods import fluxes
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.methods.frame import Frame
@@ -18,7 +18,7 @@ from fpejax.methods.survey import Survey
 from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics import bases, extrapolation
+from fpejax.numerics import bases, extrapolation, panels
 from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, setting
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.exponential import exponential_action
@@ -71,13 +71,15 @@ class Spectral(Method):
         masses, stepping = self._propagate(problem.timeline, basis, generator, start)
         q = jnp.where(alive, masses / basis.weights, 0.0)
         terms = jnp.einsum("kcn,tn->tkc", basis.to_terms, q)
-        density = jax.vmap(lambda row: SeriesDensity(row, chart, frame.open_ends, fourier, ring))(terms)
         error = _series_error(terms).at[: problem.first_spread_row].set(0)
         shares = (jnp.abs(q) / jnp.abs(q).max(axis=1, keepdims=True))[:, np.array([0, -1])]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(shares < 10 * error[:, None], 0.0, shares)[problem.first_spread_row :]
         at_edges = frame.checks(tail, shares, by_precision(1e-4, 1e-2), 3e-3 if fourier else np.inf)
-        checks = [*at_edges, *stepping, self._resolution(problem, error), _firm_moments(problem, density)]
+        resolved = self._resolution(problem, error)
+        firm = _firm_moments(problem, *frozen((terms, q, x, chart.stretch(x))), basis.weights, frame.open_ends)
+        checks = [*at_edges, *stepping, resolved, firm._replace(holds=firm.holds | ~resolved.holds)]
+        density = jax.vmap(lambda row: SeriesDensity(row, chart, frame.open_ends, fourier, ring))(terms)
         return Evolution(density, checks, q @ basis.weights, jnp.where(absorbing, masses[:, np.array([0, -1])], 0.0))
 
     def _propagate(
@@ -125,9 +127,19 @@ def _series_error(terms: Array) -> Array:
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _firm_moments(problem: Problem, density: SeriesDensity) -> Check:
+def _firm_moments(
+    problem: Problem, terms: Array, q: Array, x: Array, stretch: Array, weights: Array, open_ends: Array
+) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
-    whole, cut = jax.vmap(SeriesDensity._trial_moments, out_axes=1)(frozen(density))
+    average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
+
+    def trials(terms: Array, q: Array) -> Array:
+        """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in a second row without the faintest part of the tails."""
+        kept = q >= np.array([1, 20])[:, None, None] * noise_floor(terms, x, q, q * weights)
+        distance = jnp.abs(x - x[jnp.argmax(q)])
+        return average(jnp.where(kept, q / stretch, 0.0), jnp.stack([distance, distance**2]))
+
+    whole, cut = jax.vmap(trials, out_axes=1)(terms, q)
     # A tail that is still spreading can look like a divergent one, so a moment must be infinite from the start.
     endless = jnp.isinf(whole) & jnp.isinf(whole[0]) & (problem.first_spread_row == 0)
     doubtful = ~endless & (jnp.abs(cut - whole) > by_precision(3e-3, 3e-2) * jnp.minimum(cut, whole))

@@ -25,21 +25,26 @@ def exponential_action(generator: Array, start: Array, times: Array) -> Array:
     digits = jnp.round(frozen(times) / unit)
     small, remainders = unit * generator, times / unit - digits
 
-    def taylor(states: Array, k: Array) -> tuple[Array, None]:
-        return start + (remainders / k)[:, None] * (states @ small.T), None
+    def taylor(term: Array, k: Array) -> tuple[Array, Array]:
+        return jnp.sum(small * term, axis=1) / k, term
 
-    states = lax.scan(taylor, jnp.broadcast_to(start, (times.size, start.size)), jnp.arange(_TERMS - 3.0, 0, -1))[0]
+    # Each time starts from its remainder, which is at most half a unit.
+    states = jnp.polyval(lax.scan(taylor, start, jnp.arange(1.0, _TERMS - 1))[1][::-1], remainders[:, None])
 
     def double(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         def apply(old: tuple[Array, Array]) -> tuple[Array, Array]:
             states, change = old
-            change -= jnp.mean(change, axis=0)  # rounding would otherwise double the error in the mass
-            wanted = jnp.floor(digits / 2**k) % 2
-            return states + wanted[:, None] * (states @ change.T), 2 * change + change @ change
+            change -= jnp.mean(change, axis=1, keepdims=True)  # rounding would otherwise double the error in the mass
+            moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [times.size])
+            return states + (jnp.floor(digits / 2**k) % 2)[:, None] * moved, 2 * change + squared
 
         return when(k <= doublings, apply, carry), None
 
-    return lax.scan(double, (states, _expm1(small)), jnp.arange(float(_MOST_DOUBLINGS)))[0][0]
+    def block(carry: tuple[Array, Array], ks: Array) -> tuple[tuple[Array, Array], None]:
+        """Most of the doublings are not needed, and a block of them is skipped for the price of one."""
+        return when(ks[0] <= doublings, lambda old: lax.scan(double, old, ks)[0], carry), None
+
+    return lax.scan(block, (states, _expm1(small.T)), jnp.arange(float(_MOST_DOUBLINGS)).reshape(4, -1))[0][0]
 
 
 def _expm1(matrix: Array) -> Array:
