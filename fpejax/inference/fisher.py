@@ -31,10 +31,10 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         if params is not None:
             raise ValueError("With params, the first argument must be a function from params to a density.")
         family, params = (family.density if isinstance(family, Solution) else family)._own_parameters()
-        sizes = jnp.zeros(len(params))
+        sizes: list[Array] = [0.0] * len(params)
     elif callable(family):
         params = named_numbers(params)
-        sizes = jnp.stack(list(params.values()))
+        sizes = list(params.values())
     else:
         raise ValueError(f"fisher takes a density, or a function and its params; got {family!r}.")
     names = tuple(sorted(params))
@@ -51,30 +51,36 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
             raise ValueError(f"family(params) must return a density or a solution; got {result!r}.")
         return eqx.partition(result, eqx.is_inexact_array)
 
-    def along(direction: Array) -> Any:
-        change = [d * jnp.ones_like(v) for d, v in zip(direction, values, strict=True)]
+    def along(direction: list[Array]) -> Any:
+        change = [jnp.broadcast_to(d, v.shape) for d, v in zip(direction, values, strict=True)]
         return jax.jvp(outcomes, (values,), (change,), has_aux=True)
 
-    numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(np.eye(len(names), dtype=values[0].dtype))
-    matrix, complete = _information(numbers[:2], changes[:2], rest[:2], sizes)
+    directions = list(np.eye(len(names), dtype=values[0].dtype))
+    numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(directions)
+    matrix, complete, ok = _information(numbers[:2], changes[:2], rest[:2], rest[2], sizes)
     message = (
         "The Fisher integral has not converged: the density's tail is too heavy, or its support moves with a "
         "parameter. The entries are too small, and may be infinite."
     )
     enforce([verify(Status.TRUNCATED, complete, message)])
-    return FisherMatrix(names, matrix, complete & jnp.all(rest[2]) & ~jnp.isnan(matrix).any())
+    return FisherMatrix(names, matrix, ok)
 
 
 @jax.jit
-def _information(numbers: Any, changes: Any, rest: Any, sizes: Array) -> tuple[Array, Array]:
-    """The matrices of an array of densities, from the derivatives of their fields on a last axis."""
+def _information(numbers: Any, changes: Any, rest: Any, sound: Array, sizes: list[Array]) -> tuple[Array, Array, Array]:
+    """The matrices of an array of densities, whether their integrals converged, and whether all is well.
+
+    `changes` holds the derivatives of the densities' fields, on a last axis.
+    """
     shape, integrate = numbers[1].shape[:-1], _integrate
     for _ in shape:
         integrate = jax.vmap(integrate)
     matrix, complete = integrate(numbers, changes, rest)
     # If doubling a parameter changes ln p by mere rounding, it has no effect, and its row is noise.
-    idle = (sizes != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * sizes**2 < by_precision(1e-24, 1e-11))
-    return jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), jnp.all(complete | idle)
+    size = jnp.stack(sizes)
+    idle = (size != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * size**2 < by_precision(1e-24, 1e-11))
+    matrix, complete = jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), jnp.all(complete | idle)
+    return matrix, complete, complete & jnp.all(sound) & ~jnp.isnan(matrix).any()
 
 
 def _integrate(numbers: Any, changes: Any, rest: Any) -> tuple[Array, Array]:
