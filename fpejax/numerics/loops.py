@@ -45,7 +45,8 @@ def repeat(step: Callable[[Array, Tree], Tree], state: Tree, times: Array, bound
 def in_blocks(f: Callable[[Any], Tree], members: Any, most: int) -> Tree:
     """`jax.vmap(f)(members)`, in equal blocks of at most `most` members, one block at a time."""
     size = length(members)
-    block = even_share(size, most)
+    # Blocks that divide the members exactly need no padding, whose removal would copy every result.
+    block = next((n for n in range(min(most, size), most // 2, -1) if size % n == 0), even_share(size, most))
     blocks = math.ceil(size / block)
     if block == 1:
         return lax.map(f, members)

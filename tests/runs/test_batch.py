@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fpejax.numerics.loops import in_blocks
 from fpejax.runs import layout
 from fpejax.runs.batch import batch
 
@@ -124,6 +125,15 @@ def test_only_scalar_work_is_vectorised_on_a_cpu():
     assert block(lambda r: jax.lax.while_loop(lambda y: y[0] < 9, lambda y: y + r, jnp.ones(64))) == 1
     assert block(lambda r: jnp.sin(r * jnp.arange(1e5)).sum()) == 1
     assert min(block(decay), block(saves_much), block(lambda r: (grid_decay(r), r)[1])) >= 100
+
+
+@pytest.mark.parametrize(("size", "blocks"), [(5000, "[10,500]"), (1031, "[3,344]"), (300, "[1,300]")])
+def test_blocks_divide_the_members_where_they_can(size, blocks):
+    def run(members):
+        return in_blocks(lambda x: x + 1, members, 512)
+
+    assert_allclose(run(np.arange(size)), np.arange(1, size + 1))
+    assert blocks in str(jax.make_jaxpr(run)(np.arange(size)))
 
 
 def test_an_accelerator_gets_one_wide_vmap(monkeypatch):
