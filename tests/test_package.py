@@ -8,7 +8,8 @@ from pathlib import Path
 import fpejax as fp
 
 ROOT = Path(__file__).parent.parent
-LAYERS = "numerics config < densities signals < models < methods < problems < inference runs < plot paper cli __main__"
+LAYERS = """numerics config < densities signals < models < stepping < grids < methods < problems
+    < inference runs < plot paper cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
 RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Solution", "SweepResult"}

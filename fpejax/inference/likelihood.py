@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 from fpejax.inference import terms
 from fpejax.inference.data import Snapshots, Trajectory
 from fpejax.inference.terms import Builder, Terms
+from fpejax.inference.transitions import Transition
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
-from fpejax.methods.transitions import Transition
 from fpejax.models.base import is_constant, signals_of
 from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.numerics.arrays import Array, real, row

@@ -11,13 +11,13 @@ import numpy as np
 
 from fpejax.densities.base import each
 from fpejax.densities.point import Point
+from fpejax.grids.support import find_support
+from fpejax.inference.transitions import Patch, Transition, lay_patch, log_transition
 from fpejax.methods.base import Method
 from fpejax.methods.moments import Moments
 from fpejax.methods.solution import Solution
-from fpejax.methods.transitions import Patch, Transition, lay_patch, log_transition
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
-from fpejax.models.support import find_support
 from fpejax.numerics.arrays import Array, row
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.loops import in_blocks

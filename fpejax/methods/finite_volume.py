@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.densities.grid import GridDensity, volumes
-from fpejax.methods import fluxes
+from fpejax.grids import fluxes
+from fpejax.grids.frame import Frame
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
-from fpejax.methods.frame import Frame
-from fpejax.methods.march import MAX_STEPS, Pace, march
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, row, setting
-from fpejax.numerics.chains import Solver, chain_solver, ring_solver
 from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.tridiagonal import Solver, chain_solver, ring_solver
+from fpejax.stepping.march import MAX_STEPS, Pace, march
 
 _DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
 

@@ -14,17 +14,17 @@ from fpejax.densities.family import FamilyDensity
 from fpejax.densities.function import FunctionDensity
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
+from fpejax.grids.support import find_support
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
-from fpejax.models.support import find_support
 from fpejax.numerics import extrapolation, layout
 from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.special import exp_differences
+from fpejax.stepping.march import MAX_STEPS, Pace, march
+from fpejax.stepping.timeline import Timeline
 
 _MOST_STRAIN = 0.1  # the variance is then off by about a fifth
 _OTHERS = "Use Projection(), FiniteVolume() or Spectral()"

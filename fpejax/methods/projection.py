@@ -11,9 +11,8 @@ from fpejax.densities.base import Density
 from fpejax.densities.family import Family
 from fpejax.densities.named import Gaussian
 from fpejax.densities.point import Point
+from fpejax.grids.start import locate_start
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.start import locate_start
 from fpejax.models.base import Model, Snapshot, signals_of
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import extrapolation, layout
@@ -22,6 +21,7 @@ from fpejax.numerics.checks import Status, require, verify
 from fpejax.numerics.layout import Layout
 from fpejax.numerics.loops import when
 from fpejax.signals import Signal
+from fpejax.stepping.march import MAX_STEPS, Pace, march
 
 
 class _State(NamedTuple):

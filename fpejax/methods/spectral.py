@@ -10,18 +10,18 @@ from fpejax.densities.base import clamp
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity, noise_floor
-from fpejax.methods import fluxes
+from fpejax.grids import fluxes
+from fpejax.grids.frame import Frame
+from fpejax.grids.survey import Survey
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
-from fpejax.methods.frame import Frame
-from fpejax.methods.march import MAX_STEPS, Pace, march
-from fpejax.methods.survey import Survey
-from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import bases, extrapolation, panels
 from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, setting
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.exponential import exponential_action
+from fpejax.stepping.march import MAX_STEPS, Pace, march
+from fpejax.stepping.timeline import Timeline
 
 
 class Spectral(Method):

@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.methods.fluxes import hopping_rates
+from fpejax.grids.fluxes import hopping_rates
+from fpejax.grids.support import find_support, walls_met
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.models.domains import Interval
-from fpejax.models.support import find_support, walls_met
 from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, non_negative, real
-from fpejax.numerics.chains import chain_solver
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, verify
 from fpejax.numerics.records import Record
+from fpejax.numerics.tridiagonal import chain_solver
 from fpejax.problems.posing import read_domain, read_model
 
 

@@ -9,7 +9,6 @@ from fpejax.densities.base import Density
 from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
 from fpejax.methods.base import Method, Problem
-from fpejax.methods.timeline import Timeline
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.numerics.arrays import Array, concrete, frozen, real
@@ -17,6 +16,7 @@ from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.records import all_finite, increasing
 from fpejax.problems.resting import resting_density
+from fpejax.stepping.timeline import Timeline
 
 
 def read_model(model: Any) -> Model:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from fpejax.densities import family
 from fpejax.densities.base import Density
 from fpejax.densities.ring import RingDensity
+from fpejax.grids.support import resting_support
 from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
-from fpejax.models.support import resting_support
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import frozen
 from fpejax.numerics.checks import Check, Status, require, verify

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
+from fpejax.grids.start import locate_start
+from fpejax.grids.support import walls_met
 from fpejax.methods.base import Problem, limit_steps
-from fpejax.methods.march import Pace, march
-from fpejax.methods.start import locate_start
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
-from fpejax.models.support import walls_met
 from fpejax.numerics.arrays import Array, count, eps, frozen, precision, random_key, safe_divide, safe_sqrt, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, verify
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times
+from fpejax.stepping.march import Pace, march
 
 
 def simulate(

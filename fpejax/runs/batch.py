@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from fpejax.numerics.arrays import Array, Tree
 from fpejax.numerics.functions import traceable
 from fpejax.numerics.loops import in_blocks, length, padded
-from fpejax.runs import layout
+from fpejax.runs import placement
 
 _AXIS = "fpejax_members"
 
@@ -45,7 +45,7 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
-    size, devices = length(members), layout.local_devices()
+    size, devices = length(members), placement.local_devices()
     if size == 0:
         return jax.vmap(f)(members)
     # Under a mesh, an outer batch or the user has already shared out the devices.
@@ -62,18 +62,18 @@ def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
 
 
 def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
-    if not layout.on_cpu():
+    if not placement.on_cpu():
         return jax.vmap(f)(members)
     traced_once = jax.jit(f)
     program = traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr
-    return in_blocks(traced_once, members, layout.block_size(program))
+    return in_blocks(traced_once, members, placement.block_size(program))
 
 
 def _unpinned(leaf: Array) -> Array:
     """The array, free to move: JAX refuses to combine arrays that are pinned to different devices."""
     if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
         return leaf
-    if not leaf.committed or not leaf.is_fully_addressable or len(layout.local_devices()) == 1:
+    if not leaf.committed or not leaf.is_fully_addressable or len(placement.local_devices()) == 1:
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(_unpinned(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))

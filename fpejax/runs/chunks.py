@@ -7,7 +7,7 @@ import jax
 
 from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.loops import even_share
-from fpejax.runs import layout
+from fpejax.runs import placement
 
 _CPU_CHUNK_BYTES = 2**26
 _UNKNOWN_DEVICE_BYTES = 2**32
@@ -23,22 +23,22 @@ def chunk_size(program: Any, size: int, result_bytes: int, wanted: int | None) -
     """The chunk for `size` members, each of which runs `program` and returns `result_bytes`."""
     share = math.ceil(size / jax.process_count())
     member_bytes = result_bytes + sum(array.dtype.itemsize for array in program.in_avals)
-    if not layout.on_cpu():
-        member_bytes += _LIVE_ARRAYS * layout.widest_bytes(program)
+    if not placement.on_cpu():
+        member_bytes += _LIVE_ARRAYS * placement.widest_bytes(program)
     if wanted is not None:
         chunk = min(wanted, share)
         limit_bytes(chunk * member_bytes, f"A chunk of {chunk:,} members", "Pass a smaller `chunk` or none")
         return chunk
-    devices = len(layout.local_devices())
+    devices = len(placement.local_devices())
     device_share = math.ceil(share / devices)
     most = _device_bytes() // member_bytes
-    if layout.on_cpu():
-        most = min(most, max(_BLOCKS_PER_CALL * layout.block_size(program), device_share // _MOST_CHUNKS))
+    if placement.on_cpu():
+        most = min(most, max(_BLOCKS_PER_CALL * placement.block_size(program), device_share // _MOST_CHUNKS))
     return min(share, devices * even_share(device_share, max(1, most)))
 
 
 def _device_bytes() -> int:
-    devices = layout.local_devices()
-    if layout.on_cpu():
+    devices = placement.local_devices()
+    if placement.on_cpu():
         return _CPU_CHUNK_BYTES // len(devices)
     return (devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES) // 4

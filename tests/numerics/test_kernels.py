@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from fpejax.numerics import chains, special
+from fpejax.numerics import special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
 
@@ -24,7 +24,7 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(backend, monke
 
     @jax.jit
     def both(source):
-        solved, transposed = jax.vjp(chains.chain_solver(left, right), source)
+        solved, transposed = jax.vjp(tridiagonal.chain_solver(left, right), source)
         return solved, *transposed(source)
 
     np.testing.assert_allclose(both(source), exact, rtol=1e-12)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fpejax.numerics.loops import in_blocks
-from fpejax.runs import layout
+from fpejax.runs import placement
 from fpejax.runs.batch import batch
 
 
@@ -116,7 +116,7 @@ def test_every_device_takes_a_share():
 
 def test_only_scalar_work_is_vectorised_on_a_cpu():
     def block(f):
-        return layout.block_size(jax.make_jaxpr(f)(1.0))
+        return placement.block_size(jax.make_jaxpr(f)(1.0))
 
     def saves_much(rate):
         return jax.lax.scan(lambda y, _: (rate * y, y), 1.0, length=100)[1]
@@ -137,7 +137,7 @@ def test_blocks_divide_the_members_where_they_can(size, blocks):
 
 
 def test_an_accelerator_gets_one_wide_vmap(monkeypatch):
-    monkeypatch.setattr(layout, "on_cpu", lambda: False)
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
     rates = np.linspace(0.0, 1.0, 13)
     assert_allclose(batch(grid_decay)(rates), (1 - rates / 10) ** 5)
     lowered = jax.jit(batch(grid_decay)).trace(rates).lower(lowering_platforms=("cuda",))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fpejax import AccuracyWarning
-from fpejax.runs import chunks, layout
+from fpejax.runs import chunks, placement
 from fpejax.runs.sweep import sweep
 
 X, N = np.array([0.5, 1.5, 2.5]), np.arange(5)
@@ -78,7 +78,7 @@ def test_a_million_members_take_little_more_than_their_results():
 
 @pytest.mark.parametrize("cpu", [True, False])
 def test_the_default_chunk_shrinks_as_members_grow(cpu, monkeypatch):
-    monkeypatch.setattr(layout, "on_cpu", lambda: cpu)
+    monkeypatch.setattr(placement, "on_cpu", lambda: cpu)
     small = chunks.chunk_size(jax.make_jaxpr(jnp.sin)(1.0), 10**6, 8, None)
     large = chunks.chunk_size(jax.make_jaxpr(lambda x: x * jnp.ones(10**6))(1.0), 10**6, 8 * 10**6, None)
     assert small > 1000 and 1 <= large <= 8

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fpejax.methods.timeline import Timeline
 from fpejax.numerics.arrays import Array, Tree, by_precision, choose, eps, frozen, row, safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.loops import anywhere
+from fpejax.stepping.timeline import Timeline
 
 MAX_STEPS = 16_384
 _BLOCK = 32

@@ -13,15 +13,15 @@ from jax import lax
 
 from fpejax.densities.grid import volumes
 from fpejax.densities.point import Point
-from fpejax.methods import fluxes
-from fpejax.methods.base import Problem
-from fpejax.methods.start import Start, locate_start
+from fpejax.grids import fluxes
+from fpejax.grids.start import Start, locate_start
+from fpejax.grids.support import walls_met
 from fpejax.models.base import Snapshot
-from fpejax.models.support import walls_met
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import Array, at_ends, by_precision, eps, frozen, safe_divide, tiny
-from fpejax.numerics.chains import chain_solver
 from fpejax.numerics.layout import Support
+from fpejax.numerics.tridiagonal import chain_solver
+from fpejax.stepping.problem import Problem
 
 _CELLS = 128
 _MOST_PASSES = 8

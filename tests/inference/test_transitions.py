@@ -5,8 +5,8 @@ import pytest
 import scipy.stats
 
 import fpejax as fp
-from fpejax.methods.transitions import Transition, lay_patch, log_transition
-from fpejax.models.support import find_support
+from fpejax.grids.support import find_support
+from fpejax.inference.transitions import Transition, lay_patch, log_transition
 from tests.cases import cir_transition, ou_transition, textbook
 
 LINE = fp.Interval(-np.inf, np.inf)

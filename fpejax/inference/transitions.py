@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 
 from fpejax.densities.grid import volumes
-from fpejax.methods import fluxes
+from fpejax.grids import fluxes
+from fpejax.grids.support import walls_met
 from fpejax.models.base import Model, Snapshot, is_constant, signals_of
 from fpejax.models.domains import Interval
-from fpejax.models.support import walls_met
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, tiny
-from fpejax.numerics.chains import Solver, chain_solver
 from fpejax.numerics.layout import Support
+from fpejax.numerics.tridiagonal import Solver, chain_solver
 from fpejax.signals import schedule
 
 # In standard deviations. A path that is pinned at both ends strays so far with probability exp(-18).

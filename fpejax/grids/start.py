@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.densities.point import Point
-from fpejax.methods.base import Problem
-from fpejax.models.support import find_support
+from fpejax.grids.support import find_support
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, by_precision, frozen, non_negative, tiny
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
+from fpejax.stepping.problem import Problem
 
 
 class Start(NamedTuple):

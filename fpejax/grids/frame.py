@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from fpejax.methods.base import Problem
-from fpejax.methods.survey import Survey, survey
+from fpejax.grids.support import walls_met
+from fpejax.grids.survey import Survey, survey
 from fpejax.models.domains import Ring
-from fpejax.models.support import walls_met
 from fpejax.numerics.arrays import Array
 from fpejax.numerics.checks import Check, Status, verify
+from fpejax.stepping.problem import Problem
 
 
 class Frame(NamedTuple):

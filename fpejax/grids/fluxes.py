@@ -10,8 +10,8 @@ from fpejax.densities.point import Point
 from fpejax.models.base import Snapshot
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, eps, frozen, tiny
-from fpejax.numerics.chains import Solver
 from fpejax.numerics.special import bernoulli_pair
+from fpejax.numerics.tridiagonal import Solver
 
 GAMMA = 1 - np.sqrt(0.5)
 

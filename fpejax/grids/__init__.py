@@ -1,0 +1,1 @@
+"""Where the mass can go, where the nodes go, and the birth-death chain on them."""
