@@ -75,7 +75,7 @@ def refined(grid: Panels, log_density: Array) -> Layout:
     x, w = (part.ravel() for part in grid.rule())
     level = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density).ravel()
     below = jnp.cumsum(jax.nn.softmax(level + safe_log(w)))
-    low, median, high = jnp.searchsorted(below, jnp.array([0.25, 0.5, 0.75]))
+    low, median, high = jnp.sum(below < np.array([[0.25], [0.5], [0.75]]), axis=1)
     width = jnp.maximum((x[high] - x[low]) * 0.75, w[median])
 
     level = jnp.maximum(level - level[median], -1 / eps())
@@ -93,13 +93,24 @@ def spread(x: Array, pivots: Array, amounts: Array, shares: Array) -> Array:
     """The points below which the given shares of `amounts`, one for each gap in x, lie."""
     total = running_sum(jnp.append(0.0, amounts))
     target = shares * total[-1]
-    i = jnp.clip(jnp.searchsorted(total, target) - 1, 0, amounts.size - 1)
+    i = jnp.clip(panels.search(total, target) - 1, 0, amounts.size - 1)
     return panels.between(x[i], x[i + 1], pivots[i], jnp.clip(safe_divide(target - total[i], amounts[i]), 0, 1))[0]
 
 
-def running_sum(values: Array, reverse: bool = False) -> Array:
-    """Cumulative sums along the first axis. Added in order, those of positive terms never fall."""
-    return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values, reverse=reverse)[1]
+def running_sum(values: jax.Array, reverse: bool = False) -> jax.Array:
+    """Cumulative sums along the first axis. Those of positive terms never fall."""
+
+    def in_order(values: jax.Array) -> jax.Array:
+        return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values, reverse=reverse)[1]
+
+    def in_parallel(values: jax.Array) -> jax.Array:
+        sums = lax.cumsum(values, reverse=reverse)
+        # Neighbouring sums are grouped differently, so rounding can put them out of order.
+        highest = lax.cummax(frozen(sums), reverse=reverse)
+        fallen = (values >= 0).all(axis=0) & (sums < highest)
+        return jnp.where(fallen, sums + frozen(highest - sums), sums)
+
+    return lax.platform_dependent(values, cpu=in_order, default=in_parallel)
 
 
 def settle(log_density: Callable[[Panels, Array], Array], support: Support, layout: Layout) -> Layout:

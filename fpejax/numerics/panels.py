@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
 
@@ -63,7 +64,13 @@ class Panels(eqx.Module):
 
 def locate(edges: Array, x: Array) -> Array:
     """The index of the interval between sorted `edges` that holds x, or of the nearest one."""
-    return jnp.clip(jnp.searchsorted(frozen(edges), frozen(x), side="right") - 1, 0, edges.size - 2)
+    return jnp.clip(search(edges, x, "right") - 1, 0, edges.size - 2)
+
+
+def search(ordered: jax.Array, x: ArrayLike, side: str = "left") -> jax.Array:
+    """`jnp.searchsorted`. Off the CPU its bisection is unrolled, since each pass of a loop launches kernels."""
+    rolled, unrolled = (functools.partial(jnp.searchsorted, side=side, method=m) for m in ("scan", "scan_unrolled"))
+    return jax.lax.platform_dependent(frozen(ordered), frozen(x), cpu=rolled, default=unrolled)
 
 
 def plain(edges: Array, open_ends: Array, order: int) -> Panels:
