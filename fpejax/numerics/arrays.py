@@ -33,15 +33,27 @@ def by_precision(double: float, single: float) -> float:
     return double if precision().bits == 64 else single
 
 
+def shown(value: Any) -> str:
+    """`repr(value)` for a message, with words in place of what is only traced."""
+
+    class Unknown:
+        def __repr__(self) -> str:
+            return "a traced value"
+
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return repr(value)
+    return repr(jax.tree.map(lambda leaf: Unknown() if isinstance(leaf, jax.core.Tracer) else leaf, value))
+
+
 def real(value: Any, name: str, ndim: int | None = None) -> Array:
     """`value` as an array of the default float type, or an error that names the argument."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     try:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} must be a number or a regular array; got {value!r}.") from error
+        raise ValueError(f"{name} must be a number or a regular array; got {shown(value)}.") from error
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must be real and numeric; got {value!r}.")
+        raise ValueError(f"{name} must be real and numeric; got {shown(value)}.")
     if ndim == 0 and array.ndim:
         raise ValueError(
             f"{name} must be a single number; got an array of shape {array.shape}. "
@@ -56,7 +68,7 @@ def real(value: Any, name: str, ndim: int | None = None) -> Array:
 def named_numbers(params: Any) -> dict[str, Array]:
     """A dict of single numbers, sorted by name as JAX sorts it."""
     if not isinstance(params, Mapping) or not params or not all(isinstance(name, str) for name in params):
-        raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {params!r}.')
+        raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {shown(params)}.')
     return {name: real(params[name], f"params[{name!r}]", 0) for name in sorted(params)}
 
 
@@ -65,7 +77,7 @@ def count(value: Any, name: str, least: int) -> int:
     known = concrete(value)
     whole = known is not None and known.ndim == 0 and known.dtype.kind in "iuf" and np.isfinite(known)
     if not whole or value != int(value) or value < least:
-        raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {value!r}.")
+        raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {shown(value)}.")
     return int(value)
 
 
@@ -73,13 +85,13 @@ def setting(value: Any, name: str) -> float:
     """`value` as a positive Python float: a step or a length, which must be known when tracing."""
     known = concrete(real(value, name, 0))
     if known is None or not 0 < known < np.inf:
-        raise ValueError(f"{name} must be a fixed positive number; got {value!r}.")
+        raise ValueError(f"{name} must be a fixed positive number; got {shown(value)}.")
     return float(value)
 
 
 def random_key(key: Any) -> Array:
     if not isinstance(key, jax.Array | np.ndarray):
-        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {shown(key)}.")
     return key
 
 

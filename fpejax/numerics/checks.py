@@ -4,20 +4,22 @@ With concrete values a failed check raises or warns. Under `jit` or `vmap` it tr
 result, so one bad member of a batch leaves the others alone and no host callback is needed.
 """
 
+import dataclasses
 import enum
 import functools
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array, Tree, concrete, frozen
+from fpejax.numerics.arrays import Array, Tree, concrete, frozen, precision
+from fpejax.numerics.staging import is_traced, stage
 
 MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 2**32
@@ -42,12 +44,14 @@ class Status(enum.IntEnum):
 _FATAL = (Status.INVALID, Status.UNFINISHED)
 
 
-class Check(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Check:
     """A condition, with the message to give if it fails and the numbers that the message quotes."""
 
-    status: Status
+    status: Status = dataclasses.field(metadata={"static": True})
     holds: Array
-    template: str
+    template: str = dataclasses.field(metadata={"static": True})
     values: dict[str, Array]
 
     def complaint(self) -> str | None:
@@ -88,17 +92,18 @@ class Report(eqx.Module):
     forms: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
-        self.holds = jnp.stack([check.holds for check in checks])
+        checks = frozen(list(checks))
+        xp: Any = jnp if is_traced(checks) else np  # NumPy compiles nothing
+        checks = jax.tree.map(xp.asarray, checks)
         # An array is quoted by its range. A check that holds quotes nothing, so it holds no NaN.
         quoted = [
-            jnp.where(check.holds, 0.0, end)
+            xp.where(check.holds, 0.0, end)
             for check in checks
             for value in check.values.values()
-            for end in (
-                (jnp.min(value, initial=np.inf), jnp.max(value, initial=-np.inf)) if np.ndim(value) else [value]
-            )
+            for end in ((xp.min(value, initial=np.inf), xp.max(value, initial=-np.inf)) if np.ndim(value) else [value])
         ]
-        self.numbers = frozen(jnp.stack(quoted))
+        arrays = xp.stack([check.holds for check in checks]), xp.asarray(quoted, precision().dtype)
+        self.holds, self.numbers = arrays if xp is jnp else jax.device_put(arrays)
         self.forms = tuple(
             (check.status, check.template, tuple((name, np.ndim(value) > 0) for name, value in check.values.items()))
             for check in checks
@@ -167,23 +172,28 @@ def void_unless(valid: Array, tree: Tree) -> Tree:
 
 
 def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[Any, Report]]:
-    """Compile `run(inputs, *rest) -> (result, checks)` and apply the rules for errors to it."""
+    """Apply the rules for errors to `run(inputs, *rest) -> (result, checks)`, which is made of stages."""
 
-    @jax.jit
-    def compiled(*arguments: Any) -> tuple[Any, Report, Array]:
+    def conclude(*arguments: Any) -> tuple[Any, Report, Array]:
         result, checks = run(*arguments)
+        if not is_traced(checks := frozen(checks)):
+            return result, Report(checks), True  # a fatal check is about to be raised
         return void_unless(passed(checks, _FATAL), result), Report(checks), passed(checks, [Status.INVALID])
 
+    whole = stage(conclude)
+    is_valid = stage(lambda *arguments: whole(*arguments)[2])
+
     def call(inputs: Any, *rest: Any) -> tuple[Any, Report]:
-        if any(_unknown(leaf) for leaf in jax.tree.leaves((inputs, rest))):
+        if not is_known((inputs, rest)):
             # An invalid member's NaNs would reach the gradient of any parameter that it shares.
             valid = is_valid(*frozen((inputs, *rest)))
             inputs = jax.tree.map(lambda x: jnp.where(valid, x, frozen(x)) if _traced(x) else x, inputs)
-        result, report, _ = compiled(inputs, *rest)
+            result, report, _ = whole(inputs, *rest)
+        else:
+            result, report, _ = conclude(inputs, *rest)
         enforce(report.failures() or [])
         return result, report
 
-    is_valid = jax.jit(lambda *arguments: compiled(*arguments)[2])
     return call
 
 
@@ -191,8 +201,14 @@ def _traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 
-def _unknown(leaf: Any) -> bool:
-    return _traced(leaf) and leaf.to_concrete_value() is None
+def is_known(tree: Any) -> bool:
+    """Whether every value is concrete, as it is under a plain `jax.grad` but not under `jit` or `vmap`."""
+    return not any(_traced(leaf) and leaf.to_concrete_value() is None for leaf in jax.tree.leaves(tree))
+
+
+def stop_at_errors(checks: Sequence[Check]) -> None:
+    """Raise an error that is already known, before later stages work on bad input."""
+    enforce([check for check in checks if check.status in _FATAL])
 
 
 def limit_bytes(size: float, what: str, cure: str) -> None:

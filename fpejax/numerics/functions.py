@@ -1,4 +1,4 @@
-"""A user's function as a pytree: a fixed program, and the numbers that it closes over."""
+"""A user's function as a pytree: a fixed program, and the numbers that it holds or closes over."""
 
 import contextlib
 import inspect
@@ -10,35 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array, precision
-from fpejax.numerics.programs import digest
-
-
-class _Program:
-    """A jaxpr that compares by content, so that equal functions share one compilation."""
-
-    def __init__(self, jaxpr: Any, function: Any) -> None:
-        self.jaxpr = jaxpr
-        inner = getattr(function, "func", function)
-        self.label = getattr(inner, "__name__", type(inner).__name__)
-        # The code stands in for custom derivative rules, which a printed jaxpr does not show.
-        self.key = (digest(jaxpr), getattr(inner, "__code__", None))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __repr__(self) -> str:
-        return self.label
+from fpejax.numerics.arrays import Array, frozen, precision, shown
+from fpejax.numerics.formulas import Program, lifted
 
 
 class Traced(eqx.Module):
     """A function of scalars, traced once. Later changes to its globals cannot make a result stale."""
 
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     constants: list[Array]
+    literals: list[Array]
     parameters: list[Array]
 
     def __init__(
@@ -65,13 +46,16 @@ class Traced(eqx.Module):
         scalar = jax.ShapeDtypeStruct((), precision().dtype)
         with traceable(signature):
             closed = jax.make_jaxpr(flat)(self.parameters, *[scalar] * len(arguments))
-        self.program = _Program(closed.jaxpr, function)
-        self.constants = list(closed.consts)
+        jaxpr, self.constants, self.literals = lifted(closed)
+        inner = getattr(function, "func", function)
+        self.program = Program(
+            jaxpr, getattr(inner, "__name__", type(inner).__name__), getattr(inner, "__code__", None)
+        )
 
     def outputs(self, *values: Array) -> list[Array]:
         """Every output, for scalar arguments."""
         typed = [jax.lax.convert_element_type(value, precision().dtype) for value in values]
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.parameters, *typed)
+        return self.program(*self.constants, *frozen(self.literals), *self.parameters, *typed)
 
     def __call__(self, *values: Array) -> Array:
         return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
@@ -99,7 +83,7 @@ def _check_signature(function: Any, signature: str, arguments: tuple[str, ...]) 
     if not callable(function):
         constant = f"lambda {', '.join(arguments)}: {function}"
         hint = f" For a constant, write {constant}." if isinstance(function, int | float) else ""
-        raise ValueError(f"{signature} must be a function; got {function!r}.{hint}")
+        raise ValueError(f"{signature} must be a function; got {shown(function)}.{hint}")
     try:
         declared = inspect.signature(function)
     except (TypeError, ValueError):

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from fpejax.numerics.arrays import Array, concrete, finite
+from fpejax.numerics.arrays import Array, concrete, finite, shown
 from fpejax.numerics.checks import Check, enforce, require
 
 
@@ -29,7 +29,7 @@ def describe(value: Any) -> str:
     """A short text for a field: numbers by value, long arrays by their ends."""
     known = concrete(value) if eqx.is_array(value) else None
     if known is None:
-        return repr(value)
+        return shown(value)
     return np.array2string(known + 0, threshold=6, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format})
 
 

@@ -1,0 +1,100 @@
+"""A computation as a sequence of small compiled stages, most of which serve every model and every size.
+
+Called directly, the stages run one after another and each is compiled once. Under `jit` or `vmap`
+the same code is traced through, and becomes one program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fpejax.numerics.arrays import Tree
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_KEPT = 32  # programs for each stage. Older ones are dropped, so that editing a model does not use up memory.
+_LEAST_SIZE = 16
+
+
+def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jax.jit(f)`, with static keywords, a bounded cache, and matrix products at full precision."""
+
+    @functools.lru_cache(_KEPT)
+    def compiled(structure: Any, keywords: tuple[tuple[str, Any], ...]) -> Callable[..., Result]:
+        def flat(*leaves: Any) -> Result:
+            with jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
+                return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
+
+        flat.__name__ = f.__name__
+        return jax.jit(flat)
+
+    @functools.wraps(f)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        return compiled(structure, tuple(keywords.items()))(*leaves)
+
+    return call
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed, even by a plain `jax.grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def iterate(
+    improve: Callable[[Any, Tree], tuple[Tree, Any]], fixed: Any, state: Tree, most: int, done: Any = np.False_
+) -> Tree:
+    """Repeat `state, done = improve(fixed, state)` until done, or `most` times. It has no reverse derivative.
+
+    On concrete values the loop runs in Python, so that `improve` can be made of several stages.
+    """
+    passes = 0
+    while not is_traced((fixed, state, done)):
+        if done or passes == most:
+            return state
+        (state, done), passes = improve(fixed, state), passes + 1
+
+    def step(carry: tuple[Tree, Any, Any]) -> tuple[Tree, Any, Any]:
+        return *improve(fixed, carry[0]), carry[2] + 1
+
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), step, (state, done, passes))[0]
+
+
+def round_size(size: int) -> int:
+    """The next of a few sizes: powers of two, and from 1024 on, quarters of them."""
+    power = max(1 << (size - 1).bit_length(), _LEAST_SIZE)
+    step = power if power <= 1024 else power // 8
+    return max(-(-size // step), 1) * step
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _resized(array: Any, size: int, axis: int) -> jax.Array:
+    index = np.minimum(np.arange(size), array.shape[axis] - 1)
+    if is_traced(array):
+        return (
+            lax.slice_in_dim(array, 0, size, axis=axis) if size <= array.shape[axis] else jnp.take(array, index, axis)
+        )
+    return jax.device_put(np.take(np.asarray(array), index, axis))
+
+
+@_resized.defjvp
+def _resized_jvp(size: int, axis: int, primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+    change = tangents[0]
+    if change.dtype == jax.dtypes.float0:
+        return _resized(primals[0], size, axis), np.zeros_like(np.take(change, np.zeros(size, int), axis))
+    return _resized(primals[0], size, axis), _resized.fun(change, size, axis)
+
+
+def resized(tree: Tree, size: int, axis: int = 0) -> Tree:
+    """Every leaf cut to `size` along an axis, or filled up with its last entry. Concrete values compile nothing."""
+
+    def resize(leaf: Any) -> Any:
+        return leaf if leaf.shape[axis] == size else (_resized if is_traced(leaf) else _resized.fun)(leaf, size, axis)
+
+    return jax.tree.map(resize, tree)
