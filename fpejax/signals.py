@@ -36,6 +36,10 @@ class Signal(Record):
         return np.zeros(0)
 
     @property
+    def jump_count(self) -> int:
+        return self.jumps.size
+
+    @property
     def stepwise(self) -> bool:
         """Whether it is constant between jumps."""
         return False
@@ -189,6 +193,10 @@ class Formula(Signal):
     @property
     def jumps(self) -> Array:
         return self._recorded()[1]
+
+    @property
+    def jump_count(self) -> int:
+        return self.function.program.jaxpr.outvars[1].aval.size
 
     @property
     def stepwise(self) -> bool:

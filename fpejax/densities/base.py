@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,14 +11,64 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, eps, frozen, precision, random_key, real, row, safe_divide, safe_log
+from fpejax.numerics.arrays import Array, eps, frozen, precision, random_key, real, row, safe_divide, safe_log, tiny
 from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.functions import Traced
+from fpejax.numerics.layout import running_sum
+from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
+from fpejax.numerics.staging import is_traced, resized, round_size, stage
 
 if TYPE_CHECKING:
     from fpejax.densities.named import InverseGamma, PearsonIV
+
+# Gauss-Laguerre nodes and weights for the depth ν·ln(gap/y) in a gap, exact for a cubic in ln y.
+_DEPTHS, _DEPTH_WEIGHTS = (2 - 2**0.5, 2 + 2**0.5), ((2 + 2**0.5) / 4, (2 - 2**0.5) / 4)
+_MOST_PADDED = 2**20  # entries of a result; above this, rounding up its shape costs more than compiling does
+
+
+class Tails(NamedTuple):
+    """Between each outer edge and a singular end, `gaps` further out, p ∝ y^(ν-1) at the distance y from the end.
+
+    At a small ν much of the mass is there, nearer to the end than floating point can tell. Other ends have no gap.
+    """
+
+    edges: Array
+    gaps: Array
+    powers: Array  # ν
+
+    def share(self, x: Array) -> Array:
+        """y / gap at each end, which is below 1 inside the gap and negative beyond the end."""
+        return safe_divide(INWARD * (x - (self.edges - INWARD * self.gaps)), self.gaps, 1.0)
+
+    def continued(self, x: Array) -> Array:
+        """ln p(x) less ln p at the nearest point between the edges."""
+        side = (x > self.edges[1]).astype(int)
+        share, power = self.share(x)[side], self.powers[side]
+        inside = (self.gaps[side] > 0) & (share > 0)
+        at_end = (share == 0) & (power <= 1)
+        beyond = jnp.where(at_end, jnp.where(power < 1, jnp.inf, 0.0), -jnp.inf)
+        in_gap = jnp.where(inside, (power - 1) * jnp.log(jnp.where(inside, share, 1.0)), beyond)
+        return jnp.where((x < self.edges[0]) | (x > self.edges[1]), in_gap, 0.0)
+
+
+class Atoms(NamedTuple):
+    """A quadrature: the point x has the mass weight·p(anchor), and there ln p = ln p(anchor) - (ν - 1)·depth.
+
+    An atom is its own anchor, except in the gap at a singular end.
+    """
+
+    x: Array
+    weights: Array
+    anchors: Array
+    depths: Array | None
+
+    def fall(self, tails: Tails | None) -> Array:
+        """ln p(anchor) - ln p(x)."""
+        if tails is None:
+            return jnp.zeros_like(self.x)
+        return jnp.where(jnp.arange(self.x.size) < self.x.size // 2, *(tails.powers - 1)) * self.depths
 
 
 class Density(Record):
@@ -38,32 +88,35 @@ class Density(Record):
 
     def __getitem__(self, index: Any) -> "Density":
         """Part of an array of densities: `solution.density[-1]` is the density at the last time."""
-        places = np.indices(self.batch_shape)[(slice(None), *np.index_exp[index])]
-        return row(self, tuple(places))
+        places = tuple(np.indices(self.batch_shape)[(slice(None), *np.index_exp[index])])
+        if is_traced(self):
+            return row(self, places)
+        return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[places], self))
 
     def logpdf(self, x: Array) -> Array:
         """ln p(x); -inf outside the support."""
-        return _at_points("_logpdf", self, self._points(x))
+        return at_points(functools.partial(_at_points, method="_logpdf"), self, self._points(x))
 
     def pdf(self, x: Array) -> Array:
         """p(x)."""
-        return _at_points("_pdf", self, self._points(x))
+        return at_points(functools.partial(_at_points, method="_pdf"), self, self._points(x))
 
     def cdf(self, x: Array) -> Array:
         """The mass below x."""
-        return _at_points("_cdf", self, self._points(x))
+        return at_points(functools.partial(_at_points, method="_cdf"), self, self._points(x))
 
     def expect(self, f: Callable[[Array], Array]) -> Array:
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
 
-        A few jumps or kinks in f are found and resolved. A derivative misses the motion of a jump,
-        so differentiate `cdf` and not the average of an indicator.
+        It is the average over the surviving mass. A few jumps or kinks in f are found and resolved.
+        A derivative misses the motion of a jump, so differentiate `cdf` and not the average of an indicator.
         """
-        return _expectation(self, Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype))))
+        function = Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype)))
+        return by_rows(lambda density: _expectation(density, function), self)
 
     def entropy(self) -> Array:
         """The differential entropy -⟨ln p⟩, in nats."""
-        return _for_each("_entropy", self)
+        return by_rows(functools.partial(_for_each, method="_entropy"), self)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Random draws, of shape (*batch_shape, *shape), differentiable in the parameters."""
@@ -75,7 +128,7 @@ class Density(Record):
     def __getattr__(self, name: str) -> Array:
         """`mean` and `variance`, unless a subclass holds them as fields."""
         if name in ("mean", "variance"):
-            return _for_each("_moments", self)[name == "variance"]
+            return by_rows(functools.partial(_for_each, method="_moments"), self)[name == "variance"]
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def as_pearson_iv(self) -> "PearsonIV":
@@ -130,25 +183,57 @@ class Density(Record):
         x, w = self._panels().rule()
         return x.ravel(), w.ravel()
 
+    def _tails(self) -> Tails | None:
+        """What lies beyond the panels, if the density can have singular ends."""
+        return None
+
+    def _lumps(self, tails: Tails) -> Array:
+        """The mass in the gap at each end."""
+        edges = jnp.where(tails.gaps > 0, tails.edges, frozen(self._panels().edges[self._panels().edges.size // 2]))
+        return jax.vmap(self._pdf)(edges) * tails.gaps / tails.powers
+
+    def _atoms(self) -> Atoms:
+        """`_rule`, with two more atoms in each gap. They stay in order."""
+        (x, w), tails = self._rule(), self._tails()
+        if tails is None:
+            return Atoms(x, w, x, None)
+        edges, gaps, powers = (part[:, None] for part in tails)
+        depths = np.array([_DEPTHS[::-1], _DEPTHS]) / powers
+        weights = gaps / powers * np.array([_DEPTH_WEIGHTS[::-1], _DEPTH_WEIGHTS])
+        inward = INWARD[:, None]
+        edges = jnp.where(gaps > 0, edges, frozen(x[np.array([[0], [-1]])]))
+        points = (edges - inward * gaps) + inward * jnp.where(gaps > 0, gaps * jnp.exp(-depths) + tiny(), 0.0)
+
+        def joined(outer: Array, inner: Array) -> Array:
+            outer = jnp.broadcast_to(outer, (2, 2))
+            return jnp.concatenate([outer[0], inner, outer[1]])
+
+        return Atoms(joined(points, x), joined(weights, w), joined(edges, x), joined(depths, 0 * frozen(w)))
+
+    def _weighed(self) -> tuple[Atoms, Array]:
+        """The atoms, and a multiple of p at their anchors."""
+        return _weighed(self)
+
     def _cdf(self, x: Array) -> Array:
-        grid = self._panels()
+        grid, tails = self._panels(), self._tails()
         nodes, weights = grid.rule()
         masses = jnp.sum(weights * jnp.vectorize(self._pdf)(nodes), axis=-1)
         i = grid.locate(x)
         nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
-        return (jnp.cumsum(jnp.append(0.0, masses)))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
+        inside = running_sum(jnp.append(0.0, masses))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
+        return inside if tails is None else inside + in_gaps(tails, self._lumps(tails), x)
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
-        x, w, p, open_ends = _atoms(self)
-        probability = w * p
+        atoms, p = self._weighed()
+        x, probability = atoms.x, atoms.weights * p
         inside = jnp.where(probability != 0, x, x[jnp.argmax(probability)])  # f may be NaN elsewhere
         values = jax.vmap(lambda point: jnp.asarray(f(point), x.dtype))(inside)
-        flat = _averages(x, w, p, values.reshape(x.size, -1), open_ends)
+        flat = _averages(x, atoms.weights, p, values.reshape(x.size, -1), self._panels().open_ends)
         return flat.reshape(values.shape[1:])
 
     def _missed(self, f: Callable[[Array], Array]) -> Array:
         """What `_expect` misses where f is not smooth."""
-        (x, w, p, _), grid = _atoms(self), self._panels()
+        ((_, w, x, _), p), grid = _weighed(self), self._panels()
         peak, mass = x[jnp.argmax(w * p)], jnp.sum(w * p)
         trusted = jnp.zeros(grid.pivots.size, bool).at[grid.locate(x)].max(w != 0)
 
@@ -156,7 +241,7 @@ class Density(Record):
             p = self._pdf(point)
             return p * f(jnp.where(p != 0, point, peak))
 
-        return panels.refinement(integrand, grid, trusted) / mass
+        return safe_divide(panels.refinement(integrand, grid, trusted), mass)
 
     def _moments(self) -> tuple[Array, Array]:
         mean = self._expect(lambda x: x)
@@ -164,18 +249,19 @@ class Density(Record):
         return mean, self._expect(lambda x: (x - center) ** 2)
 
     def _entropy(self) -> Array:
-        x, w = self._rule()
-        p = jax.vmap(self._pdf)(x)
-        p = p / jnp.sum(w * p)
-        return -jnp.sum(w * p * jnp.where(p > 0, safe_log(p), 0.0))
+        atoms, p = self._weighed()
+        p = p / jnp.sum(atoms.weights * p)
+        return -jnp.sum(atoms.weights * p * jnp.where(p > 0, safe_log(p) - atoms.fall(self._tails()), 0.0))
 
     def _quantile(self, levels: Array) -> Array:
         """The x below which these shares of the mass lie: a table, then Newton's method."""
         cdf, pdf = jax.vmap(self._cdf), jax.vmap(self._pdf)
-        grid = frozen(self._panels())
+        grid, tails = frozen(self._panels()), self._tails()
         table = jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]])
         below = cdf(table)
-        target = levels * below[-1]
+        lumps = jnp.zeros(2) if tails is None else self._lumps(tails)
+        total = below[-1] + lumps[1]
+        target = levels * total
         i = panels.locate(jax.lax.cummax(frozen(below)), target)
         lo, hi = table[i], table[i + 1]
         x = frozen(lo + (hi - lo) * jnp.clip(safe_divide(target - below[i], below[i + 1] - below[i]), 0, 1))
@@ -185,7 +271,22 @@ class Density(Record):
             step = safe_divide(target - cdf(x), frozen(pdf(x)))
             return frozen(jnp.clip(x + step, lo, hi)) + (step - frozen(step)), None
 
-        return jax.lax.scan(newton, x, length=3)[0]
+        x = jax.lax.scan(newton, x, length=3)[0]
+        if tails is not None:
+            for side, outward in enumerate((target, (1 - levels) * total)):
+                in_gap = outward < lumps[side]
+                depth = safe_log(jnp.where(in_gap, safe_divide(outward, lumps[side]), 1.0)) / tails.powers[side]
+                gap = INWARD[side] * tails.gaps[side]
+                x = jnp.where(in_gap, (tails.edges[side] - gap) + gap * jnp.exp(depth), x)
+        return x
+
+
+def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:
+    """The mass below x, of the `lumps` that lie in the two gaps."""
+    share = tails.share(x)
+    inside = (share > 0) & (share < 1)
+    outer = jnp.where(inside, jnp.where(inside, share, 1.0) ** tails.powers, share > 0)
+    return lumps[0] * outer[0] + lumps[1] * (1 - outer[1])
 
 
 def clamp(x: Array, edges: Array) -> Array:
@@ -200,18 +301,39 @@ def each(f: Callable[..., Any], density: Density, *arrays: Any) -> Any:
     return f(density, *arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _for_each(method: str, density: Density) -> Any:
+def by_rows(f: Callable[[Any], Any], rows: Any, width: int = 1) -> Any:
+    """f(rows), for a density or a tuple that starts with one. The number of rows is rounded up, so few are compiled."""
+    shape = (rows if isinstance(rows, Density) else rows[0]).batch_shape
+    if len(shape) != 1 or not 0 < shape[0] * width <= _MOST_PADDED // 16 or is_traced(rows):
+        return f(rows)
+    return resized(f(resized(rows, round_size(shape[0]))), shape[0])
+
+
+def at_points(f: Callable[[Any, Array], Array], rows: Any, x: Array) -> Array:
+    """f(rows, x.ravel()) in the shape (*batch_shape, *x.shape), with the number of points rounded up likewise."""
+    shape = (rows if isinstance(rows, Density) else rows[0]).batch_shape
+    size = round_size(max(x.size, 64))
+    if is_traced((rows, x)) or not x.size or size * math.prod(shape) > _MOST_PADDED:
+        return f(rows, x.ravel()).reshape(shape + x.shape)
+    values = resized(by_rows(lambda padded: f(padded, resized(x.ravel(), size)), rows, size // 16), x.size, len(shape))
+    return (
+        values.reshape(shape + x.shape)
+        if is_traced(values)
+        else jax.device_put(np.reshape(np.asarray(values), shape + x.shape))
+    )
+
+
+@stage
+def _for_each(density: Density, *, method: str) -> Any:
     return each(lambda one: getattr(one, method)(), density)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _at_points(method: str, density: Density, x: Array) -> Array:
-    values = each(lambda one: jax.vmap(getattr(one, method))(x.ravel()), density)
-    return jnp.where(jnp.isnan(x), jnp.nan, values.reshape(density.batch_shape + x.shape))
+@stage
+def _at_points(density: Density, x: Array, *, method: str) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: jax.vmap(getattr(one, method))(x), density))
 
 
-@jax.jit
+@stage
 def _expectation(density: Density, function: Traced) -> Array:
     def f(x: Array) -> Array:
         return function.outputs(x)[1]
@@ -219,15 +341,15 @@ def _expectation(density: Density, function: Traced) -> Array:
     return each(lambda one: one._expect(f) + one._missed(f), density)
 
 
-@jax.jit
-def _atoms(density: Density) -> tuple[Array, ...]:
-    x, w = density._rule()
-    return x, w, jnp.where(w == 0, 0.0, jax.vmap(density._pdf)(x)), density._panels().open_ends
+@stage
+def _weighed(density: Density) -> tuple[Atoms, Array]:
+    atoms = density._atoms()
+    return atoms, jnp.where(atoms.weights == 0, 0.0, jax.vmap(density._pdf)(atoms.anchors))
 
 
 _averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
-@jax.jit
+@stage
 def _at_levels(density: Density, levels: Array) -> Array:
     return each(lambda one, own: one._quantile(own.ravel()).reshape(own.shape), density, levels)

@@ -2,15 +2,18 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from fpejax.densities.base import Density
+from fpejax.densities.base import Density, Tails, clamp
 from fpejax.densities.grid import wrap
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, frozen, safe_log
+from fpejax.numerics.arrays import Array, eps, frozen, safe_divide, safe_log, tiny
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.layout import Support
+from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
+from fpejax.numerics.staging import stage
 
 
 class FunctionDensity(Density):
@@ -19,18 +22,23 @@ class FunctionDensity(Density):
     function: Traced
     grid: Panels
     norm: Array
+    tails: Tails
     periodic: bool = eqx.field(static=True)
 
     def _pdf(self, x: Array) -> Array:
         first, last = self.grid.edges[0], self.grid.edges[-1]
         x = wrap(x, first, last) if self.periodic else x
-        return _usable(self.function, x, (x >= first) & (x <= last), self.grid) / self.norm
+        beyond = jnp.exp(self.tails.continued(x))
+        return _usable(self.function, clamp(x, self.grid.edges), beyond > 0, self.grid) * beyond / self.norm
 
     def _logpdf(self, x: Array) -> Array:
         return safe_log(self._pdf(x))
 
     def _panels(self) -> Panels:
         return self.grid
+
+    def _tails(self) -> Tails:
+        return self.tails
 
 
 def _usable(function: Traced, x: Array, inside: Array, grid: Panels) -> Array:
@@ -40,7 +48,8 @@ def _usable(function: Traced, x: Array, inside: Array, grid: Panels) -> Array:
     return jnp.where(inside, function(jnp.where(inside, x, middle)), 0.0)
 
 
-def normalised(function: Traced, lo: Array, hi: Array, periodic: bool) -> tuple[FunctionDensity, list[Check]]:
+@stage
+def normalised(function: Traced, lo: Array, hi: Array, *, periodic: bool) -> tuple[FunctionDensity, list[Check]]:
     """Find where the function lives on (lo, hi), and divide it by its integral."""
     still = frozen(function)
 
@@ -50,7 +59,11 @@ def normalised(function: Traced, lo: Array, hi: Array, periodic: bool) -> tuple[
 
     x = layout.probes(*frozen((lo, hi)), ratio=1.01)
     best = x[jnp.argmax(log_value(x[:-1]) + safe_log(jnp.diff(x)))]
-    support = Support(lo, hi, jnp.where(jnp.isinf(lo), x[0], lo), jnp.where(jnp.isinf(hi), x[-1], hi))
+    ends = jnp.stack([lo, hi])
+    singular = jnp.isfinite(ends) & jnp.isinf(still(ends)) & (not periodic)
+    room = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(ends)))
+    gaps = frozen(jnp.where(singular, jnp.sqrt(eps() * jnp.abs(ends) * room) + tiny() ** 0.5, 0.0))
+    support = Support(lo, hi, *jnp.where(jnp.isinf(ends), x[ENDS], ends + INWARD * gaps))
     scale = jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(best))
     # The probes see every peak at once, so they give the first layout; the panels then sharpen it.
     coarse = layout.refined(Panels(x, x[:-1], jnp.zeros(2, bool), 1), log_value((x[:-1] + x[1:]) / 2))
@@ -59,7 +72,14 @@ def normalised(function: Traced, lo: Array, hi: Array, periodic: bool) -> tuple[
     grid = where.panels(support)
     nodes, weights = grid.rule()
     masses = weights * _usable(function, nodes, weights > 0, grid)
-    norm = jnp.sum(masses)
+    edges = grid.edges[ENDS]
+    gaps = jnp.where(singular, INWARD * (edges - jnp.where(singular, ends, 0.0)), 0.0)
+    near, further = _usable(function, edges + INWARD * gaps * np.array([[0], [1]]), singular, grid)
+    powers = 1 + jnp.log2(safe_divide(further, near, 1.0))
+    norm = jnp.sum(masses) + jnp.sum(near * gaps / powers)
+    leak = frozen(Support(lo, hi, *jnp.where(singular, ends, jnp.stack([support.first, support.last])))).leak(
+        where.center, log_value
+    )
     checks = [
         require(
             jnp.sum(jnp.minimum(masses, 0)) >= -1e-6 * jnp.abs(norm),
@@ -70,8 +90,8 @@ def normalised(function: Traced, lo: Array, hi: Array, periodic: bool) -> tuple[
             norm > 0, "initial(x) is zero or NaN wherever it was tried. For a very narrow start use Gaussian or Point."
         ),
         require(
-            frozen(support).leak(where.center, log_value) < layout.negligible() * norm,
+            (powers > 1e-6).all() & (leak < layout.negligible() * norm),
             "initial(x) must have a finite integral, but it does not fall off. Give a finite domain.",
         ),
     ]
-    return FunctionDensity(function, grid, norm, periodic), checks
+    return FunctionDensity(function, grid, norm, Tails(edges, gaps, powers), periodic), checks

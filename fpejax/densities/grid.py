@@ -1,25 +1,27 @@
 """A density known at the nodes of a grid."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Atoms, Density, Tails, clamp, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, safe_divide, safe_log
+from fpejax.numerics.layout import running_sum
+from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels
 
 
 def volumes(nodes: Array) -> Array:
     """The width that each node stands for: the weights of the trapezoidal rule."""
-    half = jnp.diff(nodes) / 2
-    return jnp.append(half, 0.0) + jnp.append(0.0, half)
+    return Mesh(nodes).volumes()
 
 
 class GridDensity(Density):
     """Values at nodes, joined by straight lines or, if `smooth`, by cubics that stay non-negative.
 
-    Either way it integrates to `mass`, the trapezoidal sum. It is zero outside the nodes, unless
-    it is `periodic`.
+    With `spacing` they are joined in the coordinate of that `Mesh`. The whole is scaled to `mass`.
+    It is zero outside the nodes, except in the gaps of its `tails`, or unless it is `periodic`.
     """
 
     nodes: Array
@@ -28,44 +30,76 @@ class GridDensity(Density):
     open_ends: Array
     smooth: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True, default=False)
+    spacing: Array = None
+    tails: Tails | None = None
 
-    def _cubics(self) -> tuple[Array, Array, Array, Array]:
-        """Each cell's end values and its two bulges, scaled to keep the mass."""
-        h, left, right = jnp.diff(self.nodes), self.values[:-1], self.values[1:]
+    def _mesh(self) -> Mesh:
+        return Mesh(self.nodes, self.spacing)
+
+    def _cubics(self, mesh: Mesh) -> tuple[Array, Array, Array]:
+        """Each cell's end values and two bulges, for the density in ξ; its mass; and the factor that gives `mass`."""
+        h, q = mesh.lengths, self.values * mesh.spacing
+        left, right = q[:-1], q[1:]
         rise = right - left
-        if not self.smooth:
-            return left, right, 0 * rise, 0 * rise
-        # Slopes of the parabolas through three nodes, as rises across each cell.
-        before, after = jnp.roll(h, 1), jnp.roll(h, -1)
-        start = (jnp.roll(rise, 1) * (h / before) * h + rise * before) / (h + before) - rise
-        end = rise - (jnp.roll(rise, -1) * (h / after) * h + rise * after) / (h + after)
-        if not self.periodic:
-            start, end = start.at[0].set(end[0]), end.at[-1].set(start[-1])
-        start = jnp.clip(start + rise, -3 * left, 3 * left + 2 * right) - rise
-        end = jnp.clip(end - rise, -3 * right, 3 * right + 2 * left) + rise
-        scale = safe_divide(self.mass, jnp.sum(h * ((left + right) / 2 + (start + end) / 12)), 1.0)
-        return scale * left, scale * right, scale * start, scale * end
+        start = end = 0 * rise
+        if self.smooth:
+            # Slopes of the parabolas through three nodes, as rises across each cell.
+            before, after = jnp.roll(h, 1), jnp.roll(h, -1)
+            start = safe_divide(jnp.roll(rise, 1) * safe_divide(h, before) * h + rise * before, h + before) - rise
+            end = rise - safe_divide(jnp.roll(rise, -1) * safe_divide(h, after) * h + rise * after, h + after)
+            if not self.periodic:
+                start, end = start.at[0].set(end[0]), end.at[-1].set(start[-1])
+            # Beside a jump a parabola overshoots; these bounds also keep the cubic from turning negative.
+            start = jnp.clip(start + rise, -3 * left, 3 * left + 2 * right) - rise
+            end = jnp.clip(end - rise, -3 * right, 3 * right + 2 * left) + rise
+        masses = h * ((left + right) / 2 + (start + end) / 12)
+        scale = safe_divide(self.mass, masses.sum() + self._unscaled_lumps().sum(), 1.0) if self.smooth else 1.0
+        return jnp.stack([left, right, start, end], axis=1), masses, scale
 
-    def _place(self, x: Array) -> tuple[Array, Array]:
-        i = panels.locate(self.nodes, x)
-        return i, (clamp(x, self.nodes) - self.nodes[i]) / (self.nodes[i + 1] - self.nodes[i])
+    def _unscaled_lumps(self) -> Array:
+        return jnp.zeros(2) if self.tails is None else self.values[ENDS] * self.tails.gaps / self.tails.powers
+
+    def _lumps(self, tails: Tails) -> Array:
+        return self._cubics(self._mesh())[2] * self._unscaled_lumps()
 
     def _pdf(self, x: Array) -> Array:
-        x = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x
-        i, s = self._place(x)
-        left, right, start, end = (part[i] for part in self._cubics())
+        x, mesh = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x, self._mesh()
+        (i, s), (cubics, _, scale) = mesh.place(clamp(x, self.nodes)), self._cubics(mesh)
+        left, right, start, end = cubics[i]
         value = (1 - s) * left + s * right + s * (1 - s) * ((1 - s) * start + s * end)
         value = jnp.where(value < 0, 0.0, value) if self.smooth else value  # by rounding only
-        return jnp.where((x < self.nodes[0]) | (x > self.nodes[-1]), 0.0, value)
+        value *= scale / (mesh.spacing[i] * jnp.exp(s * mesh.growth[i]))
+        if self.tails is None:
+            return jnp.where((x < self.nodes[0]) | (x > self.nodes[-1]), 0.0, value)
+        beyond = self.tails.continued(x)
+        return jnp.where(
+            jnp.isinf(beyond),
+            jax.lax.stop_gradient(jnp.where(value > 0, jnp.exp(beyond), value)),
+            value * jnp.exp(jnp.where(jnp.isinf(beyond), 0.0, beyond)),
+        )
 
     def _logpdf(self, x: Array) -> Array:
         return safe_log(self._pdf(x))
 
+    def _cdf(self, x: Array) -> Array:
+        mesh = self._mesh()
+        (i, s), (cubics, masses, scale) = mesh.place(clamp(x, self.nodes)), self._cubics(mesh)
+        shares = jnp.stack([s - s * s / 2, s * s / 2, s * s * (6 - 8 * s + 3 * s * s) / 12, s**3 * (4 - 3 * s) / 12])
+        inside = running_sum(jnp.append(0.0, masses))[i] + mesh.lengths[i] * jnp.sum(cubics[i] * shares)
+        return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._unscaled_lumps(), x))
+
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)
 
+    def _tails(self) -> Tails | None:
+        return self.tails
+
     def _rule(self) -> tuple[Array, Array]:
-        return self.nodes, volumes(self.nodes)
+        return self.nodes, self._mesh().volumes()
+
+    def _weighed(self) -> tuple[Atoms, Array]:
+        """The values keep the shape of the survivors, however small their mass."""
+        return self._atoms(), self.values if self.tails is None else jnp.pad(self.values, 2, "edge")
 
 
 def wrap(x: Array, lo: Array, hi: Array) -> Array:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from fpejax.densities.base import Density, each
+from fpejax.densities.base import Density, Tails, each
 from fpejax.densities.named import InverseGamma, PearsonIV, halvings
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, choose, eps, frozen, safe_divide, safe_sqrt
+from fpejax.numerics.arrays import Array, choose, eps, frozen, precision, safe_divide, safe_sqrt, tiny
 from fpejax.numerics.checks import enforce, require
+from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
 
@@ -68,6 +69,18 @@ class _Pearson(Density):
     def _family(self) -> tuple[Array, Array, Quadratic]:
         """k, the restoring drift at the vertex of Q, and Q."""
         raise NotImplementedError
+
+    def _support(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _tails(self) -> Tails:
+        """At a simple zero of Q, ν = 2A/Q′. At a double one nothing is left to lump."""
+        (k, push, q), edges, ends = self._family(), self._panels().edges[ENDS], jnp.stack(self._support())
+        finite = jnp.isfinite(ends)
+        ends = jnp.where(finite, ends, frozen(edges))
+        powers = safe_divide(2 * (push - k * (ends - q.vertex)), q.slope(ends), 1.0)
+        singular = finite & (powers > 0)
+        return Tails(edges, jnp.where(singular, INWARD * (edges - ends), 0.0), jnp.where(singular, powers, 1.0))
 
     def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
         mean, variance = self.mean, self.variance
@@ -160,7 +173,15 @@ class PearsonDensity(_Pearson):
         width = sigma / jnp.sqrt(1 + jnp.maximum(d2, 0))
         focus = jnp.where(q.d2 > 0, q.vertex, self.mean)
         marks = jnp.clip(halvings(focus, self.mean), self.mean - 50 * width, self.mean + 50 * width)
-        return panels.graded(self.mean, width, *q.positive_about(self.mean), marks)
+        ends = jnp.stack(self._support())
+        # The panels stop where rounding would spoil the distance from an end; `_tails` covers the rest.
+        near = frozen(jnp.minimum(width, jnp.abs(ends - self.mean)))
+        gaps = frozen(jnp.sqrt(eps() * jnp.abs(ends)) * jnp.sqrt(near) + tiny() ** 0.8)
+        reach = jnp.where(jnp.isfinite(ends), ends + INWARD * jnp.nan_to_num(gaps), -INWARD * float(precision().max))
+        return panels.graded(self.mean, width, *ends, marks, tuple(reach))
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._shape().positive_about(self.mean)
 
 
 class PearsonStationary(_Pearson):
@@ -223,6 +244,9 @@ class PearsonStationary(_Pearson):
     def _center(self) -> Array:
         needed, root, unit, _, _ = self._beta_prime()
         return jnp.where(needed, root + unit, self._core().mean)
+
+    def _support(self) -> tuple[Array, Array]:
+        return self.q.positive_about(self._center())
 
     @jax.jit
     def _panels(self) -> Panels:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fpejax.densities.base import Density
+from fpejax.densities.base import Atoms, Density, Tails
 from fpejax.densities.named import InverseGamma, PearsonIV
 from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Check
@@ -71,6 +71,13 @@ class FromPoint(Density):
     def _rule(self) -> tuple[Array, Array]:
         x, w = self.spread._rule()
         return x, self._either(0.0, w)
+
+    def _tails(self) -> Tails | None:
+        return self.spread._tails()
+
+    def _atoms(self) -> Atoms:
+        atoms = self.spread._atoms()
+        return atoms._replace(weights=self._either(0.0, atoms.weights))
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         return self._either(f(self.x0), self.spread._expect(f))

@@ -1,163 +1,292 @@
 """A rough first run that finds where the mass goes, so that a grid can be laid there.
 
-It takes a few implicit Euler steps on a small grid, moves the grid to suit what it saw, and
+It takes a few implicit Euler steps on a small mesh, moves the mesh to suit what it saw, and
 repeats. Nothing in it is differentiated: a gradient is that of the real run on a fixed grid.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from fpejax.densities.grid import volumes
-from fpejax.densities.point import Point
-from fpejax.grids import fluxes
-from fpejax.grids.start import Start, locate_start
+from fpejax.grids.chain import Cells, discretise, survivors
+from fpejax.grids.jumps import carried, wall_jumps
+from fpejax.grids.kinks import Concern
+from fpejax.grids.placing import Scale, equidistributed, rounding_gap, smoothed
+from fpejax.grids.start import Outline, Start, faces_of, locate_start
 from fpejax.grids.support import walls_met
-from fpejax.models.base import Snapshot
+from fpejax.grids.table import Table, tabulate
+from fpejax.models.base import Model
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import Array, at_ends, by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide, safe_log, tiny
+from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.layout import Support
-from fpejax.numerics.tridiagonal import chain_solver
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.staging import iterate, stage
 from fpejax.stepping.problem import Problem
+from fpejax.stepping.timeline import Timeline
 
 _CELLS = 128
 _MOST_PASSES = 8
+_EVEN = 4  # the search ends when no cell needs more than this many times the average
+_TAIL_SHARE = 0.007  # nodes for each e-fold of a tail, against 1 for the bulk; ln p needs them
+_EVEN_SHARE = 0.1  # of the nodes, spread evenly in ξ, for the gaps between peaks and the way to a singular end
+_TRAVEL_SHARE = 0.25  # nodes for each width that a peak travels, against about 2 for the peak itself
+_MOST_TRAVEL = 3  # times the nodes that all else gets
+
+
+def monitor(tail_mass: Array) -> Array:
+    """M = m^(1/4) + share·ln m, for the mass m beyond x. Nodes are placed at equal steps of M."""
+    return jnp.sqrt(jnp.sqrt(tail_mass)) + _TAIL_SHARE * jnp.log(tail_mass)
 
 
 class Survey(NamedTuple):
-    """The mass to the left and to the right of each node, shape (nodes, snapshots)."""
+    """What a rough run saw. `masses`, and the mass `below` and `above` each node, have the shape (nodes, snapshots)."""
 
-    start: Start
-    nodes: Array
+    support: Support
+    scale: Scale
+    absorbing: Array
+    mesh: Mesh
+    reached: Array  # whether each outer node stands for an end of the support
+    masses: Array
     below: Array
     above: Array
     weights: Array  # how much each snapshot matters
+    travel: Array  # about how many of its own widths a peak moves in each cell
+    nearest: Array  # the points up to which a mesh must approach the singular ends
 
-    def demand(self, measure: Callable[[Array], Array], tail: float) -> Array:
+    @property
+    def open_ends(self) -> Array:
+        return jnp.isinf(jnp.stack([self.support.lo, self.support.hi]))
+
+    def variation(self, measure: Callable[[Array], Array], tail: float) -> Array:
         """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""
         smaller = measure(jnp.maximum(jnp.minimum(self.below, self.above), tail))
         signed = jnp.where(self.below < self.above, 1, -1) * (smaller - measure(jnp.array(0.5)))
         return jnp.max(self.weights * jnp.abs(jnp.diff(signed, axis=0)), axis=1)
 
-    def span(self, tail: float) -> tuple[Array, Array]:
-        """The nodes beyond which less than `tail` of the mass ever lies."""
+    def span(self, tail: float) -> Array:
+        """The indices of the nodes beyond which less than `tail` of the mass ever lies."""
         first = jnp.sum(self.below.max(axis=1) <= tail) - 1
-        last = self.nodes.size - jnp.sum(self.above.max(axis=1) <= tail)
-        return jnp.maximum(first, 0), jnp.minimum(last, self.nodes.size - 1)
+        last = self.mesh.nodes.size - jnp.sum(self.above.max(axis=1) <= tail)
+        return jnp.clip(jnp.stack([first, last]), 0, self.mesh.cells)
 
-    def ends(self, tail: float) -> tuple[Array, Array, Array]:
-        """The ends of a grid over `span(tail)`, and whether each is an end of the support."""
-        support, x, (first, last) = self.start.support, self.nodes, self.span(tail)
-        reached = jnp.stack([x[first] <= support.first, x[last] >= support.last])
-        return (jnp.where(reached[0], support.first, x[first]), jnp.where(reached[1], support.last, x[last]), reached)
+    def reaches(self, tail: float) -> Array:
+        """Whether a grid over `span(tail)` meets each end of the support."""
+        return self.reached & (self.span(tail) == np.array([0, self.mesh.cells]))
 
-    def grid(self, cells: int, tail: float) -> tuple[Array, Array]:
-        """Nodes that share the work of a second-order scheme evenly, and how uneven the survey's own were."""
-        x, center = self.nodes, self.start.center
-        first, last = self.span(tail)
-        kept = (jnp.arange(x.size - 1) >= first) & (jnp.arange(x.size - 1) < last)
-        need = self.demand(lambda mass: jnp.sqrt(jnp.sqrt(mass)) + 0.005 * jnp.log(mass), tail)
-        need = jnp.convolve(jnp.pad(need, 1, mode="edge"), jnp.array([0.25, 0.5, 0.25]), "valid")
-        # A share of the nodes goes to the gaps between peaks, where the tails do not move.
-        gaps = jnp.where(kept, jnp.diff(jnp.arcsinh((x - center) / self.start.width)), 0.0)
-        need = jnp.where(kept, need, 0.0)
-        need += 0.1 * jnp.maximum(need.sum(), 1.0) * gaps / gaps.sum()
-        return _spread(self.start, x, need, cells, (first, last)), need.max() / need.mean()
+    def laid(self, cells: int, tail: float, extra: Array | float = 0.0, floor: float = 0.0) -> tuple[Mesh, Array]:
+        """A mesh that shares the work evenly, and how uneven the survey's own was. Tails below `floor` ask for nothing."""
+        old, reached = self.mesh, self.reaches(tail)
+        ends = jnp.where(reached, self.nearest, old.nodes[self.span(tail)])
+        kept = (old.nodes[1:] > ends[0]) & (old.nodes[:-1] < ends[1])
+        need = jnp.where(kept, smoothed(self.variation(monitor, max(tail, floor))), 0.0)
+        lengths, extra = jnp.where(kept, old.lengths, 0.0), jnp.where(kept, extra, 0.0)
+        total = jnp.maximum(need.sum(), 1.0)
+        need += extra * jnp.minimum(1.0, safe_divide(_MOST_TRAVEL * total, extra.sum()))
+        need += _EVEN_SHARE * jnp.maximum(need.sum(), 1.0) * lengths / lengths.sum()
+        return self.scale.mesh(equidistributed(old, need, cells, ends), reached), need.max() / need.mean()
 
+    def edge_check(self, reached: Array, shares: Array, limit: float, singular_limit: Array | float) -> Check:
+        """No mass may gather at an end of a grid, unless it is a wall.
 
-def _spread(start: Start, x: Array, need: Array, cells: int, span: tuple[Array, Array]) -> Array:
-    """Nodes from x[span[0]] to x[span[1]] with equal need between them, but never within rounding of each other."""
-    support = frozen(start.support)
-    room = jnp.diff(x) / (64 * eps() * jnp.maximum(jnp.abs(x[:-1]), jnp.abs(x[1:])) + tiny() ** 0.4)
-    for _ in range(3):
-        need = jnp.minimum(need, room * need.sum() / cells)
-    singular = (
-        jnp.where(support.first > support.lo, support.lo, -jnp.inf),
-        jnp.where(support.last < support.hi, support.hi, jnp.inf),
-    )
-    pivots = panels.nearest_pivots(x, start.center, *singular)
-    # Close to the centre nothing varies as a power of the distance from it.
-    central = (pivots == start.center) & (
-        jnp.minimum(jnp.abs(x[:-1] - pivots), jnp.abs(x[1:] - pivots)) < start.width / 2
-    )
-    inner = layout.spread(x, jnp.where(central, x[:-1], pivots), need, np.arange(1, cells) / cells)
-    return jnp.concatenate([x[span[0]][None], inner, x[span[1]][None]])
+        `shares`, of shape (T, 2), is what the ends hold. It may reach `limit`, or `singular_limit` at a singular end.
+        """
+        singular = jnp.isfinite(self.scale.poles)
+        allowed = jnp.where(reached & ~self.open_ends, jnp.where(singular, singular_limit, jnp.inf), limit)
+        excess = jnp.max(jnp.abs(shares) / jnp.where(self.absorbing, jnp.inf, allowed), axis=0, initial=0.0)
+        message = (
+            "Mass gathers at the edge of the automatic range (on the side of x = {x}): the process escapes, or is "
+            "pushed out of the region where the model is defined. Give a domain with a wall there."
+        )
+        side = jnp.where(excess[0] > excess[1], self.support.lo, self.support.hi)
+        return verify(Status.TRUNCATED, ~(excess > 1).any(), message, x=side)
 
 
-def survey(problem: Problem) -> Survey:
-    """Run the problem roughly, on grids that close in on its mass."""
+class _Plan(NamedTuple):
+    """The steps of the rough run. Step k lies in `pieces[k]`, and takes the model at `times[rows[k]]`."""
+
+    times: Array
+    rows: Array
+    pieces: Array
+    lengths: Array
+    weights: Array
+    wait: Array
+    outline: Outline
+    jumps: Array | None
+
+
+def survey(problem: Problem) -> tuple[Survey, Start]:
+    """Run the problem roughly, on meshes that close in on its mass."""
     start = locate_start(problem)
-    problem, still = frozen(problem), frozen(start._replace(checks=[]))
-    support, timeline = still.support, problem.timeline
-    times = _step_times(problem)
-    walls = walls_met(problem.domain, support)
+    timeline, support = frozen((problem.timeline, start.support))
+    plan, blank = _prepare(
+        timeline.bare(),
+        start._replace(support=support, checks=[]),
+        walls_met(problem.domain, support),
+        np.bool_(problem.first_spread_row),
+        wall_jumps(timeline),
+    )
+
+    def improve(fixed: tuple[Model, _Plan], state: tuple[Survey, Survey]) -> tuple[tuple[Survey, Survey], Array]:
+        model, plan = fixed
+        return _look(state[1], tabulate(model, plan.times, state[1].mesh.points), plan)
+
+    return iterate(improve, (timeline.model, plan), (blank, blank), _MOST_PASSES)[0], start
+
+
+@stage
+def _prepare(
+    timeline: Timeline, start: Start, absorbing: Array, from_point: Array, jumps: Array | None
+) -> tuple[_Plan, Survey]:
+    """Steps that start short after each jump, when the density moves fastest, and a mesh that covers every scale."""
+    ts, edges, wait, support = timeline.ts, timeline.piece_edges(), timeline.first_wait, start.support
+    spans = jnp.diff(edges)
+    each = int(np.clip(192 // timeline.piece_count, 1, 64 if timeline.piece_count == 1 else 12))
+    shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, spans, 1.0), 1.0) / 9, 1 / 32)
+    stops = (edges[:-1, None] + spans[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
+    if not timeline.stepwise:
+        stops = jnp.sort(jnp.concatenate([stops, timeline.samples(smooth=96)]))
+    knots = jnp.append(ts[0], stops)
+    middles = (knots[:-1] + knots[1:]) / 2
+    pieces = panels.locate(timeline.bounds, middles)
+    times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if timeline.stepwise else (middles, jnp.arange(middles.size))
     # A start from a point is sharpest before the first output, when its errors still count for little.
-    age = safe_divide(times - times[0], timeline.first_wait, 1.0)
-    weights = jnp.sqrt(jnp.minimum(age, 1.0)) if problem.first_spread_row else jnp.ones_like(times)
-    deepest = by_precision(1e-24, 1e-12)
+    weights = jnp.where(from_point, jnp.sqrt(jnp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
+    plan = _Plan(times, rows, pieces, jnp.diff(knots), weights, wait, start.outline, jumps)
 
-    def look(nodes: Array) -> Survey:
-        def step(masses: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, right = fluxes.hopping_rates(Snapshot(timeline.model, (ends[0] + ends[1]) / 2), nodes, walls)
-            masses = chain_solver((ends[1] - ends[0]) * left, (ends[1] - ends[0]) * right)(masses)
-            alive = jnp.where(at_ends(walls, nodes.size), 0.0, masses)
-            alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
-            return alive, alive
-
-        if isinstance(problem.initial, Point):
-            first = fluxes.point_masses(problem.initial.x0, nodes)
-        else:
-            first = _sketched(*still.sketch, nodes) * volumes(nodes)
-        masses = jnp.concatenate([first[None] / first.sum(), lax.scan(step, first, (times[:-1], times[1:]))[1]])
-        return Survey(still, nodes, *_tails(support, nodes, masses.T), weights)
-
-    def improve(state: tuple[Survey, Array, Array, Array]) -> tuple[Survey, Array, Array, Array]:
-        _, nodes, _, passes = state
-        seen = look(nodes)
-        nodes, unevenness = seen.grid(_CELLS, deepest)
-        return seen, nodes, (unevenness < 4) & (passes > 0), passes + 1
-
-    wide = support.panels(still.center, still.width, still.landmarks).edges
-    nodes = _spread(still, wide, jnp.ones(wide.size - 1), _CELLS, (0, -1))
-    nothing = jnp.zeros((nodes.size, times.size))
-    blank = Survey(still, nodes, nothing, nothing, weights)
-    seen = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, (blank, nodes, False, 0))[0]
-    return seen._replace(start=start)
+    scale = Scale.of(support, start.center, start.width)
+    wide = scale._replace(width=start.width / 16).everywhere(support.first, support.last)
+    away = jnp.abs(layout.running_sum(wide.lengths) - jnp.sum(wide.lengths[: wide.cells // 2]))
+    mesh = scale.mesh(equidistributed(wide, wide.lengths / (3 + away), _CELLS), jnp.ones(2, bool))
+    nothing = jnp.zeros((_CELLS + 1, knots.size))
+    return plan, Survey(
+        support=support,
+        scale=scale,
+        absorbing=absorbing,
+        mesh=mesh,
+        reached=jnp.ones(2, bool),
+        masses=nothing,
+        below=nothing,
+        above=nothing,
+        weights=weights,
+        travel=jnp.zeros(_CELLS),
+        nearest=mesh.nodes[ENDS],
+    )
 
 
-def _sketched(x: Array, logs: Array, nodes: Array) -> Array:
-    """The start at the nodes, from a table, which compiles much faster than the density itself."""
-    i = panels.locate(x, nodes)
-    share = jnp.clip(safe_divide(nodes - x[i], x[i + 1] - x[i]), 0, 1)
-    return jnp.where((nodes < x[0]) | (nodes > x[-1]), 0.0, jnp.exp(logs[i] + share * (logs[i + 1] - logs[i])))
+@stage
+def _look(last: Survey, tables: Table, plan: _Plan) -> tuple[tuple[Survey, Survey], Array]:
+    """One rough run on `last.mesh`. Returns what it saw, the same with the next mesh, and whether that will do."""
+    mesh, absorbing = last.mesh, last.absorbing
+    tables = jax.vmap(without_spikes, (None, 0))(mesh, tables)
+    chains = jax.vmap(lambda table: discretise(mesh, table, absorbing))(tables)
+
+    def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (masses, before), (index, piece, h) = state, inputs
+        piece = jnp.where(h > 0, piece, before)
+        if plan.jumps is not None:
+            masses = jnp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
+        alive = survivors(row(chains, index).implicit(h, lagged=False)(masses), absorbing)
+        alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
+        return (alive, piece), alive
+
+    outer = jnp.where(last.reached, jnp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
+    first = plan.outline.between(faces_of(mesh.nodes).at[ENDS].set(jnp.nan_to_num(outer) - INWARD * mesh.gaps))
+    first = jnp.where(
+        first.sum() > 0,
+        first / first.sum(),
+        jnp.arange(first.size) == jnp.argmin(jnp.abs(mesh.nodes - plan.outline.x[0])),
+    )
+    later = lax.scan(step, (first, jnp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
+    masses = jnp.concatenate([first[None], later]).T
+    peclet = jnp.abs(jax.vmap(lambda table: Cells.of(mesh, table).rise)(tables))[plan.rows].T
+    below, above = _tails(last, masses)
+    seen = last._replace(
+        masses=masses,
+        below=below,
+        above=above,
+        travel=jnp.max(plan.weights[1:] * jnp.sqrt(peclet * (masses[:-1, 1:] + masses[1:, 1:]) / 2), axis=1),
+        nearest=_nearest(last, masses, tables, plan),
+    )
+    deepest = by_precision(1e-50, 1e-18)
+    following, unevenness = seen.laid(_CELLS, deepest, floor=by_precision(1e-24, 1e-12))
+    settled = (unevenness < _EVEN) & (last.masses.max() > 0)
+    return (seen, seen._replace(mesh=following, reached=seen.reaches(deepest))), settled
 
 
-def _tails(support: Support, nodes: Array, masses: Array) -> tuple[Array, Array]:
+def without_spikes(mesh: Mesh, table: Table) -> Table:
+    """The table with A/Q at each Gauss point held within the range of its neighbours, by a wide margin.
+
+    A coarse mesh that happens to hit a thin layer would otherwise take it for a high barrier.
+    """
+    (push, inner_push), (noise, inner_noise) = mesh.split(table.push), mesh.split(table.noise)
+    at_nodes, inside = jnp.abs(safe_divide(push, noise, jnp.inf)), jnp.abs(safe_divide(inner_push, inner_noise))
+    allowed = 4 * jnp.maximum(jnp.maximum(at_nodes[:-1], at_nodes[1:]), inside[::-1])
+    tamed = inner_push * jnp.where(inside > allowed, safe_divide(allowed, inside), 1.0)
+    return table._replace(push=jnp.append(push, tamed))
+
+
+def _tails(seen: Survey, masses: Array) -> tuple[Array, Array]:
     """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
-    gaps = jnp.pad(jnp.diff(nodes), 1, mode="edge")[:, None]
-    on_right = masses * safe_divide(gaps[1:], gaps[:-1] + gaps[1:])
+    nodes, lengths = seen.mesh.nodes, jnp.pad(seen.mesh.lengths, 1, mode="edge")[:, None]
+    on_right = masses * safe_divide(lengths[1:], lengths[:-1] + lengths[1:])
     below, above = layout.running_sum(masses) - on_right, layout.running_sum(masses, reverse=True) - (masses - on_right)
     width = nodes[jnp.argmax(below > 0.75, axis=0)] - nodes[jnp.argmax(below > 0.25, axis=0)]
 
-    def layer(wall: Array, reached: Array) -> Array:
+    def layer(wall: Array, reach: Array) -> Array:
         near = jnp.exp(-jnp.abs(nodes[:, None] - wall) / (0.02 * width + tiny()))
-        return jnp.where(reached == wall, jnp.sum(near * masses, axis=0), 0.0)
+        return jnp.where(reach == wall, jnp.sum(near * masses, axis=0), 0.0)
 
+    support = seen.support
     return below + layer(support.lo, support.first), above + layer(support.hi, support.last)
 
 
-def _step_times(problem: Problem) -> Array:
-    """Steps that start short after each jump, when the density moves fastest."""
-    timeline, ts = problem.timeline, problem.ts
-    edges = timeline.piece_edges()
-    lengths = jnp.diff(edges)
-    each = int(np.clip(192 // timeline.piece_count, 1, 64 if timeline.piece_count == 1 else 12))
-    wait = timeline.first_wait
-    shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, lengths, 1.0), 1.0) / 9, 1 / 32)
-    times = (edges[:-1, None] + lengths[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
-    if not timeline.stepwise:
-        times = jnp.sort(jnp.concatenate([times, timeline.samples(smooth=96)]))
-    return jnp.append(ts[0], times)
+def _nearest(seen: Survey, masses: Array, tables: Table, plan: _Plan) -> Array:
+    """How near a mesh must come to each singular end.
+
+    What it leaves out is one lump. That must be far smaller than the mean distance of the mass from
+    the end, and mix in far less time than passes before the first output.
+    """
+    nodes, singular = seen.mesh.nodes, seen.mesh.gaps > 0
+    poles = jnp.where(singular, seen.scale.poles, 0.0)
+    distance = jnp.abs(nodes - poles[:, None])
+    length = jnp.min(jnp.where(plan.weights == 1, distance @ masses, jnp.inf), axis=1)
+    mixing = distance * safe_divide(distance, tables.noise[:, : nodes.size].min(axis=0), jnp.inf)
+    slow = mixing > by_precision(1e-5, 1e-3) * jnp.where(plan.wait > 0, plan.wait, jnp.inf)
+    mixed = jnp.max(
+        jnp.where(distance < jnp.min(jnp.where(slow, distance, jnp.inf), axis=1)[:, None], distance, 0), axis=1
+    )
+    gap = jnp.minimum(by_precision(1e-7, 1e-4) * length, mixed)
+    # An absorbing end takes the lump, so the start must lie outside it.
+    gap = jnp.where(seen.absorbing, jnp.minimum(gap, 1e-2 * jnp.abs(seen.scale.center - poles)), gap)
+    gap = jnp.maximum(gap, rounding_gap(poles, length))
+    return jnp.where(singular & (gap > seen.mesh.gaps), poles + INWARD * gap, nodes[ENDS])
+
+
+@stage
+def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Concern]:
+    """The mesh for a real run, whether it meets each end of the support, and where kinks matter.
+
+    It follows the tails of the variance as well as those of the mass, and the path of a narrow peak.
+    """
+    tail, nodes = by_precision(1e-20, 1e-10), seen.mesh.nodes
+    median = nodes[jnp.argmax(seen.below >= 0.5, axis=0)]
+    spread = jax.nn.softmax(safe_log(seen.masses) + 2 * jnp.log(jnp.abs(nodes[:, None] - median) + tiny()), axis=0)
+    # The rough run overstates a tail, so that of the variance is taken to fall at least as the cube root of the mass's.
+    below, above = (
+        jnp.maximum(mass, jnp.minimum(1e-3 * layout.running_sum(spread, reverse), 1e-3 * jnp.cbrt(mass)))
+        for mass, reverse in ((seen.below, False), (seen.above, True))
+    )
+    widened = seen._replace(
+        below=jnp.where(seen.open_ends[0], below, seen.below), above=jnp.where(seen.open_ends[1], above, seen.above)
+    )
+    mesh, _ = widened.laid(cells, tail, _TRAVEL_SHARE * smoothed(seen.travel))
+    # Whatever passes on its way to an absorbing wall matters, however little it is.
+    tails = jnp.minimum(jnp.where(seen.absorbing[0], 1.0, seen.below), jnp.where(seen.absorbing[1], 1.0, seen.above))
+    weight = jnp.sqrt(tails.max(axis=1))
+    weight = jnp.maximum(weight, jnp.maximum(jnp.append(weight[1:], 0), jnp.append(0, weight[:-1])))
+    return mesh, widened.reaches(tail), Concern(nodes, weight, seen.absorbing)

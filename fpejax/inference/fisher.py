@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density
+from fpejax.densities.base import Density, by_rows, each
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.point import FromPoint
 from fpejax.methods.solution import Solution
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, named_numbers, safe_divide, tiny
+from fpejax.numerics.arrays import Array, by_precision, eps, frozen, named_numbers, real, safe_divide, shown, tiny
 from fpejax.numerics.checks import Status, enforce, verify
 from fpejax.numerics.functions import traceable
+from fpejax.numerics.staging import is_traced, stage
 
 Family = Callable[[dict[str, Array]], Density | Solution]
 
@@ -31,12 +32,12 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         if params is not None:
             raise ValueError("With params, the first argument must be a function from params to a density.")
         family, params = (family.density if isinstance(family, Solution) else family)._own_parameters()
-        sizes: list[Array] = [0.0] * len(params)
+        sizes: list[Array] = [real(0, "size")] * len(params)
     elif callable(family):
         params = named_numbers(params)
         sizes = list(params.values())
     else:
-        raise ValueError(f"fisher takes a density, or a function and its params; got {family!r}.")
+        raise ValueError(f"fisher takes a density, or a function and its params; got {shown(family)}.")
     names = tuple(sorted(params))
     values = [jnp.asarray(params[name]) for name in names]
 
@@ -48,16 +49,28 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
         elif isinstance(result, Solution):
             result = result.density, result.absorbed, result.ok
         else:
-            raise ValueError(f"family(params) must return a density or a solution; got {result!r}.")
+            raise ValueError(f"family(params) must return a density or a solution; got {shown(result)}.")
         return eqx.partition(result, eqx.is_inexact_array)
 
     def along(direction: list[Array]) -> Any:
-        change = [jnp.broadcast_to(d, v.shape) for d, v in zip(direction, values, strict=True)]
+        change = [d + np.zeros(v.shape, v.dtype) for d, v in zip(direction, values, strict=True)]
         return jax.jvp(outcomes, (values,), (change,), has_aux=True)
 
-    directions = list(np.eye(len(names), dtype=values[0].dtype))
-    numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(directions)
-    matrix, complete, ok = _information(numbers[:2], changes[:2], rest[:2], rest[2], sizes)
+    directions = np.eye(len(names), dtype=values[0].dtype)
+    if is_traced(values):
+        numbers, changes, rest = jax.vmap(along, out_axes=(None, -1, None))(list(directions))
+    else:
+        # One direction at a time, the stages of a solve meet only concrete values, and compile the least.
+        (numbers, _, rest), *_ = runs = [along(list(direction)) for direction in directions]
+        stack: Any = jnp.stack if is_traced(runs) else np.stack
+        changes = jax.tree.map(lambda *parts: stack(parts, axis=-1), *(run[1] for run in runs))
+    rows = (eqx.combine(numbers[0], rest[0]), numbers[1], changes[:2])
+    matrix, complete = by_rows(lambda rows: _information(*rows, sizes), rows)
+    if is_traced((matrix, complete, rest[2])):
+        complete, ok = complete.all(), complete.all() & jnp.all(rest[2]) & ~jnp.isnan(matrix).any()
+    else:
+        complete, ok = np.asarray(complete).all(), np.asarray(complete).all() & np.asarray(rest[2]).all()
+        ok = jax.device_put(ok & ~np.isnan(np.asarray(matrix)).any())
     message = (
         "The Fisher integral has not converged: the density's tail is too heavy, or its support moves with a "
         "parameter. The entries are too small, and may be infinite."
@@ -66,37 +79,42 @@ def fisher(family: Density | Solution | Family, params: dict[str, Array] | None 
     return FisherMatrix(names, matrix, ok)
 
 
-@jax.jit
-def _information(numbers: Any, changes: Any, rest: Any, sound: Array, sizes: list[Array]) -> tuple[Array, Array, Array]:
-    """The matrices of an array of densities, whether their integrals converged, and whether all is well.
+@stage
+def _information(density: Density, absorbed: Array, changes: Any, sizes: list[Array]) -> tuple[Array, Array]:
+    """The matrices of an array of densities, and whether their integrals converged.
 
-    `changes` holds the derivatives of the densities' fields, on a last axis.
+    `changes` holds the derivatives of the densities' fields and of `absorbed`, on a last axis.
     """
-    shape, integrate = numbers[1].shape[:-1], _integrate
-    for _ in shape:
-        integrate = jax.vmap(integrate)
-    matrix, complete = integrate(numbers, changes, rest)
+    matrix, complete = each(_integrate, density, absorbed, *changes)
     # If doubling a parameter changes ln p by mere rounding, it has no effect, and its row is noise.
     size = jnp.stack(sizes)
     idle = (size != 0) & (jnp.diagonal(matrix, axis1=-2, axis2=-1) * size**2 < by_precision(1e-24, 1e-11))
-    matrix, complete = jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), jnp.all(complete | idle)
-    return matrix, complete, complete & jnp.all(sound) & ~jnp.isnan(matrix).any()
+    return jnp.where(idle[..., None] | idle[..., None, :], 0.0, matrix), complete | idle
 
 
-def _integrate(numbers: Any, changes: Any, rest: Any) -> tuple[Array, Array]:
-    (density, absorbed), (density_change, absorbed_change) = eqx.combine(numbers, rest), changes
-    still = frozen(density)
-    x, w = still._rule()
-    rough = w * jax.vmap(still._pdf)(x)
+def _integrate(density: Density, absorbed: Array, density_change: Any, absorbed_change: Array) -> tuple[Array, Array]:
+    (numbers, rest), still = eqx.partition(density, eqx.is_inexact_array), frozen(density)
+    atoms, tails = still._atoms(), density._tails()
+    if tails is not None:
+        # The atoms in a gap lie deeper, and weigh more, as its power falls.
+        ratio = jnp.where(jnp.arange(atoms.x.size) < atoms.x.size // 2, *(frozen(tails.powers) / tails.powers))
+        atoms = atoms._replace(
+            weights=jnp.where(atoms.depths > 0, ratio, 1.0) * atoms.weights, depths=ratio * atoms.depths
+        )
+    x, w = atoms.anchors, atoms.weights
+    rough = frozen(w) * jax.vmap(still._pdf)(x)
     # Where there is no mass the score may be NaN, so such nodes are moved to where there is.
     empty = (w == 0) | (rough <= tiny() ** 0.5)
     x = jnp.where(empty, x[jnp.argmax(jnp.where(w == 0, 0.0, rough))], x)
 
-    def log_density(fields: Any) -> Array:
-        whole = eqx.combine(fields, rest[0])
-        return jax.vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
+    def log_density(fields: Any) -> tuple[Array, Array]:
+        whole = eqx.combine(fields, rest)
+        logs = jax.vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
+        return logs - atoms.fall(whole._tails()), logs
 
-    logs, scores = jax.vmap(lambda change: jax.jvp(log_density, numbers[:1], (change,)), -1, (None, -1))(density_change)
+    _, scores, logs = jax.vmap(
+        lambda change: jax.jvp(log_density, (numbers,), (change,), has_aux=True), -1, (None, -1, None)
+    )(density_change)
     probability = jnp.where(empty, 0.0, w * jnp.exp(logs))
     weighted = probability[:, None] * scores
     by_walls = safe_divide(absorbed_change, jnp.where(absorbed > eps(), absorbed, 0.0)[:, None])
@@ -106,6 +124,6 @@ def _integrate(numbers: Any, changes: Any, rest: Any) -> tuple[Array, Array]:
         moves = jnp.outer(density_change.x0, density_change.x0)
         matrix = jnp.where(density.atom & (moves != 0), frozen(jnp.sign(moves)) * jnp.inf, matrix)
 
-    ends = np.array([0, -1])
+    ends = np.array([0, -1] if tails is None else [2, -3])
     outermost = jnp.where(still._panels().open_ends[:, None], weighted[ends] * scores[ends], 0.0).sum(axis=0)
     return (matrix + matrix.T) / 2, ~(outermost > by_precision(1e-8, 1e-4) * jnp.diagonal(matrix))

@@ -1,6 +1,6 @@
 """The one interface between `solve` and a method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from fpejax.densities.base import Density
 from fpejax.models.base import Model
@@ -9,6 +9,8 @@ from fpejax.numerics.arrays import Array, concrete
 from fpejax.numerics.checks import Check
 from fpejax.numerics.records import Record
 from fpejax.stepping.problem import Problem
+
+__all__ = ["Evolution", "Method", "Problem", "limit_steps"]
 
 
 class Evolution(NamedTuple):
@@ -19,10 +21,16 @@ class Evolution(NamedTuple):
     mass: Array = None  # 1, if not given
     absorbed: Array = None  # 0
     moments: tuple[Array, Array] | None = None  # the density's own
+    exit_rate: Array = None  # 0
 
 
 class Method(Record):
     """A way to turn a model into densities."""
+
+    # Whether `evolve` is made of stages, and takes a repeated last time. If not, it is compiled whole, for each model.
+    staged: ClassVar[bool] = False
+    # Whether it treats walls that move or reset.
+    general: ClassVar[bool] = False
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Method":
         """Refuse what cannot be treated, before compiling. `domain` is None for the model's own support."""

@@ -1,35 +1,49 @@
 """The robust grid method."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.densities.grid import GridDensity, volumes
-from fpejax.grids import fluxes
-from fpejax.grids.frame import Frame
-from fpejax.methods.base import Evolution, Method, Problem, limit_steps
-from fpejax.models.base import Model, Snapshot
+from fpejax.densities.base import Tails
+from fpejax.densities.grid import GridDensity
+from fpejax.grids import chain, evolution, kinks
+from fpejax.grids.evolution import Course, Grid
+from fpejax.grids.implicit import Population, deepest_log_mass
+from fpejax.grids.start import initial_masses
+from fpejax.grids.survey import Survey, survey, working_mesh
+from fpejax.methods.base import Evolution, Method, limit_steps
+from fpejax.models.base import Model, just_before
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics.arrays import Array, at_ends, by_precision, count, frozen, row, setting
-from fpejax.numerics.checks import Check, Status, verify
-from fpejax.numerics.tridiagonal import Solver, chain_solver, ring_solver
-from fpejax.stepping.march import MAX_STEPS, Pace, march
+from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import by_precision, count, frozen, safe_divide, safe_log, setting
+from fpejax.numerics.checks import Check, Status, stop_at_errors, verify
+from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.staging import stage
+from fpejax.stepping.march import MAX_STEPS
+from fpejax.stepping.problem import Problem
 
-_DOUBTFUL = 2e-3  # an estimated L1 error above this is flagged
+_DOUBTFUL = 2e-3  # an estimated error above this is flagged: in L1, in the moments, or in what was absorbed
+_DOUBTFUL_TAIL = 1.5e-2  # the same for the relative error of a small mass or exit rate
 
 
 class FiniteVolume(Method):
-    """Exponentially fitted fluxes between `cells` cells, with implicit second-order time steps.
+    """Exponentially fitted fluxes between `cells` cells, with implicit time steps.
 
     It treats any model and any wall, conserves mass, and is never negative. The grid is chosen for
-    the problem. Steps adapt, to an accuracy that matches the grid's, unless `dt` fixes their
-    length. A run on every second node goes along, to tell whether the grid was fine enough.
+    the problem. Steps of fourth order adapt, to an accuracy that matches the grid's, unless `dt`
+    fixes the length of second-order ones. A run on every second node, with steps twice as long,
+    goes along to tell whether both were fine enough.
     """
 
     cells: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, repr=False)
+    staged: ClassVar[bool] = True
+    general: ClassVar[bool] = True
 
     def __init__(self, cells: int = 4000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
         self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
@@ -43,74 +57,150 @@ class FiniteVolume(Method):
         return (5 * times + 100) * self.cells
 
     def evolve(self, problem: Problem) -> Evolution:
-        cells, domain, frame = self.cells + self.cells % 2, problem.domain, Frame.of(problem)
-        ring, absorbing, tail = isinstance(domain, Ring), frame.absorbing, by_precision(1e-20, 1e-10)
-        if frame.seen is None:
-            nodes = domain.lo + (domain.hi - domain.lo) * np.linspace(0, 1, cells + 1)
-        else:
-            nodes, (lo, hi, _) = frozen(frame.seen.grid(cells, tail)[0]), frame.seen.ends(tail)
-            share = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-            nodes += (lo - frozen(lo)) * (1 - share) + (hi - frozen(hi)) * share  # the grid moves with its walls
-
-        (masses, coarse), stepping = self._march(problem, nodes, absorbing)
-        ends, values = masses[:, np.array([0, -1])], _to_values(masses, nodes, absorbing, ring)
-        gap = frozen(values[:, ::2] - _to_values(coarse, nodes[::2], absorbing, ring))
-        error = (jnp.abs(gap) @ frozen(volumes(nodes[::2])) / 3).at[: problem.first_spread_row].set(0)
-        message = (
-            f"FiniteVolume has not resolved the density: with {cells} cells its L1 error is about {{error}} at "
-            "t = {t}. Use more cells."
+        ring, timeline = isinstance(problem.domain, Ring), problem.timeline
+        grid, seen, checks = self._lay(problem)
+        masses = initial_masses(problem.initial, grid.fine, grid.coarse, ring=ring)
+        course = evolution.evolve(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)
+        cure = "Use more cells" + " or a shorter dt" * (self.dt is not None)
+        run = _conclude(
+            grid, course._replace(checks=[]), seen, problem.ts, np.bool_(problem.first_spread_row), cure=cure
         )
-        worst = jnp.argmax(error)
-        checks = [
-            *frame.checks(tail, ends[problem.first_spread_row :], 1e-6, 3e-3),
-            *stepping,
-            verify(Status.UNRESOLVED, error[worst] <= _DOUBTFUL, message, error=error[worst], t=problem.ts[worst]),
-        ]
-        mass = values @ volumes(nodes)
-        density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, frame.open_ends, True, ring))(values, mass)
-        return Evolution(density, checks, mass, jnp.where(absorbing, ends, 0.0))
+        density = run.density
+        if isinstance(problem.model, Walled) and problem.model.anchor is not None:
+            density = _unframed(density, *_frames(problem.model, problem.ts))
+        return run._replace(density=density, checks=[*checks, *course.checks, *run.checks])
 
-    def _march(self, problem: Problem, nodes: Array, absorbing: Array) -> tuple[Array, list[Check]]:
-        """The masses on the grid and on every second node, at each output time."""
-        timeline, ring = problem.timeline, isinstance(problem.domain, Ring)
-        tolerance = max(min(800 / self.cells**2, 0.02), by_precision(0.0, 1e-4))
-
-        def rates(now: Snapshot) -> Array:
-            fine = fluxes.hopping_rates(now, nodes, absorbing, ring)
-            return fine, fluxes.hopping_rates(frozen(now), frozen(nodes[::2]), absorbing, ring)
-
-        table: Array = jax.vmap(rates)(timeline.each_piece()) if timeline.stepwise else None
-
-        def solver(hops: tuple[Array, Array], h: Array) -> Solver:
-            return (ring_solver if ring else chain_solver)(fluxes.GAMMA * h * hops[0], fluxes.GAMMA * h * hops[1])
-
-        def step(state: tuple[Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, Array], Array]:
-            # A model that is constant over the step needs one factorisation for both stages.
-            stages = (
-                [row(table, piece)]
-                if timeline.stepwise
-                else [rates(timeline.at(piece, t + c * h)) for c in (fluxes.GAMMA, 1)]
+    def _lay(self, problem: Problem) -> tuple[Grid, tuple[Survey, Array] | None, list[Check]]:
+        """The grid, the survey behind it with the ends of the support that it meets, and the checks of both."""
+        cells, domain, timeline = -(-self.cells // 2), problem.domain, frozen(problem.timeline)
+        if isinstance(domain, Ring):
+            ends, seen, checks = (domain.lo, domain.hi), None, []
+            mesh, scale, concern = kinks.ring_mesh(*frozen(ends), cells=cells)
+        else:
+            rough, start = survey(problem)
+            stop_at_errors(start.checks)
+            mesh, reached, concern = working_mesh(rough, cells=cells)
+            ends, seen, scale, checks = (
+                (start.support.first, start.support.last),
+                (rough, reached),
+                rough.scale,
+                start.checks,
             )
-            on_fine = [solver(hops, h) for hops, _ in stages]
-            on_coarse = [solver(hops, frozen(h)) for _, hops in stages]
-            fine, error = fluxes.positive_step(on_fine[0], on_fine[-1], state[0])
-            coarse, _ = fluxes.positive_step(on_coarse[0], on_coarse[-1], state[1])
-            # Relative to what survives, so that the tail of an escape keeps its accuracy.
-            alive = jnp.sum(fine[1:-1]) + jnp.sum(jnp.where(absorbing, 0.0, fine[np.array([0, -1])]))
-            return (fine, frozen(coarse)), error / tolerance / (alive + by_precision(1e-8, 1e-2))
-
-        fine, coarse = fluxes.initial_masses(problem.initial, nodes, ring, strides=(1, 2))
-        pace = Pace(2, max(self.cells // 100, 2), self.max_steps, self.dt, 5 * _DOUBTFUL / tolerance)
-        run = march(step, (fine, frozen(coarse)), timeline, pace)
-        return run.states, [
-            run.unstalled("FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."),
-            *run.checks,
-        ]
+        mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, concern)
+        return _paired(mesh, concern.absorbing, *ends, seen and seen[1]), seen, [*checks, smooth]
 
 
-def _to_values(masses: Array, nodes: Array, absorbing: Array, ring: bool) -> Array:
-    """The density at the nodes. What sits on an absorbing wall has left."""
-    if ring:
-        values = masses / (nodes[1] - nodes[0])
-        return jnp.concatenate([values, values[:, :1]], axis=1)
-    return jnp.where(at_ends(absorbing, nodes.size), 0.0, masses / volumes(nodes))
+@stage
+def _paired(mesh: Mesh, absorbing: Array, first: Array, last: Array, reached: Array | None) -> Grid:
+    """The grid, whose finer mesh moves with its walls in a derivative."""
+    ends = jnp.stack([first, last])
+    return Grid(mesh.halved().following(ends if reached is None else jnp.where(reached, ends, 0.0)), mesh, absorbing)
+
+
+@stage
+def _conclude(
+    grid: Grid, course: Course, seen: tuple[Survey, Array] | None, ts: Array, from_point: Array, *, cure: str
+) -> Evolution:
+    ring, mesh, people = seen is None, grid.fine, course.fine
+    values, mass = jax.vmap(lambda one: _values(mesh, one, ring))(people), jnp.exp(people.log_mass)
+    fine, coarse = frozen((people, course.coarse))
+    spread = (ts > ts[0]) | ~from_point
+    counts = spread & (fine.log_mass > deepest_log_mass())
+
+    # The leading error is of second order or higher, so it is at most a third of the difference.
+    other = jax.vmap(lambda one: _values(grid.coarse, one, ring))(coarse)
+    gaps = jnp.abs(frozen(values)[:, ::2] - other) * grid.coarse.volumes()
+    lumps = _lumps(mesh, fine, frozen(values)) - _lumps(grid.coarse, coarse, other)
+    origin = grid.coarse.nodes[grid.coarse.cells // 2]
+    mean, variance, outermost = _moments(frozen(mesh), fine, origin)
+    rough_mean, rough_variance, _ = _moments(grid.coarse, coarse, origin)
+    open_ends = jnp.zeros(2, bool) if seen is None else seen[0].open_ends
+    outermost = jnp.where(open_ends, outermost, 0.0)
+    # A tail that is heavy from the start is a power law, which the density continues beyond its grid.
+    heavy = (outermost[0] > 1e-10) & ~from_point
+    moments = jnp.maximum(jnp.abs(mean - rough_mean) / jnp.sqrt(variance), jnp.abs(rough_variance / variance - 1))
+    # An exit rate counts once about e^-23 of the survivors (in float32, e^-12) would leave in the time so far.
+    matters = fine.hazard * (ts - ts[0])[:, None] > by_precision(1e-10, 1e-5)
+    log_mass = fine.log_mass - coarse.log_mass
+    exits = jnp.where(matters, jnp.abs(safe_log(safe_divide(fine.hazard, coarse.hazard)) + log_mass[:, None]), 0.0)
+    absorbed = jnp.abs(fine.absorbed - coarse.absorbed) / jnp.maximum(fine.absorbed.sum(axis=1, keepdims=True), 1.0)
+    measures = {
+        "density": ("L1 error", jnp.sum(gaps, axis=1) + jnp.abs(lumps).sum(axis=1), _DOUBTFUL),
+        "moments": ("relative error", jnp.where(heavy.any() | ~(variance > 0), 0.0, moments), _DOUBTFUL),
+        "absorbed mass": ("error", absorbed.max(axis=1), _DOUBTFUL),
+        "exit rate": ("relative error", jnp.maximum(exits.max(axis=1), jnp.abs(log_mass)), _DOUBTFUL_TAIL),
+    }
+    checks, earlier = [], jnp.array(True)
+    for name, (kind, difference, limit) in measures.items():
+        errors = jnp.where(spread if name == "absorbed mass" else counts, difference / 3, 0.0)
+        worst, message = (
+            jnp.argmax(errors),
+            f"FiniteVolume has not resolved the {name}: with {mesh.cells} cells the {kind}",
+        )
+        message += f" is about {{error}} at t = {{t}}. {cure}."
+        holds = errors[worst] <= limit
+        checks.append(verify(Status.UNRESOLVED, holds | ~earlier, message, error=errors[worst], t=ts[worst]))
+        earlier &= holds
+    if seen is not None:
+        # An end that returns nothing may hold an atom, but not one that the drift presses against it.
+        pressed = jnp.where(fine.powers < -by_precision(1e-4, 1e-2), 3e-3, jnp.inf)
+        contained = seen[0].edge_check(seen[1], jnp.where(counts[:, None], fine.masses[:, ENDS], 0.0), 1e-6, pressed)
+        cut = counts & (~heavy & (outermost > _DOUBTFUL / 2)).any(axis=1)
+        message = (
+            "At t = {t} the variance rests on a tail that runs on beyond the grid. This does not affect the pdf. "
+            "For the moments give a domain with walls, or shorten the run."
+        )
+        checks += [contained, verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[jnp.argmax(cut)])]
+
+    def density(values: Array, mass: Array, powers: Array, continued: Array) -> GridDensity:
+        tails = Tails(mesh.nodes[ENDS], jnp.where(grid.absorbing, 0.0, mesh.gaps), chain.holding(powers))
+        return GridDensity(mesh.nodes, values, mass, continued, True, ring, mesh.spacing, None if ring else tails)
+
+    rows = jax.vmap(density)(values, mass, people.powers, open_ends & (heavy | (outermost < 1e-10)))
+    return Evolution(rows, checks, mass, people.absorbed, exit_rate=mass[:, None] * people.hazard)
+
+
+def _values(mesh: Mesh, people: Population, ring: bool) -> Array:
+    """The density of the survivors at the nodes."""
+    widths = chain.volumes(mesh, people.powers)
+    if not ring:
+        return people.masses / widths
+    values = people.masses / widths[:-1].at[0].add(widths[-1])
+    return jnp.append(values, values[0])
+
+
+def _lumps(mesh: Mesh, people: Population, values: Array) -> Array:
+    return values[:, ENDS] * mesh.gaps / chain.holding(people.powers)
+
+
+def _moments(mesh: Mesh, people: Population, origin: Array) -> tuple[Array, Array, Array]:
+    """The mean and the variance, in units of the mesh's extent, and the share of the variance in its outermost nodes."""
+    nodes, masses = mesh.nodes, people.masses
+    if masses.shape[1] < nodes.size:  # a ring, whose first mass lies half at each end
+        masses = jnp.concatenate([masses[:, :1] / 2, masses[:, 1:], masses[:, :1] / 2], axis=1)
+    x = (nodes - origin) / (nodes[-1] - nodes[0])
+    mean = jnp.sum(masses * x, axis=1)
+    terms, edge = masses * (x - mean[:, None]) ** 2, max(mesh.cells // 200, 1)
+    variance, outermost = (
+        terms.sum(axis=1),
+        jnp.stack([terms[:, :edge].sum(axis=1), terms[:, -edge:].sum(axis=1)], axis=1),
+    )
+    return mean, variance, safe_divide(outermost, variance[:, None])
+
+
+@stage
+def _frames(model: Walled, ts: Array) -> tuple[Array, Array, Array]:
+    """The frame in which each output stands: at the very time of a jump, the one before it."""
+    return jax.vmap(model.frame)(jnp.where(ts > ts[0], just_before(ts), ts))
+
+
+@stage
+def _unframed(density: GridDensity, first: Array, now: Array, scale: Array) -> GridDensity:
+    """The densities in x, from those in the frame of the walls."""
+    first, now, scale = first[:, None], now[:, None], scale[:, None]
+    nodes, tails = now + scale * (density.nodes - first), density.tails
+    assert tails is not None
+    tails = Tails(nodes[:, ENDS], scale * tails.gaps, tails.powers)
+    return density._replaced(
+        {"nodes": nodes, "values": density.values / scale, "spacing": scale * density.spacing, "tails": tails}
+    )

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density, each
+from fpejax.densities.base import Density, at_points, each
 from fpejax.models.base import Snapshot, derivative
-from fpejax.numerics.arrays import Array, frozen, real
+from fpejax.numerics.arrays import Array, eps, frozen, real, tiny
 from fpejax.numerics.checks import Report
 from fpejax.numerics.optional import import_xarray
 from fpejax.numerics.records import describe
+from fpejax.numerics.staging import stage
 
 
 class Solution(eqx.Module):
@@ -23,12 +24,15 @@ class Solution(eqx.Module):
         density: one density with a leading time axis.
         mass: what has not been absorbed or lost, shape (T,).
         absorbed: the mass that has left by the left and the right wall, shape (T, 2).
+        exit_rate: the time derivative of `absorbed`.
     """
 
     ts: Array
     density: Density
     mass: Array
     absorbed: Array
+    exit_rate: Array
+    _walls: Array | None  # where the current is known from `exit_rate`, shape (T, 2)
     _moments: tuple[Array, Array] | None
     _model: Any
     _report: Report
@@ -58,7 +62,8 @@ class Solution(eqx.Module):
 
     def current(self, x: Array) -> Array:
         """The probability current A p - ½ (Q p)′, positive to the right."""
-        return _current(self.density, self._model, self.ts, self.density._points(x))
+        rows = (self.density, self.ts, self._walls, self.exit_rate)
+        return at_points(lambda rows, x: _current(*rows, self._model, x), rows, self.density._points(x))
 
     @property
     def ok(self) -> Array:
@@ -83,6 +88,7 @@ class Solution(eqx.Module):
         variables: dict[str, Any] = {
             "pdf": (("t", "x"), self.pdf(real(x, "x", 1))),
             "absorbed": (("t", "wall"), self.absorbed),
+            "exit_rate": (("t", "wall"), self.exit_rate),
         }
         variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
         return import_xarray().Dataset(
@@ -97,22 +103,30 @@ class Solution(eqx.Module):
         return "\n".join([f"Solution by {self._method}", *lines])
 
 
-@jax.jit
-def _current(density: Density, model: Any, ts: Array, x: Array) -> Array:
-    def at_time(one: Density, now: Snapshot) -> Array:
-        def at_point(x: Array) -> Array:
-            p, slope = jax.jvp(one._pdf, (x,), (jnp.ones_like(x),))
-            # Outside the support the model need not be defined.
-            empty = (p == 0) & (slope == 0)
-            x = jnp.where(empty, frozen(x), x)
-            flow = (now.drift(x) - derivative(now.diffusion)(x) / 2) * p - now.diffusion(x) * slope / 2
-            return jnp.where(empty, 0.0, flow)
+def _current(density: Density, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array) -> Array:
+    return _flow(*_with_slope(density, x), ts, walls, exit_rate, model, x)
 
-        return jax.vmap(at_point)(x.ravel()).reshape(x.shape)
 
-    def run(density: Density, model: Any, ts: Array) -> Array:
-        return each(lambda one, t: at_time(one, Snapshot(model, t)), density, ts)
+@stage
+def _with_slope(density: Density, x: Array) -> tuple[Array, Array]:
+    return each(lambda one: jax.jvp(jax.vmap(one._pdf), (x,), (jnp.ones_like(x),)), density)
 
+
+@stage
+def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array) -> Array:
+    def at_time(p: Array, slope: Array, t: Array, walls: Array, exit_rate: Array, model: Any) -> Array:
+        # Outside the support the model need not be defined.
+        empty = ((p == 0) & (slope == 0)) | (jnp.isinf(p) & (model.diffusion(x, t) == 0))
+        now, y = Snapshot(model, t), jnp.where(empty, frozen(x), x)
+        flow = (now.drift(y) - derivative(now.diffusion)(y) / 2) * p - now.diffusion(y) * slope / 2
+        flow = jnp.where(empty, 0.0, flow)
+        for side, sign in enumerate(() if walls is None else (-1, 1)):
+            # A wall that moves is known only to rounding.
+            on_wall = jnp.abs(x - walls[side]) < 8 * eps() * jnp.abs(x) + tiny()
+            flow = jnp.where(on_wall, sign * exit_rate[side], flow)
+        return flow
+
+    run = jax.vmap(at_time, (0, 0, 0, 0, 0, None))
     for _ in range(ts.ndim - 1):
         run = jax.vmap(run)
-    return run(density, model, ts)
+    return run(p, slope, ts, walls, exit_rate, model)

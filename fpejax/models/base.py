@@ -99,7 +99,7 @@ def signals_of(model: Model) -> list[Signal]:
 
 def is_constant(model: Model) -> bool:
     """Whether nothing in the model depends on time."""
-    return all(signal.stepwise and not signal.jumps.size for signal in signals_of(model))
+    return all(signal.stepwise and not signal.jump_count for signal in signals_of(model))
 
 
 def is_signal(part: Any) -> bool:

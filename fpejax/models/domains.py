@@ -1,13 +1,15 @@
 """Where the process lives: an interval with its walls, or a ring."""
 
-from typing import TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array, concrete, real
+from fpejax.numerics.arrays import Array, concrete, eps, real, shown
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.records import Record, all_finite
+from fpejax.numerics.records import Record, all_finite, describe
+from fpejax.signals import Signal, parameter
 
 _WALLS = ("reflecting", "absorbing")
 
@@ -17,37 +19,83 @@ def _ordered(lo: Array, hi: Array) -> Check:
 
 
 class Interval(Record):
-    """lo ≤ x ≤ hi. Each wall is "reflecting" or "absorbing". An end may be infinite, unless it is traced."""
+    """lo ≤ x ≤ hi. Each wall is "reflecting" or "absorbing". An end may be infinite, unless it is traced.
 
-    lo: Array
-    hi: Array
+    A wall may be a signal or a function of t. Two absorbing walls may meet, and then all the mass
+    has left. With `reset`, what is absorbed comes back at that x at once.
+    """
+
+    lo: Any
+    hi: Any
     left: str = eqx.field(static=True)
     right: str = eqx.field(static=True)
+    reset: Array = eqx.field(repr=False)
     bounded: tuple[bool, bool] = eqx.field(static=True, repr=False)
 
-    def __init__(self, lo: Array, hi: Array, left: str = "reflecting", right: str = "reflecting") -> None:
+    def __init__(
+        self, lo: Any, hi: Any, left: str = "reflecting", right: str = "reflecting", reset: Array = None
+    ) -> None:
         for name, wall in (("left", left), ("right", right)):
             if wall not in _WALLS:
                 raise ValueError(
-                    f'{name} must be "reflecting" or "absorbing"; got {wall!r}. For periodic walls use Ring.'
+                    f'{name} must be "reflecting" or "absorbing"; got {shown(wall)}. For periodic walls use Ring.'
                 )
-        self.lo, self.hi, self.left, self.right = real(lo, "lo", 0), real(hi, "hi", 0), left, right
+        self.lo, self.hi, self.left, self.right = parameter(lo, "lo"), parameter(hi, "hi"), left, right
         self.bounded = (_is_finite(self.lo), _is_finite(self.hi))
+        self.reset = None if reset is None else real(reset, "reset", 0)
+        if reset is not None and not any(self.absorbing):
+            raise ValueError('reset returns what a wall absorbs, so it needs a finite wall that is "absorbing".')
 
-    def checks(self) -> list[Check]:
-        walls = {
-            name: end for name, end, wall in zip(("lo", "hi"), (self.lo, self.hi), self.bounded, strict=True) if wall
-        }
-        return [_ordered(self.lo, self.hi), *all_finite(**walls)]
+    def checks(self, times: Array = None) -> list[Check]:
+        """The rules for the walls. Those that move are tried at `times`, of which the first is the start."""
+        if self.moves and times is None:
+            return []
+        lo, hi = (wall(times) if isinstance(wall, Signal) else wall for wall in (self.lo, self.hi))
+        walls = {name: end for name, end, wall in zip(("lo", "hi"), (lo, hi), self.bounded, strict=True) if wall}
+        checks = [*all_finite(**walls), self._apart(lo, hi, times)] if self.moves else [_ordered(lo, hi)]
+        checks += [] if self.moves else all_finite(**walls)
+        if self.reset is not None:
+            # A reflecting wall can take it; an absorbing one would send it round without end.
+            clear = [
+                (gap > 0) if absorbs else (gap >= 0)
+                for gap, absorbs in zip((self.reset - lo, hi - self.reset), self.absorbing, strict=True)
+            ]
+            message = "reset must lie between the walls; got reset = {reset}, lo = {lo} and hi = {hi}."
+            checks.append(require((clear[0] & clear[1]).all(), message, reset=self.reset, lo=lo, hi=hi))
+        return checks
+
+    def _apart(self, lo: Array, hi: Array, times: Array) -> Check:
+        lo, hi = jnp.broadcast_arrays(lo, hi)
+        width = hi - lo
+        rounding = 16 * eps() * (jnp.abs(lo[0]) + jnp.abs(hi[0]))
+        apart = (width > 0) | (all(self.absorbing) & (width >= -rounding) & (width[0] > 0))
+        first = jnp.argmin(jnp.where(apart, jnp.inf, times))
+        return require(
+            apart.all(),
+            "The walls cross: at t = {t}, lo = {lo} and hi = {hi}. Only two absorbing walls may meet, after the "
+            "start. End the run by then, or hold them together, as in jnp.maximum(1.5 - t, 0).",
+            t=times[first],
+            lo=lo[first],
+            hi=hi[first],
+        )
+
+    @property
+    def moves(self) -> bool:
+        """Whether a wall depends on time."""
+        return isinstance(self.lo, Signal) or isinstance(self.hi, Signal)
 
     @property
     def absorbing(self) -> tuple[bool, bool]:
         """Whether mass can leave on the left, and on the right."""
         return self.bounded[0] and self.left == "absorbing", self.bounded[1] and self.right == "absorbing"
 
+    def __repr__(self) -> str:
+        plain = super().__repr__()
+        return plain if self.reset is None else f"{plain[:-1]}, reset={describe(self.reset)})"
 
-def _is_finite(end: Array) -> bool:
-    known = concrete(end)
+
+def _is_finite(end: Any) -> bool:
+    known = None if isinstance(end, Signal) else concrete(end)
     return known is None or bool(np.isfinite(known))
 
 
@@ -56,11 +104,13 @@ class Ring(Record):
 
     lo: Array
     hi: Array
+    moves: ClassVar[bool] = False
+    reset: ClassVar[None] = None
 
     def __init__(self, lo: Array, hi: Array) -> None:
         self.lo, self.hi = real(lo, "lo", 0), real(hi, "hi", 0)
 
-    def checks(self) -> list[Check]:
+    def checks(self, times: Array = None) -> list[Check]:
         return [*all_finite(lo=self.lo, hi=self.hi), _ordered(self.lo, self.hi)]
 
     @property

@@ -5,18 +5,23 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from fpejax.numerics.arrays import Array, frozen
+from fpejax.numerics.arrays import Array, frozen, safe_divide
 from fpejax.numerics.loops import when
 
-_MOST_DOUBLINGS = 52
+Carry = tuple[Array, Array, Array]
+
+_MOST_DOUBLINGS = 96
 _TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
 
 
-def exponential_action(generator: Array, start: Array, times: Array) -> Array:
+def exponential_action(generator: Array, start: Array, times: Array, alive: Array | bool = True) -> Array:
     """exp(t·generator) @ start for each t ≥ 0, for a generator whose columns sum to zero.
 
     Scaling and squaring passes through exp(2^k·unit·generator) for every k, and each time takes the
     factors that its binary digits call for. So uneven times cost no more than even ones.
+
+    The factor is held as kept·1 + change. At first `kept` is 1, so that a small change keeps its digits.
+    Once most mass has left the nodes marked `alive`, it is 0 for them, so that what is left does.
     """
     longest = frozen(jnp.max(times))
     norm = frozen(jnp.max(jnp.sum(jnp.abs(generator), axis=0)))
@@ -31,20 +36,26 @@ def exponential_action(generator: Array, start: Array, times: Array) -> Array:
     # Each time starts from its remainder, which is at most half a unit.
     states = jnp.polyval(lax.scan(taylor, start, jnp.arange(1.0, _TERMS - 1))[1][::-1], remainders[:, None])
 
-    def double(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        def apply(old: tuple[Array, Array]) -> tuple[Array, Array]:
-            states, change = old
-            change -= jnp.mean(change, axis=1, keepdims=True)  # rounding would otherwise double the error in the mass
+    def double(carry: Carry, k: Array) -> tuple[Carry, None]:
+        def apply(old: Carry) -> Carry:
+            states, change, kept = old
+            # Rounding would otherwise double the error in the mass.
+            size = frozen(jnp.abs(change))
+            change -= (change.sum(axis=1) + (kept - 1))[:, None] * safe_divide(size, size.sum(axis=1, keepdims=True))
+            folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
+            change, kept = change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
             moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [times.size])
-            return states + (jnp.floor(digits / 2**k) % 2)[:, None] * moved, 2 * change + squared
+            taken = (jnp.floor(digits / 2**k) % 2)[:, None] > 0
+            return jnp.where(taken, kept * states + moved, states), (kept[:, None] + kept) * change + squared, kept
 
         return when(k <= doublings, apply, carry), None
 
-    def block(carry: tuple[Array, Array], ks: Array) -> tuple[tuple[Array, Array], None]:
+    def block(carry: Carry, ks: Array) -> tuple[Carry, None]:
         """Most of the doublings are not needed, and a block of them is skipped for the price of one."""
         return when(ks[0] <= doublings, lambda old: lax.scan(double, old, ks)[0], carry), None
 
-    return lax.scan(block, (states, _expm1(small.T)), jnp.arange(float(_MOST_DOUBLINGS)).reshape(4, -1))[0][0]
+    carry = (states, _expm1(small.T), jnp.ones_like(start))
+    return lax.scan(block, carry, jnp.arange(float(_MOST_DOUBLINGS)).reshape(-1, 8))[0][0]
 
 
 def _expm1(matrix: Array) -> Array:

@@ -4,18 +4,23 @@ Pivots are built from sums of positive numbers (the Grassmann-Taksar-Heyman rule
 of a solution keeps its sign and its relative accuracy, however unequal the rates are.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from fpejax.numerics.arrays import Array, frozen
+from fpejax.numerics.arrays import frozen
 
 Solver = Callable[[Array], Array]
+Maps = tuple[Array, ...]
+
+LOG_ZERO = -1e30  # stands for ln 0, and keeps inf - inf out of sums and derivatives
+_BLOCK = 16
 
 
-def chain_solver(left: Array, right: Array, decay: Array = 1.0) -> Solver:
+def chain_solver(left: Array, right: Array, decay: Array | float = 1.0) -> Solver:
     """The map r → m with (decay - L) m = r, where L moves mass from i at the rates left[i] and right[i].
 
     Mass that moves off either end is lost.
@@ -51,37 +56,81 @@ def ring_solver(left: Array, right: Array) -> Solver:
     return solve
 
 
-def _sequential() -> bool:
-    """A CPU is fastest in a plain loop; an accelerator needs the scans of logarithmic depth."""
-    return jax.default_backend() == "cpu"
+def log_chain_solver(left: Array, right: Array) -> Solver:
+    """The map r → m with -L m = r, with the rates, r and m all given by their logarithms, so that nothing overflows."""
+    # The rate at which mass at a node goes left and never returns is the inverse of this time.
+    time = _log_recurrence(_from_left(right, 0.0) - left, -left)
+    pivots = jnp.logaddexp(right, -time)
+
+    def solve(r: Array) -> Array:
+        swept = _log_recurrence(_from_left(right - pivots, 0.0), r)
+        return _log_recurrence(jnp.append(left[1:], 0.0) - pivots, swept - pivots, reverse=True)
+
+    return solve
 
 
 def _from_left(values: Array, first: float) -> Array:
     return jnp.append(first, values[:-1])
 
 
+@jax.jit
 def _eliminated(down: Array, up: Array, loss: Array) -> Array:
     """c[i] = g / (g + up[i]) with g = loss[i] + down[i] c[i-1]: the part of pivot i that never returns."""
-    if _sequential():
 
-        def eliminate(before: Array, rates: tuple[Array, ...]) -> tuple[Array, Array]:
-            gone = rates[2] + rates[0] * before
-            share = gone / (gone + rates[1])
-            return share, share
+    def apply(f: Maps, before: Array) -> Array:
+        return (f[0] * before + f[1]) / (f[2] * before + f[3])
 
-        return lax.scan(eliminate, jnp.ones_like(down[0]), (down, up, loss))[1]
-
-    def compose(f: tuple[Array, ...], g: tuple[Array, ...]) -> tuple[Array, ...]:
+    def compose(f: Maps, g: Maps) -> Maps:
         product = tuple(g[i] * f[j] + g[i + 1] * f[j + 2] for i in (0, 2) for j in (0, 1))
         return tuple(entry / (product[2] + product[3]) for entry in product)
 
-    total = down + loss + up
-    a, b, c, d = lax.associative_scan(compose, (down / total, loss / total, down / total, (loss + up) / total))
-    return (a + b) / (c + d)
+    return _orbit(apply, compose, (down, loss, down, loss + up), 1.0)
 
 
+@functools.partial(jax.jit, static_argnames="reverse")
 def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """y[i] = a[i] y[i-1] + b[i], from zero."""
-    if _sequential():
-        return lax.scan(lambda y, ab: (ab[0] * y + ab[1],) * 2, jnp.zeros_like(b[0]), (a, b), reverse=reverse)[1]
-    return lax.associative_scan(lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), reverse=reverse)[1]
+    return _orbit(lambda f, y: f[0] * y + f[1], lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), 0.0, reverse)
+
+
+@functools.partial(jax.jit, static_argnames="reverse")
+def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
+    """`_recurrence`, with every number given by its logarithm."""
+
+    def apply(f: Maps, y: Array) -> Array:
+        return jnp.logaddexp(f[0] + y, f[1])
+
+    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(g, f[1])), (a, b), LOG_ZERO, reverse)
+
+
+def _orbit(
+    apply: Callable[[Maps, Array], Array],
+    compose: Callable[[Maps, Maps], Maps],
+    maps: Maps,
+    start: float,
+    reverse: bool = False,
+) -> Array:
+    """y[i] = apply(maps[i], y[i-1]). `compose(f, g)` is the map that does f and then g.
+
+    A CPU is fastest in a plain loop. On an accelerator each pass of a loop is a launch, so there the
+    maps are composed in blocks, which costs about twice the arithmetic and five launches for 4096.
+    """
+
+    def in_order(maps: Maps, first: Array, reverse: bool = False, unroll: int = 1) -> Array:
+        return lax.scan(lambda y, f: (apply(f, y),) * 2, first, maps, reverse=reverse, unroll=unroll)[1]
+
+    def in_blocks(maps: Maps) -> Array:
+        size = maps[0].size
+        if size <= _BLOCK:
+            return in_order(maps, first, unroll=_BLOCK)
+        columns = tuple(jnp.pad(part, (0, -size % _BLOCK), "edge").reshape(-1, _BLOCK).T for part in maps)
+        heads, rest = tuple(part[0] for part in columns), tuple(part[1:] for part in columns)
+        whole = lax.scan(lambda f, g: (compose(f, g), None), heads, rest, unroll=_BLOCK)[0]
+        return in_order(columns, jnp.append(first, in_blocks(whole)[:-1]), unroll=_BLOCK).T.ravel()[:size]
+
+    order, first = slice(None, None, -1 if reverse else 1), jnp.full_like(maps[0][0], start)
+    return lax.platform_dependent(
+        maps,
+        cpu=lambda maps: in_order(maps, first, reverse),
+        default=lambda maps: in_blocks(tuple(part[order] for part in maps))[order],
+    )

@@ -1,19 +1,27 @@
 """When and where the process first meets an absorbing wall."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.nn import logsumexp
+from jax.typing import ArrayLike
 
-from fpejax.grids.fluxes import hopping_rates
+from fpejax.grids.chain import Cells, discretise
+from fpejax.grids.steady import Stay, escapes, steady_mesh, steady_pair
 from fpejax.grids.support import find_support, walls_met
-from fpejax.models.base import Model, Snapshot, is_constant
+from fpejax.grids.table import Table, tabulate
+from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, non_negative, real
-from fpejax.numerics.checks import Check, Report, Status, guarded, require, verify
+from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, real, row
+from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
+from fpejax.numerics.layout import Support, running_sum
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
-from fpejax.numerics.tridiagonal import chain_solver
-from fpejax.problems.posing import read_domain, read_model
+from fpejax.numerics.staging import stage
+from fpejax.problems.posing import read_fixed_domain, read_model, rules_at
+
+_OUTERMOST = 5.0  # e-folds of the distance. A time that is still gathering there, at 1e30, is infinite.
 
 
 class FirstPassage(Record):
@@ -31,15 +39,16 @@ class FirstPassage(Record):
         return self._report.ok()
 
 
-def first_passage(model: Model, x0: Array, domain: Interval) -> FirstPassage:
+def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage:
     """The exit from `domain`, which has one or two absorbing walls, of a process that starts at x0.
 
     The time spent near each x solves -(Am)′ + ½(Qm)″ = -δ(x - x0). Its integral is the mean time,
     and its current through a wall is the chance of leaving there. If the process may never
-    leave, or takes infinitely long on average, `mean_time` and `variance` are infinite.
+    leave, or takes infinitely long on average, `mean_time` and `variance` are infinite, as they are if
+    too large for floating point. A `reset` of the domain plays no part.
     """
     model = read_model(model)
-    if domain is None or not any((read_domain(model, domain) or model._support()).absorbing):
+    if domain is None or not any((read_fixed_domain(model, domain, "first_passage") or model._support()).absorbing):
         raise ValueError(
             f'first_passage needs an absorbing wall, as in Interval(-1, 1, right="absorbing"); got {domain}.'
         )
@@ -55,86 +64,107 @@ def first_passage(model: Model, x0: Array, domain: Interval) -> FirstPassage:
 @guarded
 def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, ...], list[Check]]:
     model, x0, domain = inputs
-    now, walls = Snapshot(model, jnp.zeros(())), jnp.stack([domain.lo, domain.hi])
-    # A start on a wall is moved a negligible way inside, so that both sides have cells.
-    size = frozen(jnp.where(all(domain.bounded), walls[1] - walls[0], jnp.where(x0 == 0, 1.0, jnp.abs(x0))))
-    on_wall = x0 == walls
-    start = x0 + by_precision(1e-9, 1e-3) * size * jnp.sum(on_wall * np.array([1, -1]))
-    support = find_support(model, now.t[None], domain, (start, start, start))
-    ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-    exits, ordinary = walls_met(domain, support), ends == reach
-    nearest = jnp.min(jnp.where(jnp.isfinite(ends), jnp.abs(ends - start), jnp.inf))
-    noise = now.diffusion(start)
-    width = frozen(jnp.minimum(nearest, jnp.where(noise > 0, noise / jnp.abs(now.drift(start)), jnp.inf)))
-    cells = int(by_precision(4096, 512))
+    start, center, times = _inside(x0, domain.lo, domain.hi)
+    rules = [
+        *rules_at(model, domain, np.zeros((), x0.dtype)),
+        *_start_rules(*frozen((x0, tabulate(frozen(model), times, center), domain.lo, domain.hi))),
+    ]
+    stop_at_errors(rules)
+    support = find_support(model, times, domain, (start, start, start))
+    absorbing = walls_met(domain, support)
+    mesh, _, smooth = steady_mesh(model, times, support, start, absorbing)
+    fine, coarse, source = steady_pair(mesh, support, start)
+    tables = tabulate(model, times, fine.points), tabulate(model, times, coarse.points)
+    values, checks = _outcome((fine, coarse), tables, source, support, absorbing, x0)
+    return values, [*rules, smooth, *checks]
 
-    def outcome(depth: Array, leaks: Array) -> Array:
-        left, right = jax.vmap(_side, (None, None, 0, 0, 0, None))(
-            start, width, ends, reach, jnp.where(ordinary, 1.0, depth), cells
-        )
-        nodes = jnp.concatenate([left[::-1], right[1:]])
-        return jnp.stack([_exit(now, nodes[::n], exits | jnp.isinf(ends) | (leaks & ~ordinary)) for n in (1, 2)])
 
-    # An infinite or singular end must be cut off. Cutting it shorter shows which results depend on that.
-    runs = jax.vmap(outcome)(np.array([1.0, 0.9, 1.0]), np.array([False, False, True]))
-    usual, shorter, leaky = (4 * runs[:, 0] - runs[:, 1]) / 3
-    sensitivity = frozen(jnp.abs(shorter[:2] / usual[:2] - 1))
-    escapes = jnp.sum(jnp.where(exits, 0.0, usual[2:])) > by_precision(1e-9, 1e-4)
-    endless = escapes | (sensitivity > 0.05) | (sensitivity[0] > 0.05)
-    times = jnp.where(endless, jnp.inf, usual[:2])
-    chances = jnp.where(exits, jnp.clip(jnp.where(endless[0], leaky, usual)[2:], 0, 1), 0.0)
-    gaps = frozen(jnp.abs(runs[0, 0] - runs[0, 1]) / 3)
-    error = jnp.max(jnp.append(jnp.where(endless, 0.0, gaps[:2] / jnp.abs(usual[:2]) + sensitivity), gaps[2:]))
-    gone = on_wall & exits
-    values = jnp.where(gone.any(), jnp.append(jnp.zeros(2), gone), jnp.append(times, chances))
+@stage
+def _inside(x0: Array, lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    """The start, moved a negligible way inside if it is on a wall; that as an array; and a time."""
+    size = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.where(x0 == 0, 1.0, jnp.abs(x0))))
+    start = x0 + by_precision(1e-9, 1e-3) * size * jnp.sum((x0 == jnp.stack([lo, hi])) * INWARD)
+    return start, frozen(start)[None], jnp.zeros(1)
+
+
+@stage
+def _start_rules(x0: Array, table: Table, lo: Array, hi: Array) -> list[Check]:
+    usable = (non_negative(table.noise) & jnp.isfinite(table.push)).all()
+    return [
+        require((lo <= x0) & (x0 <= hi), "x0 must lie between {lo} and {hi}; got {x0}.", lo=lo, hi=hi, x0=x0),
+        require(usable, "The drift or the diffusion is NaN or negative at x0 = {x0}.", x0=x0),
+    ]
+
+
+@stage
+def _outcome(
+    meshes: tuple[Mesh, Mesh], tables: tuple[Table, Table], source: Array, support: Support, absorbing: Array, x0: Array
+) -> tuple[tuple[Array, ...], list[Check]]:
+    walls = jnp.stack([support.lo, support.hi])
+    fine, outermost = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, jnp.isinf(walls))
+    coarse, _ = _exit(meshes[1], row(tables[1], 0), source, absorbing, jnp.isinf(walls))
+    best, gaps = fine + (fine - coarse) / 3, frozen(jnp.abs(fine - coarse) / 3)
+    log_mean, spread, chances = (
+        best[0],
+        best[1],
+        jnp.exp(jnp.minimum(jnp.where(fine[2:] < -1e3, fine[2:], best[2:]), 0.0)),
+    )
+    lost = jnp.sum(jnp.where(absorbing, 0.0, chances)) > by_precision(1e-9, 1e-4)
+    # The variance is mean²·(exp(spread) - 1), which may be small beside the rounding of the two.
+    log_variance = 2 * log_mean + spread + jnp.log(-jnp.expm1(-jnp.maximum(spread, eps())))
+    logs = jnp.stack([log_mean, log_variance])
+    endless = lost | (outermost > 0.05) | (outermost[0] > 0.05) | (logs > np.log(np.finfo(x0.dtype).max))
+    times = jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0.0, logs)))
+    rounding = 30 * eps() * (1 + jnp.abs(log_mean))
+    errors = jnp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -jnp.expm1(-jnp.maximum(spread, eps()))])
+    error = jnp.max(jnp.append(jnp.where(endless, 0.0, errors), jnp.where(absorbing & (chances > 1e-9), gaps[2:], 0.0)))
+    gone, limit = (x0 == walls) & absorbing, by_precision(2e-3, 2e-2)
+    values = jnp.where(
+        gone.any(), jnp.append(jnp.zeros(2), gone), jnp.append(times, jnp.where(absorbing, chances, 0.0))
+    )
     return tuple(values), [
-        *model.checks(now.t[None]),
-        *domain.checks(),
-        require(
-            (walls[0] <= x0) & (x0 <= walls[1]),
-            "x0 must lie between {lo} and {hi}; got {x0}.",
-            lo=walls[0],
-            hi=walls[1],
-            x0=x0,
-        ),
-        require(
-            non_negative(noise) & jnp.isfinite(now.drift(start)),
-            "The drift or the diffusion is NaN or negative at x0 = {x0}.",
-            x0=x0,
-        ),
         verify(
             Status.UNRESOLVED,
-            gone.any() | (error < by_precision(2e-3, 2e-2)),
-            "first_passage has not converged: its relative error is about {error}. The noise may be too weak, or "
-            "the time too long for floating point. Bring the walls closer.",
+            gone.any() | (error < limit),
+            "first_passage has not converged: its relative error is about {error}. The model has more detail than "
+            "the grid can follow, or the noise is too weak for this precision. Bring the walls closer, or use float64.",
             error=error,
+        ),
+        verify(
+            Status.TRUNCATED,
+            gone.any() | (endless | (outermost < limit)).all(),
+            "The time rests on excursions that go further than the grid, towards an end that is never reached. It is "
+            "very long, and may be infinite. Put a wall on that side.",
         ),
     ]
 
 
-def _side(start: Array, width: Array, end: Array, reach: Array, depth: Array, cells: int) -> Array:
-    """Nodes from `start` towards `end`, which widen with distance and close up again at a finite end."""
-    bounded = jnp.isfinite(end)
-    room = jnp.abs(jnp.where(bounded, end, reach) - start)
-    margin = jnp.maximum(jnp.abs(end - reach), by_precision(1e-10, 1e-3) * jnp.abs(end))
-    farthest = room * jnp.where(end == reach, 3.0, jnp.where(bounded, room / margin, 1.0))
-    last = depth * frozen(jnp.minimum(jnp.arcsinh(farthest / width), by_precision(60.0, 14.0)))
-    plain = width * jnp.sinh(last * np.linspace(0, 1, cells + 1))
-    done, left = frozen((plain / (room + plain), room / (room + plain)))
-    done, left = jnp.where(end == reach, jnp.stack([done, left - left[-1]]) / done[-1], jnp.stack([done, left]))
-    way = jnp.where(bounded, end, start) - start
-    # Each form is exact at its own end of the range.
-    squeezed = jnp.where(done < 0.5, start + way * done, jnp.where(bounded, end, start) - way * left)
-    return jnp.where(bounded, squeezed, start + jnp.sign(frozen(reach - start)) * plain)
+def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
+    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of the chance of leaving by each end; and the shares of ⟨T⟩ and ⟨T²⟩ that lie furthest out."""
+    cells = Cells.of(mesh, table)
+    stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
+    everywhere = stay.from_node(source)
+    first, lags = stay.inside(everywhere), discretise(mesh, table, stay.exits).lags
+    # The source of the second moment is M times the first.
+    inflow = (
+        jnp.roll(lag, shift) * jnp.exp(jnp.minimum(jnp.roll(first, shift) - first, 50))
+        for lag, shift in zip(lags, (-1, 1), strict=True)
+    )
+    second = stay.inside(
+        stay.solve(stay.inside(first + jnp.log(jnp.maximum(1 - lags.left - lags.right + sum(inflow), 1e-3))))
+    )
+    totals = logsumexp(jnp.stack([first, second]), axis=1)
 
-
-def _exit(now: Snapshot, nodes: Array, absorbing: Array) -> Array:
-    """The mean time, its variance, and the chance of leaving by each end, from the middle node."""
-    left, right = hopping_rates(now, nodes, absorbing)
-    # What reaches an absorbing end node is let out of the chain, at any rate, and no longer counted.
-    way_out = jnp.where(absorbing, frozen(jnp.stack([left[1] + right[1], left[-2] + right[-2]])), 0.0)
-    stay = chain_solver(left.at[0].set(way_out[0]), right.at[-1].set(way_out[1]), decay=0.0)
-    inside = 1.0 - at_ends(absorbing, nodes.size)
-    time = stay(jnp.zeros(nodes.size).at[nodes.size // 2].set(1.0))
-    mean = inside @ time
-    return jnp.stack([mean, 2 * inside @ stay(inside * time) - mean**2, way_out[0] * time[0], way_out[1] * time[-1]])
+    # An end is cut short if it is at infinity, or if the lump at it takes long to mix.
+    mixing = -jnp.stack([stay.left[1], stay.right[-2]]) - 2 * jnp.log(mesh.lengths[ENDS])
+    cut = open_ends | (
+        (mesh.gaps > 0)
+        & ~absorbing
+        & (mixing > np.log(1e-6) + jnp.minimum(totals[0], -stay.left[source] - 2 * jnp.log(mesh.lengths[source])))
+    )
+    along = running_sum(jnp.append(0.0, mesh.lengths))
+    far = (cut[0] & (along < _OUTERMOST)) | (cut[1] & (along > along[-1] - _OUTERMOST))
+    far &= jnp.abs(along - along[source]) > 2 * _OUTERMOST
+    outermost = jnp.sum(jnp.where(far, jnp.exp(jnp.stack([first, second]) - totals[:, None]), 0.0), axis=1)
+    chances = jnp.where(stay.exits, everywhere[ENDS], -1e4)
+    return jnp.concatenate([totals[:1], np.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)

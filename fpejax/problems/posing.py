@@ -2,33 +2,43 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from fpejax.densities.base import Density
 from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
-from fpejax.methods.base import Method, Problem
+from fpejax.grids.start import locate_start
+from fpejax.methods.base import Method
+from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import Array, concrete, frozen, real
+from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import Array, concrete, frozen, real, shown
 from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.functions import Traced
+from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
+from fpejax.numerics.staging import stage
 from fpejax.problems.resting import resting_density
+from fpejax.signals import Signal, value_at
+from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
 
 def read_model(model: Any) -> Model:
     if not isinstance(model, Model):
-        raise ValueError(f"model must be a model, such as ModelA(...), Langevin(...) or SDE(...); got {model!r}.")
+        raise ValueError(f"model must be a model, such as ModelA(...), Langevin(...) or SDE(...); got {shown(model)}.")
     return model
 
 
 def read_method(method: Any) -> Method:
+    if method is None:
+        return FiniteVolume()
     if not isinstance(method, Method):
         raise ValueError(
-            f"method must be a method, such as Moments() or FiniteVolume(), with its brackets; got {method!r}."
+            f"method must be a method, such as Moments() or FiniteVolume(), with its brackets; got {shown(method)}."
         )
     return method
 
@@ -39,23 +49,37 @@ def read_times(ts: Any) -> Array:
     if not ts.size:
         raise ValueError("ts must hold at least one time, the start.")
     if (known := concrete(ts)) is not None:
-        enforce(_time_checks(known))
+        enforce(time_checks(known))
     return ts
 
 
-def _time_checks(ts: Array) -> list[Check]:
+def time_checks(ts: Array) -> list[Check]:
     return [*all_finite(ts=ts), increasing("ts", ts)]
 
 
 def read_domain(model: Model, domain: Any) -> Domain | None:
     """The domain, or None if it is the model's own support."""
     if domain is not None and not isinstance(domain, Interval | Ring):
-        raise ValueError(f"domain must be an Interval(lo, hi) or a Ring(lo, hi); got {domain!r}.")
+        raise ValueError(f"domain must be an Interval(lo, hi) or a Ring(lo, hi); got {shown(domain)}.")
     if isinstance(domain, Interval) and not any(domain.absorbing):
         own = model._support()
         if all(isinstance(a, np.ndarray) and a == b for a, b in ((domain.lo, own.lo), (domain.hi, own.hi))):
             return None
     return domain
+
+
+def read_fixed_domain(model: Model, domain: Any, who: str) -> Domain | None:
+    """`read_domain`, for a question that has no time in it."""
+    domain = read_domain(model, domain)
+    if domain is not None and domain.moves:
+        raise ValueError(f"{who} needs walls that stand still; got {domain}. Use solve with FiniteVolume().")
+    return domain
+
+
+@stage
+def rules_at(model: Model, domain: Domain | None, t: Array) -> list[Check]:
+    """The rules for a model at one time, and for walls that stand still."""
+    return [*frozen(model).checks(t[None]), *(domain.checks() if domain else [])]
 
 
 def read_initial(initial: Any) -> Density | Point | Traced | None:
@@ -67,24 +91,57 @@ def read_initial(initial: Any) -> Density | Point | Traced | None:
     if initial is None or isinstance(initial, Density | Point | Traced):
         return initial
     if not callable(initial):
-        raise ValueError(f"initial must be a density, a Point(x0) or a function of x; got {initial!r}.")
+        raise ValueError(f"initial must be a density, a Point(x0) or a function of x; got {shown(initial)}.")
     return Traced(initial, "initial", ("x",))
 
 
 def pose(model: Model, initial: Any, domain: Domain | None, ts: Array) -> tuple[Problem, list[Check]]:
-    """The problem that a method sees, and the rules for everything in it."""
+    """The problem that a method sees, and the rules for everything in it but the times.
+
+    If walls move or reset, its model is a `Walled` one, and its domain is where they stand at the start.
+    """
+    special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None)
     timeline, where = Timeline(model, ts), domain or model._support()
-    start, start_checks = _start(model, ts[0], initial, domain)
-    checks = [*_time_checks(ts), *frozen(model).checks(timeline.samples()), *where.checks(), *start_checks]
-    return Problem(timeline, start, where, at_rest=initial is None), checks
+    first = _at_start(where, ts) if special else where
+    start, checks = _start(model, ts, initial, domain and first)
+    problem = Problem(timeline, start, first, at_rest=initial is None)
+    if special:
+        timeline = Timeline(_walled(model, where, first, locate_start(problem).support), ts)
+        problem = Problem(timeline, start, first, at_rest=initial is None)
+    return problem, [*_rules(*frozen((model, where, timeline.bare()))), *checks]
 
 
-def _start(model: Model, t: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:
-    """The density or point from which a run starts at time t."""
+@stage
+def _at_start(domain: Interval, ts: Array) -> Interval:
+    walls = value_at(domain.lo, ts[0]), value_at(domain.hi, ts[0])
+    return eqx.tree_at(lambda interval: (interval.lo, interval.hi), domain, walls)
+
+
+@stage
+def _walled(model: Model, domain: Interval, first: Interval, support: Support) -> Walled:
+    ends = [
+        now if isinstance(wall, Signal) else end
+        for wall, now, end in ((domain.lo, first.lo, support.lo), (domain.hi, first.hi, support.hi))
+    ]
+    return Walled(model, domain, jnp.stack(ends))
+
+
+@stage
+def _rules(model: Model, domain: Domain, timeline: Timeline) -> list[Check]:
+    often = jnp.concatenate([timeline.ts, timeline.piece_edges(), timeline.samples(smooth=256, pieces=4096)])
+    return [*model.checks(timeline.samples()), *domain.checks(often)]
+
+
+def _start(model: Model, ts: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:
+    """The density or point from which a run starts."""
     where = domain or model._support()
     if initial is None:
-        return resting_density(Snapshot.before(model, t), domain, "Pass `initial` to start elsewhere.")
+        return resting_density(Snapshot(model, _before(model, ts)), domain, "Pass `initial` to start elsewhere.")
     if isinstance(initial, Traced):
-        lo, hi = map(jnp.asarray, (where.lo, where.hi))
-        return normalised(initial, lo, hi, isinstance(where, Ring))
+        return normalised(initial, where.lo, where.hi, periodic=isinstance(where, Ring))
     return initial, initial.checks()
+
+
+@stage
+def _before(model: Model, ts: Array) -> Array:
+    return Snapshot.before(model, ts[0]).t

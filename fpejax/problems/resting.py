@@ -1,73 +1,161 @@
-"""The stationary density of a model at one instant, in closed form or by quadrature."""
+"""The stationary density of a model at one instant, in closed form or on the chain."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from fpejax.densities import family
-from fpejax.densities.base import Density
-from fpejax.densities.ring import RingDensity
-from fpejax.grids.support import resting_support
+from fpejax.densities.base import Density, Tails
+from fpejax.densities.table import TableDensity
+from fpejax.grids import kinks
+from fpejax.grids.chain import Cells
+from fpejax.grids.steady import Stay, escapes, log_rest, steady_cells, steady_mesh, steady_pair
+from fpejax.grids.support import find_support, resting_support, walls_met
+from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import frozen
+from fpejax.numerics.arrays import by_precision, frozen, row
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.numerics.layout import Layout
+from fpejax.numerics.layout import Support
+from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.staging import stage
+from fpejax.numerics.tridiagonal import LOG_ZERO
 
 _NONE = "The model has no stationary density"
 
 
 def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
     """The density and its checks. `cure` ends the message if there is none."""
-    model = now.model
-    if domain is not None and any(domain.absorbing):
+    model, times, where = now.model, _as_array(now.t), domain or now.model._support()
+    if any(where.absorbing) and where.reset is None:
         raise ValueError(f"{_NONE} on {domain}: an absorbing wall drains all the mass. {cure}")
-    if isinstance(domain, Ring):
-        return _on_ring(now, domain, cure)
     if domain is None and isinstance(model, PearsonModel):
-        density = model._linear(now.t)
-        message = (
-            f"{_NONE}: its Itô drift {{push}} - {{k}}·y and diffusion {{d0}} + {{d1}}·y + {{d2}}·y² "
-            f"(y = x - {{origin}}) let the mass spread without limit, or collapse to where the noise vanishes. {cure}"
+        return _closed_form(now, cure=cure)
+    center, absorbing = where.reset, None
+    if isinstance(where, Ring):
+        support = Support(where.lo, where.hi, where.lo, where.hi)
+        mesh, smooth = kinks.refined(
+            *frozen((model, times)), *kinks.ring_mesh(*frozen((where.lo, where.hi)), cells=steady_cells())
         )
-        values = {"push": density.push, "k": density.k, **vars(density.q)}
-        return density, [require(frozen(density)._exists(), message, **values)]
-    return _by_quadrature(now, domain or model._support(), cure)
+    else:
+        if center is None:
+            support, center = resting_support(model, times, where)
+        else:
+            support = find_support(model, times, where, (center, center, center))
+            absorbing = walls_met(where, support)
+        mesh, center, smooth = steady_mesh(model, times, support, center, absorbing)
+    fine, coarse, source = steady_pair(mesh, support, where.reset)
+    tables = tabulate(model, times, fine.points), tabulate(*frozen((model, times, coarse.points)))
+    density, checks = _on_mesh((fine, frozen(coarse)), tables, support, center, source, absorbing, cure=cure)
+    return density, [*checks, smooth]
 
 
-def _by_quadrature(now: Snapshot, domain: Domain, cure: str) -> tuple[Density, list[Check]]:
-    support, seed = resting_support(now.model, now.t, domain)
-    theta = now.stationary_theta
-    width = jnp.minimum(jnp.where(seed == 0, 1.0, jnp.abs(seed)), support.hi - support.lo)
-    table = family.laid_out(now, support, family.settle(now, support, theta, Layout.about(seed, width)))
-    density = table.member(theta)
-    error = layout.roughness(frozen(table.probability(theta)).reshape(-1, table.grid.order))
+@stage
+def _as_array(t: Array) -> Array:
+    return t[None]
+
+
+@stage
+def _closed_form(now: Snapshot, *, cure: str) -> tuple[Density, list[Check]]:
+    assert isinstance(now.model, PearsonModel)
+    density = now.model._linear(now.t)
+    message = (
+        f"{_NONE}: its Itô drift {{push}} - {{k}}·y and diffusion {{d0}} + {{d1}}·y + {{d2}}·y² "
+        f"(y = x - {{origin}}) let the mass spread without limit, or collapse to where the noise vanishes. {cure}"
+    )
+    values = {"push": density.push, "k": density.k, **vars(density.q)}
+    return density, [require(frozen(density)._exists(), message, **values)]
+
+
+@stage
+def _on_mesh(
+    meshes: tuple[Mesh, Mesh],
+    tables: tuple[Table, Table],
+    support: Support,
+    center: Array | None,
+    source: Array,
+    absorbing: Array | None,
+    *,
+    cure: str,
+) -> tuple[Density, list[Check]]:
+    """On a ring there is no `center`. With a reset, `absorbing` is given, and `source` is its node on the coarse mesh."""
+    open_ends = jnp.isinf(jnp.stack([support.lo, support.hi]))
+    walls = jnp.zeros(2, bool) if absorbing is None else absorbing
+
+    def normalised(mesh: Mesh, table: Table, node: Array) -> tuple[TableDensity, Cells, Array]:
+        cells, lost = Cells.of(mesh, row(table, 0)), jnp.zeros(())
+        if center is None:
+            logs = _round_ring(mesh, cells)
+        elif absorbing is None:
+            logs = log_rest(mesh, cells, center)
+        else:
+            logs, lost = _with_reset(mesh, cells, node, absorbing, open_ends)
+        logs -= frozen(jnp.max(logs + jnp.log(mesh.spacing)))
+        holds = (cells.powers > 0) & ~walls
+        tails = Tails(mesh.nodes[ENDS], jnp.where(holds, mesh.gaps, 0.0), jnp.where(holds, cells.powers, 1.0))
+        density = TableDensity(
+            mesh.nodes, mesh.spacing, logs, open_ends, walls & (mesh.gaps == 0), tails, center is None
+        )
+        return density.normalised(), cells, lost
+
+    (density, cells, lost), (rough, _, _) = (
+        normalised(meshes[0], tables[0], 2 * source),
+        normalised(meshes[1], tables[1], source),
+    )
+    mesh, still = frozen((meshes[0], density))
+    # The mass in an e-fold of the distance, at an end that lets nothing rest there.
+    level = still.logs + jnp.log(mesh.spacing)
+    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(
+        level[ENDS] < np.log(layout.negligible())
+    )
+    masses = frozen(meshes[1].volumes() * jnp.exp(rough.at_nodes()))
+    noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
+    exists = jnp.isfinite(still.logs.max()) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
+    error = jnp.sum(masses * jnp.abs(jnp.expm1(jnp.clip(still.logs[::2] - rough.logs, -1, 1)))) / 3
+    error += jnp.sum(jnp.abs(still._lumps(still.tails) - rough._lumps(rough.tails)))
+    reason = (
+        "on this ring: the diffusion must be positive all round"
+        if center is None
+        else "between {lo} and {hi}: the mass spreads without limit, or collapses to where the noise vanishes"
+    )
     return density, [
         require(
-            (now.diffusion(seed) > 0) & (density._leak(support) < layout.negligible()),
-            f"{_NONE} between {{lo}} and {{hi}}: the mass spreads without limit, or collapses to where the noise "
-            f"vanishes. {cure}",
+            exists & ((center is not None) | (tables[0].noise > 0).all()),
+            f"{_NONE} {reason}. {cure}",
             lo=support.lo,
             hi=support.hi,
         ),
         verify(
             Status.UNRESOLVED,
-            error < layout.negligible(),
-            "The stationary density has more detail than its quadrature resolves; its error may be {error}. "
+            error < by_precision(1e-3, 1e-2),
+            "The stationary density has more detail than its grid resolves; its error may be {error}. "
             "Give a narrower domain.",
             error=error,
         ),
     ]
 
 
-def _on_ring(now: Snapshot, ring: Ring, cure: str) -> tuple[Density, list[Check]]:
-    density = RingDensity(now, now.stationary_theta, ring.lo, ring.hi)
-    message = (
-        "The noise is too weak for the quadrature of the stationary density on a ring. Run FiniteVolume() for long."
+def _round_ring(mesh: Mesh, cells: Cells) -> Array:
+    """ln p, from the time that mass which leaves the first node spends elsewhere before it returns."""
+    stay, free = Stay.of(mesh, cells, jnp.ones(2, bool)), Stay.of(mesh, cells, jnp.zeros(2, bool))
+    leaving = jnp.stack([free.right[0], free.left[-1]]) + jnp.log(free.volumes[ENDS])
+    times = stay.solve(jnp.full(mesh.cells + 1, LOG_ZERO).at[np.array([1, -2])].set(leaving))
+    return (times - jnp.log(stay.volumes)).at[ENDS].set(0.0)
+
+
+def _with_reset(mesh: Mesh, cells: Cells, node: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
+    """ln p for `TableDensity`, from the time spent between two resets; and the chance that there is no second one."""
+    stay, x = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends)), mesh.nodes
+    times, walls = stay.from_node(node), absorbing & (mesh.gaps == 0)
+    distances = jnp.where(walls[:, None], jnp.stack([x[1:-1] - x[0], x[-1] - x[1:-1]]), 1.0)
+    inner = (times - jnp.log(stay.volumes))[1:-1] - jnp.log(distances).sum(axis=0)
+    outer = (
+        inner[ENDS] + (inner[ENDS] - inner[np.array([1, -2])]) * mesh.lengths[ENDS] / mesh.lengths[np.array([1, -2])]
     )
-    return density, [
-        require(
-            jnp.isfinite(density.log_norm), f"{_NONE} on this ring: the diffusion must be positive all round. {cure}"
-        ),
-        verify(Status.UNRESOLVED, density._steepest() < 50, message),
-    ]
+    # A reflecting end has a value of its own, to which the other wall's distance applies too.
+    own = (times - jnp.log(stay.volumes))[ENDS] - jnp.where(walls[::-1], jnp.log(x[-1] - x[0]), 0.0)
+    outer = jnp.where(stay.exits, outer, own)
+    return jnp.concatenate([outer[:1], inner, outer[1:]]), jnp.sum(
+        jnp.where(stay.exits & ~absorbing, jnp.exp(times[ENDS]), 0.0)
+    )

@@ -7,18 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from fpejax.densities.base import Density
+from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
+from fpejax.grids.placing import rounding_gap
 from fpejax.grids.start import locate_start
 from fpejax.grids.support import walls_met
-from fpejax.methods.base import Problem, limit_steps
-from fpejax.models.base import Model
+from fpejax.methods.base import limit_steps
+from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics.arrays import Array, count, eps, frozen, precision, random_key, safe_divide, safe_sqrt, setting
+from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import Array, count, eps, frozen, precision, random_key, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, verify
-from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times
+from fpejax.numerics.loops import when
+from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.staging import stage
+from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
+from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
+from fpejax.stepping.problem import Problem
 
 
 def simulate(
@@ -36,9 +43,10 @@ def simulate(
 
     Euler-Maruyama steps no longer than `dt` use the Itô drift and the total diffusion, which hold
     the model's calculus and noise correlation. Averages have an error of order `dt`, and a `dt`
-    above the drift's relaxation time gives a warning. A path that meets an absorbing wall, even
-    between two steps, stays on it. `initial` and `domain` are as in `solve`. A gradient is that of
-    the paths, and misses any change in which of them are absorbed.
+    above the drift's relaxation time gives a warning. Beside a singular end a step follows the
+    local square-root law. A path that meets an absorbing wall, even between two steps, stays on
+    it, unless the domain has a `reset`. `initial` and `domain` are as in `solve`. A gradient is that
+    of the paths, and misses any change in which of them are absorbed.
     """
     model, ts = read_model(model), read_times(ts)
     plan = _Plan(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
@@ -55,59 +63,83 @@ class _Plan(eqx.Module):
 
 
 @guarded
+@stage
 def _simulate(
     inputs: tuple[Model, Any, Domain | None], ts: Array, key: Array, plan: _Plan
 ) -> tuple[Array, list[Check]]:
     problem, checks = pose(*inputs, ts)
-    domain, ring = problem.domain, isinstance(problem.domain, Ring)
-    if ring:
-        lo, hi, absorbing = domain.lo, domain.hi, jnp.zeros(2, bool)
-    else:
+    domain, timeline, ring = problem.domain, problem.timeline, isinstance(problem.domain, Ring)
+    ends = reach = jnp.stack([domain.lo, domain.hi])
+    absorbing, least = jnp.zeros(2, bool), jnp.zeros(2)
+    if not ring:
         start = locate_start(problem)
-        lo, hi, absorbing = start.support.lo, start.support.hi, walls_met(domain, start.support)
-        checks += start.checks
+        support, checks = start.support, checks + start.checks
+        ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
+        absorbing = walls_met(domain, support)
+        least = jnp.nan_to_num(jnp.maximum(jnp.abs(reach - ends), rounding_gap(ends, start.width)), posinf=0.0)
+    singular = paths.SingularEnds(jnp.where(reach != ends, ends, -INWARD * jnp.inf), least, absorbing)
     first_key, path_key = jax.random.split(key)
-    timeline = problem.timeline
 
-    def step(state: tuple[Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, Array], Array]:
-        (x, number), now = state, timeline.at(piece, t + h / 2)
+    def seen(piece: Array, t: Array) -> tuple[Snapshot, Array]:
+        """The model in x, and the walls."""
+        now = timeline.at(piece, t)
+        return (
+            (Snapshot(now.model.inner, now.t), now.model.walls(now.t)) if isinstance(now.model, Walled) else (now, ends)
+        )
+
+    def step(state: tuple[Array, Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, ...], Array]:
+        (x, gone, number), now = state, seen(piece, t + h / 2)[0]
+        before, after = seen(piece, t)[1], seen(piece, t + h)[1]
         noise_key, wall_key = jax.random.split(jax.random.fold_in(path_key, number))
-        spread = now.diffusion(x) * h
-        drift, slope = jax.jvp(now.drift, (x,), (jnp.ones_like(x),))
-        new = x + drift * h + safe_sqrt(spread) * jax.random.normal(noise_key, x.shape)
-        moved = wrap(new, lo, hi) if ring else _reflected(new, lo, hi)
+        inside = clamp(x, before) if isinstance(timeline.model, Walled) else x
+        new, variance, overshot = paths.euler(now, inside, h, noise_key)
+        met = jnp.zeros_like(gone)
         if any(domain.absorbing):
-            chance = jax.random.uniform(wall_key, x.shape)
-            for wall, absorbs, sign, draw in ((lo, absorbing[0], 1, chance), (hi, absorbing[1], -1, 1 - chance)):
-                # A Brownian bridge between two points meets the wall with probability exp(-2ab/spread).
-                before, after = frozen((sign * (x - wall), sign * (new - wall)))
-                met = (after <= 0) | (draw < jnp.exp(-2 * safe_divide(before * after, frozen(spread), jnp.inf)))
-                moved = jnp.where(absorbs & met, wall, moved)
-            moved = jnp.where((absorbing[0] & (x == lo)) | (absorbing[1] & (x == hi)), x, moved)
-        overshot = (slope * h < -1) & (moved != x)  # the drift carries the path past where it would vanish
-        return (moved, number + 1), jnp.mean(overshot, dtype=x.dtype)
+            met = (absorbing & jnp.isinf(singular.ends))[:, None] & paths.crossings(
+                x, new, variance, before, after, wall_key
+            )
 
-    x0 = _first_points(problem, first_key, plan.paths, (-jnp.inf, jnp.inf) if ring else (lo, hi))
-    pace = Pace(1, 1, plan.max_steps, plan.dt, allowance=0.5)
-    run = march(step, (wrap(x0, lo, hi) if ring else x0, jnp.uint32(0)), timeline, pace)
+        def beside_ends(plain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point, near, taken = singular.step(now, inside, h, jax.random.fold_in(wall_key, 1))
+            passed = absorbing[:, None] & ~near & (INWARD[:, None] * (plain[0] - singular.ends[:, None]) <= 0)
+            return jnp.where(near, point, plain[0]), plain[1] | taken | passed, plain[2] & ~near
+
+        if not ring:
+            new, met, overshot = when(jnp.isfinite(singular.ends).any(), beside_ends, (new, met, overshot))
+        moved = wrap(new, *ends) if ring else paths.reflected(new, after)
+        if domain.reset is not None:
+            # On average half of the step is left when a path comes back.
+            again = paths.euler(now, jnp.full_like(x, domain.reset), h / 2, jax.random.fold_in(wall_key, 2))[0]
+            moved = jnp.where(met.any(axis=0), clamp(again, after), moved)
+        elif any(domain.absorbing):
+            gone = jnp.where(gone.any(axis=0) | (h == 0), gone, met)
+            moved = jnp.where(gone[0], after[0], jnp.where(gone[1], after[1], moved))
+        return (
+            jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved,
+            gone,
+            number + 1,
+        ), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
+
+    x0 = _first_points(problem, first_key, plan.paths, (-jnp.inf, jnp.inf) if ring else tuple(ends))
+    state = (wrap(x0, *ends) if ring else x0, jnp.zeros((2, plan.paths), bool), jnp.uint32(0))
+    run = march(step, state, timeline, Pace(1, 1, plan.max_steps, plan.dt, allowance=0.5))
     lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
-    return run.states[0].T, [*checks, *run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
+    return run.states[0].T, [
+        *time_checks(ts),
+        *checks,
+        *run.checks,
+        verify(Status.UNRESOLVED, lost == 0, message, lost=lost),
+    ]
 
 
-def _first_points(problem: Problem, key: Array, paths: int, ends: tuple[Array, Array]) -> Array:
+def _first_points(problem: Problem, key: Array, size: int, ends: tuple[Array, Array]) -> Array:
     """Draws from the part of the start that lies between the ends."""
     initial = problem.initial
     if isinstance(initial, Point):
-        return jnp.full(paths, initial.x0)
-    levels = jax.random.uniform(key, (paths,), minval=eps() / 2)
+        return jnp.full(size, initial.x0)
+    levels = jax.random.uniform(key, (size,), minval=eps() / 2)
     if problem.at_rest:
         return initial._quantile(levels)
     low, high, total = jax.vmap(initial._cdf)(jnp.nan_to_num(frozen(jnp.array([*ends, jnp.inf]))))
     return jnp.clip(initial._quantile(frozen((low + (high - low) * levels) / total)), *ends)
-
-
-def _reflected(x: Array, lo: Array, hi: Array) -> Array:
-    for wall, outside in ((lo, jnp.less), (hi, jnp.greater)):
-        x = jnp.where(outside(x, wall), 2 * jnp.where(jnp.isinf(wall), 0.0, wall) - x, x)
-    return jnp.where(x < lo, lo, x)

@@ -7,19 +7,21 @@ import jax.numpy as jnp
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
-from fpejax.methods.base import Method
+from fpejax.methods.base import Evolution, Method
 from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
-from fpejax.models.domains import Domain
+from fpejax.models.domains import Domain, Interval
 from fpejax.numerics.arrays import Array, precision
-from fpejax.numerics.checks import Check, guarded, limit_bytes
-from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times
+from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
+from fpejax.numerics.staging import is_traced, resized, round_size, stage
+from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times, time_checks
+from fpejax.signals import Signal, value_at
 
 
 def solve(
     model: Model,
     ts: Array,
-    method: Method,
+    method: Method | None = None,
     *,
     initial: Density | Point | Callable[[Array], Array] | None = None,
     domain: Domain | None = None,
@@ -29,7 +31,7 @@ def solve(
     Args:
         model: gives the drift A and the diffusion Q.
         ts: increasing times; the first is the start.
-        method: `Moments()`, `PDEM()`, `Projection()`, `FiniteVolume()` or `Spectral()`.
+        method: `FiniteVolume()`, which is the default, `Spectral()`, `Moments()`, `Projection()` or `PDEM()`.
         initial: a density, a `Point`, or a function of x, which is normalised. By default it is
             the stationary density of the model as it stands just before `ts[0]`.
         domain: an `Interval` or a `Ring`. By default it is the model's own support.
@@ -38,20 +40,51 @@ def solve(
     or `vmap` both show as a false `ok`, and the first also as NaN.
     """
     model, ts, method = read_model(model), read_times(ts), read_method(method)
-    domain = read_domain(model, domain)
+    domain, label = read_domain(model, domain), repr(method)
     size = method.footprint(model, ts.size) * precision().bits / 8
     limit_bytes(size, f"{method} at {ts.size} output times", "Use fewer output times or a smaller grid")
-    (density, mass, absorbed, moments), report = _solve(
-        (model, read_initial(initial), domain), ts, method.prepare(model, ts, domain)
-    )
-    return Solution(ts, density, mass, absorbed, moments, model, report, repr(method))
+    if domain is not None and (domain.moves or domain.reset is not None) and not method.general:
+        raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
+    inputs, method = (model, read_initial(initial), domain), method.prepare(model, ts, domain)
+    rounded = method.staged and not is_traced(ts) and is_known(inputs)
+    rows, report = _solve(inputs, ts, resized(ts, round_size(ts.size)) if rounded else ts, method)
+    density, mass, absorbed, exit_rate, walls, moments = resized(rows, ts.size) if rounded else rows
+    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label)
 
 
 @guarded
-def _solve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
+def _solve(
+    inputs: tuple[Model, Any, Domain | None], ts: Array, rounded: Array, method: Method
+) -> tuple[Any, list[Check]]:
+    rows, checks = (_evolve if method.staged else _evolve_whole)(inputs, rounded, method)
+    return rows, [*time_checks(ts), *checks]
+
+
+def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
     problem, checks = pose(*inputs, ts)
-    run, start = method.evolve(problem), problem.initial
-    density = FromPoint.first_row(run.density, start.x0) if isinstance(start, Point) else run.density
+    if method.staged:
+        stop_at_errors(checks)
+    run = method.evolve(problem)
+    x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
+    return _rows(
+        run._replace(checks=[]), ts, x0, inputs[2] if isinstance(inputs[2], Interval) else None
+    ), checks + run.checks
+
+
+_evolve_whole = stage(_evolve)
+
+
+@stage
+def _rows(run: Evolution, ts: Array, x0: Array, domain: Interval | None) -> tuple[Any, ...]:
+    """The parts of a `Solution` that have a row for each time."""
+    density = run.density if x0 is None else FromPoint.first_row(run.density, x0)
     mass = jnp.ones(ts.size) if run.mass is None else run.mass
-    absorbed = jnp.zeros((ts.size, 2)) if run.absorbed is None else run.absorbed
-    return (density, mass, absorbed, run.moments), checks + run.checks
+    absorbed, exit_rate = (jnp.zeros((ts.size, 2)) if part is None else part for part in (run.absorbed, run.exit_rate))
+    if domain is None:
+        return density, mass, absorbed, exit_rate, None, run.moments
+    # A reflecting wall that moves carries a current, which only the density can tell.
+    walls = [
+        jnp.broadcast_to(value_at(wall, ts) if absorbs or not isinstance(wall, Signal) else jnp.inf, ts.shape)
+        for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True)
+    ]
+    return density, mass, absorbed, exit_rate, jnp.stack(walls, axis=1), run.moments

@@ -35,7 +35,10 @@ class Pace(NamedTuple):
     least: int
     max_steps: int
     dt: float | None = None  # if given, equal steps no longer than this, and no error control
-    allowance: float = math.inf  # the error of such a step above which the run is flagged
+    allowance: Array = math.inf  # the error of such a step above which the run is flagged
+    finer: Array = 1  # a factor on `least`, which may be traced
+    looks: int = 64  # the least number of steps through a plain function of t, which does not tell where it changes
+    substeps: int = 1  # of length dt, within each step
 
 
 class Marched(NamedTuple):
@@ -64,9 +67,10 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     lengths = jnp.diff(timeline.knots)
     longest = _longest_steps(frozen(timeline), pace)
     slots = jnp.full(segments + 1, timeline.ts.size).at[timeline.outputs].set(jnp.arange(timeline.ts.size))
+    rows = jnp.minimum(jnp.arange(timeline.ts.size), jnp.argmax(timeline.ts >= timeline.ts[-1]))
 
     def running(cursor: _Cursor) -> Array:
-        return (cursor.segment < segments) & ~cursor.stalled
+        return (cursor.segment < timeline.outputs[rows[-1]]) & ~cursor.stalled
 
     def advance(carry: tuple[_Cursor, Tree]) -> tuple[tuple[_Cursor, Tree], Any]:
         cursor, state = carry
@@ -101,8 +105,8 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         return carry, (slot, (carry[1], error))
 
     def block(outer: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, (slot, rows) = lax.scan(maybe_advance, outer[0], length=_BLOCK)
-        return carry, jax.tree.map(lambda saved, new: saved.at[slot].set(new, mode="drop"), outer[1], rows)
+        carry, (slot, passed) = lax.scan(maybe_advance, outer[0], length=_BLOCK)
+        return carry, jax.tree.map(lambda saved, new: saved.at[slot].set(new, mode="drop"), outer[1], passed)
 
     def unless_done(body: Callable[[Any], Any]) -> Callable[[Any, None], Any]:
         return lambda outer, _: (lax.cond(anywhere(running(outer[0][0])), body, lambda same: same, outer), None)
@@ -130,14 +134,13 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         # Only the steps that end at an output time count: the first ones from a sharp start are always rough.
         message = f"dt = {pace.dt:g} is too long for this problem. Use a shorter one."
         checks.append(verify(Status.UNRESOLVED, errors.max() <= pace.allowance, message))
-    return Marched(states, cursor.stalled, reached, frozen(last), checks)
+    return Marched(row(states, rows), cursor.stalled, reached, frozen(last), checks)
 
 
 def _longest_steps(timeline: Timeline, pace: Pace) -> Array:
     """The longest step allowed in each segment."""
     if pace.dt is not None:
-        return jnp.full(timeline.pieces.shape, pace.dt)
+        return jnp.full(timeline.pieces.shape, pace.substeps * pace.dt)
     age = timeline.knots[1:] - timeline.piece_edges()[timeline.pieces]
-    longest = jnp.minimum(age, timeline.timescale) / pace.least
-    # A plain function does not tell where it changes, so the run is at least sampled evenly.
-    return longest if timeline.stepwise else jnp.minimum(longest, (timeline.ts[-1] - timeline.ts[0]) / 64)
+    longest = jnp.minimum(age, timeline.timescale) / (pace.least * pace.finer)
+    return longest if timeline.stepwise else jnp.minimum(longest, (timeline.ts[-1] - timeline.ts[0]) / pace.looks)

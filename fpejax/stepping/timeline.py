@@ -7,6 +7,7 @@ import numpy as np
 
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.numerics.arrays import Array, frozen
+from fpejax.numerics.staging import stage
 from fpejax.signals import schedule
 
 _MOST_SAMPLES = 32
@@ -17,7 +18,8 @@ class Timeline(eqx.Module):
 
     Segment i runs from `knots[i]` to `knots[i + 1]` and lies in piece `pieces[i]`. A jump that
     meets an output time, or lies outside the run, gives a segment of length zero; that keeps all
-    shapes fixed and gives the derivative with respect to the time of the jump.
+    shapes fixed and gives the derivative with respect to the time of the jump. The last output time
+    may be repeated, to round up their number.
     """
 
     model: Model
@@ -28,23 +30,17 @@ class Timeline(eqx.Module):
     pieces: Array
     outputs: Array  # the knot of each output time
     timescale: Array
+    stepwise: bool = eqx.field(static=True)  # whether the model is constant on each piece
 
     def __init__(self, model: Model, ts: Array) -> None:
         self.model, self.ts = model, ts
-        jumps, self.timescale = schedule(signals_of(model))
-        order = jnp.argsort(frozen(jumps))
-        self.ranks = jnp.argsort(order)
-        self.bounds = jnp.concatenate([jnp.array([-jnp.inf]), jumps[order], jnp.array([jnp.inf])])
-        times = jnp.concatenate([ts, self.piece_edges()[1:-1]])
-        merged = jnp.argsort(frozen(times), stable=True)
-        self.knots = times[merged]
-        self.pieces = jnp.cumsum(merged >= ts.size)[:-1]
-        self.outputs = jnp.argsort(merged)[: ts.size]
+        self.stepwise = all(signal.stepwise for signal in signals_of(model))
+        jumps, self.timescale = _schedule(signals_of(model))
+        self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
 
-    @property
-    def stepwise(self) -> bool:
-        """Whether the model is constant on each piece."""
-        return all(signal.stepwise for signal in signals_of(self.model))
+    def bare(self) -> "Timeline":
+        """The times without the model, for a stage that is to serve every model."""
+        return eqx.tree_at(lambda timeline: timeline.model, self, None)
 
     @property
     def piece_count(self) -> int:
@@ -57,8 +53,7 @@ class Timeline(eqx.Module):
 
     def piece_edges(self) -> Array:
         """Where the pieces begin and end within the run."""
-        start, end = self.ts[0], self.ts[-1]
-        return jnp.where(self.bounds < start, start, jnp.where(self.bounds > end, end, self.bounds))
+        return _within(self.bounds, self.ts)
 
     def at(self, piece: Array, t: Array) -> Snapshot:
         """The model at time t, seen from inside a piece, even at its ends."""
@@ -68,8 +63,8 @@ class Timeline(eqx.Module):
             nonlocal used
             if not is_signal(part):
                 return part
-            used += part.jumps.size
-            return part.held(passed[used - part.jumps.size : used])
+            used += part.jump_count
+            return part.held(passed[used - part.jump_count : used])
 
         inside = jnp.minimum(jnp.maximum(t, self.bounds[piece]), just_before(self.bounds[piece + 1]))
         inside = frozen(jnp.clip(inside, self.ts[0], self.ts[-1])) + (t - frozen(t))
@@ -81,10 +76,32 @@ class Timeline(eqx.Module):
 
     def samples(self, smooth: int = _MOST_SAMPLES, pieces: int = _MOST_SAMPLES) -> Array:
         """Times that stand for the whole run: one in each piece, up to a limit, and more if the model moves."""
-        edges = frozen(self.piece_edges())
-        picked = np.unique(np.linspace(0, self.piece_count - 1, pieces).round().astype(int))
-        middles = ((edges[:-1] + edges[1:]) / 2)[picked]
-        if self.stepwise:
-            return middles
-        golden = np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1  # in step with no period
-        return jnp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])
+        return _samples(self.bare(), smooth=smooth, pieces=pieces)
+
+
+_schedule = stage(schedule)
+
+
+def _within(times: Array, ts: Array) -> Array:
+    return jnp.where(times < ts[0], ts[0], jnp.where(times > ts[-1], ts[-1], times))
+
+
+@stage
+def _cut(ts: Array, jumps: Array) -> tuple[Array, ...]:
+    order = jnp.argsort(frozen(jumps))
+    bounds = jnp.concatenate([jnp.array([-jnp.inf]), jumps[order], jnp.array([jnp.inf])])
+    times = jnp.concatenate([ts, _within(bounds[1:-1], ts)])
+    merged = jnp.argsort(frozen(times), stable=True) if jumps.size else jnp.arange(ts.size)
+    outputs = jnp.argsort(merged)[: ts.size] if jumps.size else merged
+    return bounds, jnp.argsort(order), times[merged], jnp.cumsum(merged >= ts.size)[:-1], outputs
+
+
+@stage
+def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
+    edges = frozen(timeline.piece_edges())
+    picked = np.unique(np.linspace(0, timeline.piece_count - 1, pieces).round().astype(int))
+    middles = ((edges[:-1] + edges[1:]) / 2)[picked]
+    if timeline.stepwise:
+        return middles
+    golden = np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1  # in step with no period
+    return jnp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])

@@ -1,0 +1,184 @@
+"""The Fokker-Planck equation on a mesh, as masses that hop between neighbouring nodes.
+
+    M dm/dt = L m
+
+L is the generator of a birth-death chain. Its flux across a cell is that of Scharfetter and Gummel,
+
+    J = D (B(-z) uᵢ - B(z) uᵢ₊₁),    B(z) = z / (exp(z) - 1),
+
+where u is the density and D half the diffusion, both in the cell's own coordinate, and z is the rise of
+the stationary ln u. So the stationary density does not move, and the rates are positive.
+
+That flux is exact if it is the same all through the cell. The mass matrix M corrects for its change,
+∂J/∂x = -∂p/∂t, which removes the false diffusion and dispersion of a travelling peak. M - 1 is a
+matrix of hops like L, so an implicit step is still one solve with a chain.
+
+At a singular end p ∝ y^(ν-1), with y the distance. The outer node holds the integral of that power.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpejax.grids.table import Table
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.special import bernoulli_pair
+from fpejax.numerics.tridiagonal import Solver, chain_solver, ring_solver
+
+
+class Cells(NamedTuple):
+    """What a model does in each cell of a mesh."""
+
+    rise: Array  # z
+    conductance: Array  # D, such that the flux is exact to fourth order
+    silent: Array  # whether the cell has no noise
+    powers: Array  # ν at the two ends, which is not positive where mass cannot come back from the end
+    passing: Array  # the share of the end cells' flux that would reach an absorbing end
+
+    @classmethod
+    def of(cls, mesh: Mesh, table: Table) -> "Cells":
+        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), jnp.diff(mesh.nodes)
+        stretch = mesh.stretch(mesh.split(mesh.points)[1])
+        # Where there is no noise, a trace of it turns the flux into the upwind one.
+        floor = frozen(eps() * (h * (jnp.abs(push[0]) + jnp.abs(push[1])) + q[0] + q[1]) + tiny() ** 0.45 * h)
+        silent = q[0] + q[1] < floor
+        q, q_left, q_right = (jnp.where(value < floor, floor, value) for value in (q, q_nodes[:-1], q_nodes[1:]))
+        slowness = stretch / q
+        climb, log_noise = push[0] * slowness[0] + push[1] * slowness[1], jnp.log(q_right / q_left)
+        rise = climb + (table.phi / 2 - 1) * log_noise + mesh.growth
+        resistance = stretch[0] * slowness[0] + stretch[1] * slowness[1]
+        # Under a strong drift the flux is decided upstream, and not in the middle of the cell.
+        bend = np.sqrt(3) * (push[1] / stretch[1] - push[0] / stretch[0]) * resistance
+        conductance = jnp.exp(jnp.clip(-_langevin_ratio(rise) * bend / 2, -1, 1)) / resistance
+
+        singular = mesh.gaps > 0
+        span = jnp.where(singular, jnp.log1p(safe_divide(h[ENDS], mesh.gaps)), 1.0)  # of ln y, in the end cells
+        order = INWARD * log_noise[ENDS] / span  # Q ∝ y^order
+        miss = frozen(order - jnp.round(order))
+        order -= jnp.where(jnp.abs(miss) < by_precision(1e-4, 2e-2), miss, 0.0)  # a small ν would drown in this error
+        steepness = INWARD * climb[ENDS] / span + table.phi / 2 * order  # exp(∫2A/Q) ∝ y^steepness
+        passing = -jnp.expm1(jnp.minimum(steepness - 1, 0) * span)
+        return cls(
+            rise,
+            conductance,
+            silent,
+            jnp.where(singular, steepness + (1 - order), 1.0),
+            jnp.where(singular, passing, 1.0),
+        )
+
+
+def _langevin_ratio(z: Array) -> Array:
+    """(coth(z/2) - 2/z) / z: the mean of s(1 - s) across a cell, with the weight exp(-zs)."""
+    small = jnp.abs(z) < 0.2
+    safe, square = jnp.where(small, 1.0, z), jnp.where(small, z, 0.0) ** 2
+    forward, backward = bernoulli_pair(z)
+    return jnp.where(small, 1 / 6 - square / 360 + square**2 / 15120, (forward + backward - 2) / safe / safe)
+
+
+def holding(powers: Array) -> Array:
+    """ν for the mass that an end holds. An end that returns nothing gets one so small that it holds an atom."""
+    least = by_precision(1e-30, 1e-12)
+    return jnp.where(powers < least, least, powers)
+
+
+def volumes(mesh: Mesh, powers: Array) -> Array:
+    """The mass at each node, for each unit of its density."""
+    return mesh.volumes().at[ENDS].add(mesh.gaps / holding(powers))
+
+
+class Hops(NamedTuple):
+    """The rates at which the mass at each node moves to the left and to the right."""
+
+    left: Array
+    right: Array
+
+    def __call__(self, masses: Array) -> Array:
+        """The rate at which each mass changes."""
+        net = self.right * masses - jnp.roll(self.left * masses, -1)
+        return jnp.roll(net, 1) - net
+
+
+class Chain(NamedTuple):
+    """`rates` are L and `lags` are M - 1. An absorbing wall is a node that nothing leaves.
+
+    On a ring the last node of the mesh is the first, and has no mass of its own.
+    """
+
+    rates: Hops
+    lags: Hops
+    powers: Array
+    absorbing: Array
+    source: Array | None  # how absorbed mass is spread when it comes back
+
+    def exit_rates(self, masses: Array) -> Array:
+        """The flow into each absorbing wall."""
+        flows = jnp.stack([self.rates.left[1] * masses[1], self.rates.right[-2] * masses[-2]])
+        return jnp.where(self.absorbing, flows, 0.0)
+
+    def implicit(self, h: Array, ring: bool = False, lagged: bool = True) -> Solver:
+        """The map b → m with M (m - b) = h L m, an implicit Euler step. Without `lagged`, M = 1 and m is positive."""
+        net = (h * rate - lagged * lag for rate, lag in zip(self.rates, self.lags, strict=True))
+        solve = (ring_solver if ring else chain_solver)(*net)
+        returned = None if self.source is None else solve(self.source)
+
+        def step(before: Array) -> Array:
+            after = solve(before + self.lags(before) if lagged else before)
+            if returned is None:
+                return after
+            # The walls keep count of what they return, and some of that is absorbed again within the step.
+            lost = jnp.sum(jnp.where(self.absorbing, (after - before)[ENDS], 0.0))
+            return after + lost / jnp.sum(survivors(returned, self.absorbing)) * returned
+
+        return step
+
+
+def survivors(masses: Array, absorbing: Array) -> Array:
+    """The masses without those on absorbing walls."""
+    index = jnp.arange(masses.size)
+    return jnp.where(((index == 0) & absorbing[0]) | ((index == masses.size - 1) & absorbing[1]), 0.0, masses)
+
+
+def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False) -> Chain:
+    """The chain for a model, from its table at `mesh.points`."""
+    cells = Cells.of(mesh, table)
+    forward, backward = (cells.conductance * weight for weight in bernoulli_pair(cells.rise))
+    ratio = _langevin_ratio(cells.rise)
+    # From the first two moments of a node's test function. With no noise to damp wiggles, the flux stays upwind.
+    even, odd = (jnp.where(cells.silent, 0.0, part) for part in (1 / 6 - ratio / 2, ratio * cells.rise / 4))
+    powers = jnp.where(absorbing, 1.0, cells.powers)
+    width = volumes(mesh, powers) / mesh.spacing
+
+    def hops(to_left: Array, to_right: Array) -> Hops:
+        to_left, to_right = to_left * mesh.lengths, to_right * mesh.lengths
+        if ring:
+            joined = width[:-1].at[0].add(width[-1])
+            return Hops(jnp.roll(to_left, 1) / joined, to_right / joined)
+        index, passing = jnp.arange(width.size), jnp.where(absorbing, cells.passing, 1.0)
+        left = jnp.append(0.0, to_left) * jnp.where(index == 1, passing[0], 1.0)
+        right = jnp.append(to_right, 0.0) * jnp.where(index == width.size - 2, passing[1], 1.0)
+        return Hops(survivors(left / width, absorbing), survivors(right / width, absorbing))
+
+    source = None if table.reset is None else point_masses(table.reset, mesh.nodes)
+    return Chain(hops(backward, forward), hops(even - odd, even + odd), powers, absorbing, source)
+
+
+def point_masses(x0: Array, nodes: Array) -> Array:
+    """Masses on three nodes that have the mean x0 and a smooth derivative with respect to it."""
+    faces = jnp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+    i = panels.locate(faces, x0)
+    below, above = faces[i], faces[i + 1]
+    s = (x0 - below) / (above - below)
+    s += frozen(jnp.clip(s, 0, 1) - s)
+    # The masses of a point on the face below, and of one on the face above, are blended with those at the middle.
+    before, here, after = (nodes[jnp.clip(i + k, 0, nodes.size - 1)] for k in (-1, 0, 1))
+    offset = (below + above) / 2 - here
+    lean = jnp.stack([safe_divide(offset, before - here), safe_divide(offset, after - here)])
+    lean = jnp.where(lean > 0, lean, 0.0) * 2 * s * (1 - s)
+    sides = jnp.stack([(1 - s) ** 2 / 2 * (i > 0), s**2 / 2 * (i < nodes.size - 1)]) + lean
+    index = jax.lax.iota(i.dtype, nodes.size) - i
+    return jnp.select([index == -1, index == 0, index == 1], [sides[0], 1 - sides.sum(), sides[1]])

@@ -1,0 +1,141 @@
+"""The masses of a chain through time, on a mesh and, with steps twice as long, on every second node.
+
+The difference between the two runs measures the error in space and in time together.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpejax.grids.chain import Chain, discretise
+from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Reading, Walls, advance
+from fpejax.grids.jumps import carried, wall_jumps
+from fpejax.grids.table import Table, table_at, tabulate_pieces
+from fpejax.numerics.arrays import by_precision, choose, frozen, row, safe_divide
+from fpejax.numerics.checks import Check
+from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.staging import stage
+from fpejax.stepping.march import Pace, march
+from fpejax.stepping.timeline import Timeline
+
+_TOLERANCE = 160  # over cells², for the local error of a step, which then errs about as much as the mesh does
+_AT_WALLS = 6  # times as many steps as otherwise at least, since an early exit grows by e^20 on its way
+_ROUGH_STEP = 1e-2  # the local error above which a fixed step is too long
+
+
+class Grid(NamedTuple):
+    """A mesh, the one with every second node, and which of their ends absorb."""
+
+    fine: Mesh
+    coarse: Mesh
+    absorbing: Array
+
+
+class Course(NamedTuple):
+    """The populations on the two meshes, with a row for each output time."""
+
+    fine: Population
+    coarse: Population
+    checks: list[Check]
+
+
+def evolve(
+    timeline: Timeline, grid: Grid, masses: list[Array], *, ring: bool, dt: float | None, max_steps: int
+) -> Course:
+    """Carry the masses of both meshes through a run. A model that is constant between jumps is met only as tables."""
+    jumps, options = wall_jumps(timeline), {"ring": ring, "dt": dt, "max_steps": max_steps}
+    if not timeline.stepwise:
+        return _march(timeline, None, grid, masses, jumps, **options)
+    return _march(
+        timeline.bare(), tabulate_pieces(timeline, grid.fine.points, grid.coarse.points), grid, masses, jumps, **options
+    )
+
+
+@stage
+def _march(
+    timeline: Timeline,
+    tables: list[Table] | None,
+    grid: Grid,
+    masses: list[Array],
+    jumps: Array | None,
+    *,
+    ring: bool,
+    dt: float | None,
+    max_steps: int,
+) -> Course:
+    scheme, cells, walled = FOURTH_ORDER if dt is None else SECOND_ORDER, grid.fine.cells, grid.absorbing.any()
+    tolerance = max(min(_TOLERANCE / cells**2, 0.01), by_precision(0.0, 1e-4))
+    tolerance = jnp.where(walled, max(tolerance / 10, by_precision(0.0, 3e-5)), tolerance)
+
+    def runner(
+        mesh: Mesh, timeline: Timeline, table: Table | None, masses: Array, jumps: Array | None, steps: int
+    ) -> tuple[Population, Callable]:
+        """The start on one mesh, and the function that takes it through a time h in so many equal steps."""
+        chains = None if table is None else jax.vmap(lambda one: discretise(mesh, one, grid.absorbing, ring))(table)
+
+        def chain_at(piece: Array, t: Array) -> Chain:
+            if chains is not None:
+                return row(chains, piece)
+            return discretise(mesh, table_at(timeline.at(piece, t), mesh.points), grid.absorbing, ring)
+
+        first = chain_at(jnp.sum(timeline.bounds[1:] <= timeline.ts[0]), timeline.ts[0])
+        walls = Walls(grid.absorbing, first.source is not None)
+
+        def run(people: Population, jumped: Array, piece: Array, t: Array, h: Array) -> tuple[Population, Array]:
+            h, fixed = h / steps, None if chains is None else chain_at(piece, t)
+            if jumps is not None:
+                moved = carried(mesh, people.masses, jumps[piece])
+                if (source := chain_at(piece, t).source) is not None:
+                    moved += source * jnp.sum(jnp.where(grid.absorbing, moved[np.array([0, -1])], 0.0))
+                people = choose(jumped, people.after(moved, Reading(people.hazard, people.powers), walls), people)
+            # A model that is constant over the step needs one factorisation for all the stages.
+            solve = fixed and fixed.implicit(scheme.gamma * h, ring)
+
+            def one(people: Population, start: Array) -> tuple[Population, Array]:
+                def solve_stage(share: Array, base: Array) -> tuple[Array, Reading]:
+                    chain = fixed or chain_at(piece, start + share * h)
+                    after = (solve or chain.implicit(scheme.gamma * h, ring))(base)
+                    return after, Reading.of(chain, after)
+
+                people, error = advance(people, solve_stage, h, scheme, walls)
+                return people, _size(error, frozen(people.masses), frozen(mesh.nodes[: error.size]))
+
+            people, errors = lax.scan(one, people, t + h * np.arange(steps))
+            return people, errors.max()
+
+        return Population.of(masses, Reading.of(first, masses), walls), run
+
+    fine, run_fine = runner(grid.fine, timeline, tables and tables[0], masses[0], jumps, 2)
+    coarse, run_coarse = runner(*frozen((grid.coarse, timeline, tables and tables[1], masses[1], jumps)), 1)
+
+    def step(state: tuple[Population, Population, Array], piece: Array, t: Array, h: Array) -> tuple[tuple, Array]:
+        entered = jnp.where(h > 0, piece, state[2])
+        fine, error = run_fine(state[0], entered > state[2], piece, t, h)
+        coarse, _ = run_coarse(state[1], entered > state[2], piece, *frozen((t, h)))
+        return (fine, frozen(coarse), entered), error / tolerance
+
+    pace = Pace(
+        order=4 if dt is None else 2,
+        least=max(round(cells**0.5 / 16), 2),
+        max_steps=max_steps,
+        dt=dt,
+        allowance=_ROUGH_STEP / tolerance,
+        finer=jnp.where(walled, _AT_WALLS, 1),
+        looks=16,
+        substeps=2,
+    )
+    marched = march(step, (fine, coarse, jnp.zeros((), timeline.pieces.dtype)), timeline, pace)
+    stalled = marched.unstalled(
+        "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."
+    )
+    return Course(*marched.states[:2], [stalled, *marched.checks])
+
+
+def _size(error: Array, masses: Array, x: Array) -> Array:
+    """The error in the mass, and a tenth of that in the variance, which may rest on a far tail."""
+    square = ((x - jnp.sum(masses * x)) / (x[-1] - x[0])) ** 2
+    return jnp.sum(jnp.abs(error)) + safe_divide(jnp.sum(jnp.abs(error) * square), jnp.sum(masses * square)) / 10

@@ -1,0 +1,124 @@
+"""Implicit time steps for the masses of a chain, which keep them positive and follow what the walls take."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpejax.grids.chain import Chain, survivors
+from fpejax.numerics.arrays import by_precision, choose, frozen, tiny
+from fpejax.numerics.mesh import ENDS
+
+# (a share of the step, b) -> (m, the reading of m), where M (m - b) = γhL m with the chain of that time
+Stage = Callable[[Array, Array], tuple[Array, "Reading"]]
+
+
+class Scheme(NamedTuple):
+    """An L-stable Runge-Kutta scheme whose stages share the diagonal entry γ, and whose last stage is its result."""
+
+    rows: tuple[tuple[float, ...], ...]
+    embedded: tuple[float, ...]  # the weights of a result of lower order
+
+    @property
+    def gamma(self) -> float:
+        return self.rows[0][0]
+
+
+_GAMMA = 1 - 0.5**0.5
+SECOND_ORDER = Scheme(((_GAMMA,), (1 - _GAMMA, _GAMMA)), (1, 0))
+# Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
+FOURTH_ORDER = Scheme(
+    (
+        (1 / 4,),
+        (1 / 2, 1 / 4),
+        (17 / 50, -1 / 25, 1 / 4),
+        (371 / 1360, -137 / 2720, 15 / 544, 1 / 4),
+        (25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4),
+    ),
+    (59 / 48, -17 / 96, 225 / 32, -85 / 12, 0),
+)
+
+
+def deepest_log_mass() -> float:
+    """ln of the surviving mass down to which a run keeps its relative accuracy."""
+    return by_precision(-105.0, -30.0)
+
+
+class Reading(NamedTuple):
+    """What a chain says of some masses: the flow into each wall, and the powers at its ends."""
+
+    flows: Array
+    powers: Array
+
+    @classmethod
+    def of(cls, chain: Chain, masses: Array) -> "Reading":
+        return cls(chain.exit_rates(masses), chain.powers)
+
+
+class Walls(NamedTuple):
+    absorbing: Array
+    reset: bool
+
+
+class Population(NamedTuple):
+    """The survivors, whose masses sum to one, and the books of those that have left."""
+
+    masses: Array
+    log_mass: Array
+    absorbed: Array
+    hazard: Array  # the rate of exit at each wall, for each unit of surviving mass
+    powers: Array
+
+    @classmethod
+    def of(cls, masses: Array, reading: Reading, walls: Walls) -> "Population":
+        """A start, from masses that sum to one."""
+        even = survivors(jnp.ones_like(masses), walls.absorbing)
+        return cls(even / even.sum(), jnp.zeros(()), jnp.zeros(2), *reading).after(masses, reading, walls)
+
+    def after(self, masses: Array, reading: Reading, walls: Walls) -> "Population":
+        """The population once its survivors have moved to `masses`, which include what the walls have taken."""
+        alive, taken = survivors(masses, walls.absorbing), jnp.where(walls.absorbing, masses[ENDS], 0.0)
+        gone = alive.sum() < tiny() ** 0.4
+        left = jnp.where(gone, 1.0, alive.sum())
+        total, log_mass = left, self.log_mass
+        if not walls.reset:
+            total = alive.sum() + taken.sum()
+            log_mass += jnp.where(gone, 2 * np.log(tiny()), jnp.log(left / total))
+        return Population(
+            masses=jnp.where(gone, self.masses, alive / left),
+            log_mass=log_mass,
+            absorbed=self.absorbed + jnp.exp(self.log_mass) * taken / total,
+            hazard=reading.flows / left,
+            powers=reading.powers,
+        )
+
+
+def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: Walls) -> tuple[Population, Array]:
+    """One step, and its local error at each node."""
+    count = len(scheme.rows)
+    table = np.array([np.pad(row, (0, count - len(row))) for row in scheme.rows])
+    # What the slope of a stage adds to the bases of the stages still to come, in their order, and to the error.
+    ahead = np.array([np.pad(table[i + 1 :, i], (0, i)) for i in range(count)])
+    inputs = (np.arange(count) == 0, table.sum(axis=1), ahead, table[-1] - scheme.embedded)
+
+    # Once next to nothing survives, the steps grow long. The first stage, an Euler step, then still
+    # leads to the shape that decays most slowly, and the hazard of that shape gives the mass.
+    spent = people.log_mass < 1.15 * deepest_log_mass()
+
+    def take(carry: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
+        (bases, error, result), (is_first, share, weights, error_weight) = carry, row
+        masses, reading = stage(share, bases[0])
+        slope = (masses - bases[0]) / scheme.gamma
+        bases = (*(base + weight * slope for base, weight in zip(bases[1:], weights, strict=True)), bases[-1])
+        return (bases, error + error_weight * frozen(slope), choose(spent & ~is_first, result, (masses, reading))), None
+
+    start = people.masses
+    carry = ((start,) * count, 0 * frozen(start), (start, Reading(people.hazard, people.powers)))
+    _, error, (masses, reading) = lax.scan(take, carry, inputs)[0]
+    # No linear scheme of high order keeps every mass positive. One that falls below zero keeps a trace of its size.
+    masses, flows = (jnp.where(part < 0, -1e-3 * part, part) for part in (masses, reading.flows))
+    moved = people.after(masses, reading._replace(flows=flows), walls)
+    log_mass = jnp.where(spent, people.log_mass - h * moved.hazard.sum(), moved.log_mass)
+    return moved._replace(log_mass=log_mass), jnp.where(spent, 0.0, error)

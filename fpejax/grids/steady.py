@@ -1,0 +1,214 @@
+"""What does not depend on time: the stationary masses of a chain, the time spent at its nodes, and a mesh for either.
+
+All is in logarithms, since these quantities span more than floating point does when the noise is weak.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpejax.grids import kinks
+from fpejax.grids.chain import Cells, volumes
+from fpejax.grids.placing import Scale, equidistributed, rounding_gap, smoothed
+from fpejax.grids.survey import without_spikes
+from fpejax.grids.table import Table, tabulate
+from fpejax.models.base import Model
+from fpejax.numerics import layout
+from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide
+from fpejax.numerics.checks import Check
+from fpejax.numerics.layout import Support
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.special import bernoulli_pair
+from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
+
+_MOST_PASSES = 12
+_EVEN = 3  # the search ends when no cell needs more than this many times the average
+_STEEPEST = 1e4  # a fall of ln p across one cell beyond which the cell is simply impassable
+_TAIL_SHARE = 0.4  # of the nodes, spread over every scale so that ln p holds far into the tails
+
+
+def steady_cells() -> int:
+    """The cells of the coarser of two meshes. In float32 more would only add rounding."""
+    return int(by_precision(2048, 512))
+
+
+def log_rest(mesh: Mesh, cells: Cells, center: Array) -> Array:
+    """ln p at the nodes, up to a constant, where no current flows."""
+    # Summing outwards from the bulk keeps the huge values of the tails out of it.
+    right = mesh.nodes[:-1] >= center
+    rises = layout.running_sum(jnp.append(0.0, jnp.where(right, cells.rise, 0.0)))
+    return rises - layout.running_sum(jnp.append(jnp.where(right, 0.0, cells.rise), 0.0), True) - jnp.log(mesh.spacing)
+
+
+class Stay(NamedTuple):
+    """A chain that mass leaves by its `exits`. `solve` takes ln of a source to ln of the time spent at each node."""
+
+    solve: Solver
+    left: Array  # ln of the rates
+    right: Array
+    volumes: Array
+    exits: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, cells: Cells, exits: Array) -> "Stay":
+        widths = volumes(mesh, jnp.where(exits, 1.0, cells.powers))
+        rise, width = jnp.clip(cells.rise, -_STEEPEST, _STEEPEST), jnp.log(widths / mesh.spacing)
+        downhill = jnp.log(cells.conductance * mesh.lengths * bernoulli_pair(jnp.abs(cells.rise))[0])
+        uphill = jnp.where(rise < 0, rise, 0.0)
+        left, right = (
+            jnp.append(LOG_ZERO, downhill + uphill - rise - width[1:]),
+            jnp.append(downhill + uphill - width[:-1], LOG_ZERO),
+        )
+        passing = jnp.where(
+            exits & (cells.passing > 0),
+            jnp.log(jnp.where(cells.passing > 0, cells.passing, 1.0)),
+            jnp.where(exits, -_STEEPEST, 0.0),
+        )
+        # What reaches an exit is let out at the rate 1, so the time spent there is the chance of leaving by it.
+        out = jnp.where(exits, 0.0, LOG_ZERO)
+        left = left.at[1].add(passing[0]).at[0].set(out[0]).at[-1].set(jnp.where(exits[1], LOG_ZERO, left[-1]))
+        right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(jnp.where(exits[0], LOG_ZERO, right[0]))
+        return cls(log_chain_solver(left, right), left, right, widths, exits)
+
+    def inside(self, logs: Array) -> Array:
+        """The logarithms with nothing at the exits."""
+        return logs.at[ENDS].set(jnp.where(self.exits, LOG_ZERO, logs[ENDS]))
+
+    def from_node(self, index: Array) -> Array:
+        return self.solve(jnp.where(jnp.arange(self.left.size) == index, 0.0, LOG_ZERO))
+
+
+def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
+    """The ends from which mass does not return: those at infinity, and singular ones that trap it."""
+    return open_ends | ((mesh.gaps > 0) & (cells.powers < 1e-9) & (cells.passing > 0))
+
+
+def nearest_inner(mesh: Mesh, x: Array) -> Array:
+    """The index of the inner node that is nearest to x."""
+    i, s = mesh.place(jnp.clip(x, *mesh.nodes[ENDS]))
+    return jnp.clip(i + (s > 0.5), 1, mesh.cells - 1)
+
+
+class _Search(NamedTuple):
+    mesh: Mesh
+    scale: Scale
+    concern: kinks.Concern
+
+
+def steady_mesh(
+    model: Model, times: Array, support: Support, center: Array, absorbing: Array | None
+) -> tuple[Mesh, Array, Check]:
+    """A mesh for the stationary density, or with `absorbing`, for the stay of a process that starts at `center`.
+
+    Also returns a point in the bulk, and the check that kinks are resolved.
+    """
+    model, times, support, center = frozen((model, times, support, center))
+
+    def improve(fixed: tuple, search: _Search) -> tuple[_Search, Array]:
+        return _improved(search, tabulate(*fixed[:2], search.mesh.points), *fixed[2:])
+
+    search = iterate(
+        improve, (model, times, support, absorbing), _first_search(support, center, absorbing), _MOST_PASSES
+    )
+    mesh, check = kinks.refined(model, times, *search)
+    return mesh, search.scale.center, check
+
+
+@stage
+def _first_search(support: Support, center: Array, absorbing: Array | None) -> _Search:
+    scale = Scale.of(support, center, by_precision(1e-10, 1e-4) * jnp.abs(center) + 1e-30 * (center == 0))
+    wide = scale.everywhere(support.first, support.last)
+    mesh = scale.mesh(equidistributed(wide, wide.lengths, steady_cells()), jnp.ones(2, bool))
+    return _Search(
+        mesh,
+        scale,
+        kinks.Concern(mesh.nodes, jnp.ones_like(mesh.nodes), jnp.zeros(2, bool) if absorbing is None else absorbing),
+    )
+
+
+@stage
+def _improved(search: _Search, table: Table, support: Support, absorbing: Array | None) -> tuple[_Search, Array]:
+    """The mesh that suits the density found on the last one, and whether that one suited it already."""
+    (mesh, scale, _), table = search, row(table, 0)
+    x, cells = mesh.nodes, Cells.of(mesh, without_spikes(mesh, table))
+    ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
+    level = log_rest(mesh, cells, scale.center) + jnp.log(mesh.spacing)
+    # Far down a tail, wide cells may alias a model that oscillates, and show wells that are not there.
+    aliased, _, peclet = kinks.roughness(mesh, table)
+    lost = (aliased * (1 + peclet**2) > 1 + 0.1 * peclet) & (
+        jnp.maximum(level[:-1], level[1:]) < -by_precision(200, 80)
+    )
+    limits = jnp.stack(
+        [
+            jnp.max(jnp.where(lost & (x[1:] < scale.center), x[1:], x[0])),
+            jnp.min(jnp.where(lost & (x[:-1] > scale.center), x[:-1], x[-1])),
+        ]
+    )
+    limits = jnp.where(jnp.isinf(ends), limits, x[ENDS])
+    if absorbing is not None:
+        stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, jnp.isinf(ends)))
+        level = stay.inside(stay.from_node(nearest_inner(mesh, scale.center))) - jnp.log(stay.volumes / mesh.spacing)
+    level = jnp.where((x < limits[0]) | (x > limits[1]) | jnp.isnan(level), LOG_ZERO, level)
+
+    # A peak between two nodes may stand above them by an eighth of their second difference, or somewhat more.
+    before, after = jnp.append(level[0], level[:-1]), jnp.append(level[1:], level[-1])
+    hidden = jnp.where(
+        (level > before) & (level >= after) & (jnp.minimum(before, after) > LOG_ZERO / 2),
+        (2 * level - before - after) / 4,
+        0.0,
+    )
+    level = jnp.minimum(level + hidden - level.max(), 0.0)
+    masses = jax.nn.softmax(level + jnp.log(volumes(mesh, jnp.maximum(cells.powers, 1e-3)) / mesh.spacing))
+    below, above = layout.running_sum(masses) - masses / 2, layout.running_sum(masses, True) - masses / 2
+    low, median, high = (jnp.argmax(below + masses / 2 >= share) for share in (0.25, 0.5, 0.75))
+    width = jnp.maximum(x[high] - x[low], mesh.volumes()[median])
+
+    # The sixth root of the smaller tail moves evenly for a fourth-order scheme. Nothing is singular at a wall.
+    floor = jnp.where(ends == reach, 1e-4, 0.0)
+    roots = (below + floor[0]) ** (1 / 6), (above + floor[1]) ** (1 / 6)
+    need = jnp.where(below[1:] < 0.5, jnp.diff(roots[0]), -jnp.diff(roots[1]))
+    # What lies between the bulk and an absorbing wall, or between two peaks, matters however little mass it holds.
+    leads_out = jnp.zeros(2, bool) if absorbing is None else absorbing
+    weight = jnp.minimum(
+        jnp.where(leads_out[0], 1.0, below + masses / 2), jnp.where(leads_out[1], 1.0, above + masses / 2)
+    )
+    slope = cells.rise / mesh.lengths
+    bends = jnp.sqrt(jnp.abs(jnp.gradient(slope)) * mesh.lengths) * jnp.sqrt(weight[:-1])
+    need = smoothed(jnp.abs(need) + bends * jnp.minimum(0.1, safe_divide(1.0, bends.sum())))
+
+    following = Scale(x[median] if absorbing is None else scale.center, width, scale.poles)
+    lengths = following.mesh(x, mesh.gaps > 0).lengths
+    along = layout.running_sum(lengths)
+    spread = lengths / (10 + jnp.abs(along - along[jnp.minimum(median, mesh.cells - 1)]))
+    need = need + _TAIL_SHARE * need.sum() * spread / spread.sum()
+    poles = jnp.where(mesh.gaps > 0, scale.poles, 0.0)
+    gap = rounding_gap(
+        poles,
+        jnp.minimum(jnp.abs(x - poles[:, None]) @ masses, jnp.where(leads_out, jnp.abs(scale.center - poles), jnp.inf)),
+    )
+    limits = jnp.where(gap > mesh.gaps, poles + INWARD * gap, limits)
+    new = following.mesh(equidistributed(mesh, need, mesh.cells, limits), mesh.gaps > 0)
+    # Rounding may keep cells from being as small as they would like, so it is the nodes that must come to rest.
+    settled = jnp.max(jnp.diff(jnp.interp(x, new.nodes, jnp.arange(x.size, dtype=x.dtype)))) < _EVEN
+    return _Search(new, following, kinks.Concern(x, jnp.sqrt(weight), leads_out)), settled
+
+
+@stage
+def steady_pair(mesh: Mesh, support: Support, source: Array | None) -> tuple[Mesh, Mesh, Array]:
+    """The mesh halved, and itself, moving with the ends in a derivative; and the coarse node that stands on `source`."""
+    ends = jnp.stack([support.first, support.last])
+    ends = jnp.where(jnp.isinf(jnp.stack([support.lo, support.hi])), 0.0, ends)
+    mesh, index = mesh.following(ends), jnp.zeros((), int)
+    if source is not None:
+        x, still = frozen(mesh.nodes), frozen(source)
+        index = nearest_inner(frozen(mesh), still)
+        still = jnp.where((still > x[0]) & (still < x[-1]), still, x[index])  # it may lie in the gap at a singular end
+        # Every node moves with the source, so that the cells beside it stay as they are.
+        shares = jnp.minimum((x - x[0]) / (still - x[0]), (x[-1] - x) / (x[-1] - still)).at[index].set(1.0)
+        moved = mesh.nodes.at[index].add(still - x[index])
+        change = source - frozen(source) - (moved[index] - frozen(moved[index]))
+        mesh = Mesh(moved + shares * change, mesh.spacing.at[index].set(jnp.interp(still, x, mesh.spacing)), mesh.gaps)
+    return mesh.halved(), mesh, index

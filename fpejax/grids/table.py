@@ -1,0 +1,54 @@
+"""A model's coefficients at some points. Only this is compiled for each model; what follows works on the table."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.walled import Walled
+from fpejax.numerics.staging import is_traced, resized, stage
+from fpejax.stepping.timeline import Timeline
+
+_SIZES = (512, 6144)  # the numbers of points for which a model is compiled when it is called directly
+
+
+class Table(NamedTuple):
+    """A = push + φQ′/4 and Q = noise. Keeping φ apart lets Q′ be integrated exactly, across a jump of Q too."""
+
+    push: Array
+    noise: Array
+    phi: Array
+    reset: Array | None  # where absorbed mass comes back
+
+
+def table_at(now: Snapshot, x: Array, ito: bool = False) -> Table:
+    """The table at one instant, for a one-dimensional x. With `ito`, the push is all of A, and φ = 0."""
+    model = now.model
+    push, phi = (now.drift(x), 0.0) if ito else (now.force(x) + model._drive(now.t), now.phi)
+    return Table(
+        push=jnp.broadcast_to(push, x.shape).astype(x.dtype),
+        noise=jnp.broadcast_to(now.diffusion(x), x.shape).astype(x.dtype),
+        phi=jnp.full((), phi, x.dtype),
+        reset=model.reentry(now.t) if isinstance(model, Walled) else None,
+    )
+
+
+def tabulate(model: Model, times: Array, x: Array) -> Table:
+    """The table at each of some times, along a leading axis."""
+    size = x.size if is_traced((times, x)) else next((size for size in _SIZES if size >= x.size), x.size)
+    table = _tabulate(model, times, resized(x, size))
+    push, noise = resized((table.push, table.noise), x.size, axis=1)
+    return table._replace(push=push, noise=noise)
+
+
+@stage
+def _tabulate(model: Model, times: Array, x: Array) -> Table:
+    return jax.vmap(lambda t: table_at(Snapshot(model, t), x))(times)
+
+
+@stage
+def tabulate_pieces(timeline: Timeline, *points: Array, ito: bool = False) -> list[Table]:
+    """For each array of points, the table on every piece of a timeline, along a leading axis."""
+    return [jax.vmap(lambda now, x: table_at(now, x, ito), (0, None))(timeline.each_piece(), x) for x in points]

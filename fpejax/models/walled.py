@@ -1,0 +1,77 @@
+"""A model between walls that move, seen from a frame in which they stand still.
+
+    x = anchor(t) + scale(t)·(y - anchor(t₀))
+
+The drift of y is (A - ∂x/∂t)/scale and its diffusion is Q/scale², in either calculus.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpejax.models.base import Model, just_before
+from fpejax.models.domains import Interval
+from fpejax.numerics.arrays import by_precision
+from fpejax.signals import Signal, value_at
+
+
+class Walled(Model):
+    """`inner` between `lo` and `hi`, which stand at `first` at the start. It also keeps the point of a `reset`."""
+
+    inner: Model
+    lo: Any
+    hi: Any
+    first: Array
+    reset: Array | None
+    anchor: int | None = eqx.field(static=True)  # the side from which x is measured; None if nothing moves
+    calculus: str = eqx.field(static=True)
+
+    def __init__(self, inner: Model, domain: Interval, ends: Array) -> None:
+        """`ends` are those of the support at the start. A singular end must stand still too, so it replaces its wall."""
+        moving = [isinstance(wall, Signal) for wall in (domain.lo, domain.hi)]
+        self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
+        self.lo, self.hi = (domain.lo if moving[0] else ends[0]), (domain.hi if moving[1] else ends[1])
+        self.anchor = None if not any(moving) else int(not moving[1])
+
+    def walls(self, t: Array) -> Array:
+        return jnp.stack([value_at(self.lo, t), value_at(self.hi, t)])
+
+    def frame(self, t: Array) -> tuple[Array, Array, Array]:
+        """The anchor at the start, the anchor at one time t, and the scale."""
+        if self.anchor is None:
+            return jnp.zeros_like(t), jnp.zeros_like(t), jnp.ones_like(t)
+        finite = jnp.isfinite(self.first)
+        first, now = jnp.where(finite, self.first, 0.0), jnp.where(finite, self.walls(t), 0.0)
+        scale = jnp.where(finite.all(), (now[1] - now[0]) / jnp.where(finite.all(), first[1] - first[0], 1.0), 1.0)
+        side = jnp.where(finite[self.anchor], self.anchor, 1 - self.anchor)
+        narrowest = by_precision(1e-9, 1e-4)  # walls that have met keep this gap, which empties at once
+        return first[side], now[side], jnp.where(scale < narrowest, narrowest, scale)
+
+    def outside(self, y: Array, t: Array) -> Array:
+        """x, for the y of this frame."""
+        first, now, scale = self.frame(t)
+        return now + scale * (y - first)
+
+    def reentry(self, t: Array) -> Array | None:
+        """The y at which absorbed mass comes back."""
+        first, now, scale = self.frame(t)
+        return None if self.reset is None else first + (self.reset - now) / scale
+
+    def jump(self, t: Array) -> Array:
+        """(a, b) such that what stands at y just after the time t stood at a + b·y just before it."""
+        (first, before, old_scale), (_, after, new_scale) = self.frame(just_before(t)), self.frame(t)
+        ratio = new_scale / old_scale
+        return jnp.stack([(after - before) / old_scale + first * (1 - ratio), ratio])
+
+    def _force(self, x: Array, t: Array) -> Array:
+        def at(y: Array, t: Array) -> Array:
+            x, speed = jax.jvp(lambda t: self.outside(y, t), (t,), (jnp.ones_like(t),))
+            return (self.inner._force(x, t) + self.inner._drive(t) - speed) / self.frame(t)[2]
+
+        return jnp.vectorize(at)(x, t)
+
+    def _diffusion(self, x: Array, t: Array) -> Array:
+        return jnp.vectorize(lambda y, t: self.inner._diffusion(self.outside(y, t), t) / self.frame(t)[2] ** 2)(x, t)

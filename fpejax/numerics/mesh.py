@@ -1,0 +1,98 @@
+"""Nodes on a line, with a coordinate ξ in which power laws are exponentials.
+
+    dx/dξ = ρ(x),    with ρ linear in each cell
+
+Where ρ is the distance from a point, ξ is its logarithm; where ρ is constant, ξ is x.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import frozen, safe_divide
+
+ENDS = np.array([0, -1])
+INWARD = np.array([1, -1])
+
+
+class Mesh(eqx.Module):
+    """`spacing` is ρ at the nodes. `gaps` run from the outer nodes to singular ends, and are 0 at other ends."""
+
+    nodes: Array
+    spacing: Array
+    gaps: Array
+    growth: Array  # the rise of ln ρ across each cell
+    lengths: Array  # of the cells, in ξ
+    points: Array  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
+
+    def __init__(self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None) -> None:
+        self.nodes = nodes
+        self.spacing = jnp.ones_like(nodes) if spacing is None else spacing
+        self.gaps = jnp.zeros(2) if gaps is None else gaps
+        self.growth = frozen(jnp.log(self.spacing[1:] / self.spacing[:-1]))
+        self.lengths = jnp.diff(nodes) / (self.spacing[:-1] * _relative_rise(self.growth))
+        inner = _between(nodes[:-1], nodes[1:], self.growth, (0.5 + np.array([[-1], [1]]) / np.sqrt(12)))
+        self.points = jnp.concatenate([nodes, inner.ravel()])
+
+    @property
+    def cells(self) -> int:
+        return self.nodes.shape[-1] - 1
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Values at `points`, as those at the nodes and those at the Gauss points, of shape (2, cells)."""
+        return values[: self.cells + 1], values[self.cells + 1 :].reshape(2, -1)
+
+    def stretch(self, x: Array) -> Array:
+        """dx/ds at a point of each cell, where s runs from 0 to 1 across the cell, evenly in ξ."""
+        before, after = x - self.nodes[:-1], self.nodes[1:] - x
+        share = safe_divide(before, before + after), safe_divide(after, before + after)
+        return (share[0] * self.spacing[1:] + share[1] * self.spacing[:-1]) * self.lengths
+
+    def volumes(self) -> Array:
+        """The width that each node stands for: the weights of the trapezoidal rule in ξ."""
+        return self.spacing * (jnp.append(self.lengths, 0.0) + jnp.append(0.0, self.lengths)) / 2
+
+    def position(self, cell: Array, s: ArrayLike) -> Array:
+        """x at the share s of a cell."""
+        return _between(self.nodes[cell], self.nodes[cell + 1], self.growth[cell], s)
+
+    def place(self, x: Array) -> tuple[Array, Array]:
+        """The cell and the share s of a point between the outer nodes."""
+        cell = panels.locate(self.nodes, x)
+        left, right, growth = self.nodes[cell], self.nodes[cell + 1], self.growth[cell]
+        linear, even = safe_divide(x - left, right - left), jnp.abs(growth) < 1e-12
+        return cell, jnp.where(even, linear, jnp.log1p(linear * jnp.expm1(growth)) / jnp.where(even, 1.0, growth))
+
+    def halved(self) -> "Mesh":
+        """The mesh with a node in the middle of each cell."""
+
+        def interleaved(at_nodes: Array, between: Array) -> Array:
+            return jnp.append(jnp.stack([at_nodes[:-1], between], axis=1).ravel(), at_nodes[-1])
+
+        middles = _between(self.nodes[:-1], self.nodes[1:], self.growth, 0.5)
+        spacing = interleaved(self.spacing, self.spacing[:-1] * jnp.exp(self.growth / 2))
+        return Mesh(interleaved(self.nodes, middles), spacing, self.gaps)
+
+    def following(self, ends: Array) -> "Mesh":
+        """The same mesh, which in a derivative moves as `ends` do."""
+        nodes, moves = frozen(self.nodes), ends - frozen(ends)
+        shares = jnp.stack([nodes[-1] - nodes, nodes - nodes[0]]) / (nodes[-1] - nodes[0])
+        return Mesh(nodes + moves[0] * shares[0] + moves[1] * shares[1], *frozen((self.spacing, self.gaps)))
+
+
+def _relative_rise(growth: Array) -> Array:
+    """(exp(g) - 1) / g."""
+    return safe_divide(jnp.expm1(growth), growth, 1.0)
+
+
+@jax.jit
+def _between(left: Array, right: Array, growth: Array, s: ArrayLike) -> Array:
+    # Measured from the side where ρ is small, since a singular end there needs every digit.
+    rises, size = growth >= 0, jnp.abs(growth)
+    s = jnp.where(rises, s, 1 - s)
+    way = (right - left) * s * _relative_rise(size * s) / _relative_rise(size)
+    return jnp.where(rises, left + way, right - way)
