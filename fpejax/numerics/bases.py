@@ -1,21 +1,31 @@
-"""The two spectral bases on -1 ≤ ξ ≤ 1: Fourier where nothing happens at the ends, Legendre at walls."""
+"""Gauss's rule, and two spectral bases on -1 ≤ ξ ≤ 1: Fourier where nothing happens at the ends, Legendre at walls.
 
+These tables become constants of the solvers' programs, by whose hash a stored sweep is recognised.
+So they are made with +, -, × and ÷ alone, which round alike everywhere. BLAS and LAPACK do not, nor
+do NumPy's cosines and powers: their last bits change with the processor or the number of threads.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.polynomial import chebyshev, legendre
 
 from fpejax.numerics.arrays import Array
 
+_NEWTON_STEPS = 5  # each squares an error that starts below a tenth of the nodes' spacing
+_TAYLOR_TERMS = 12  # (π/2)^25/25! is 5e-21
+
 
 class Basis(NamedTuple):
-    """Nodes, quadrature weights, the derivative matrix, and the matrix from values to series terms."""
+    """Nodes, quadrature weights W, the derivative matrix D, DᵀWD, and the matrix from values to series terms."""
 
     nodes: np.ndarray
     weights: np.ndarray
     derivative: np.ndarray
+    stiffness: np.ndarray
     to_terms: np.ndarray
 
 
@@ -24,25 +34,106 @@ def basis(points: int, periodic: bool) -> Basis:
     return _fourier(points | 1) if periodic else _lobatto(points)
 
 
+def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    # The arrays are new each time, because JAX fails on one that it has met in another precision.
+    nodes, slopes = _legendre_zeros(order)
+    return (nodes + 1) / 2, 1 / ((1 - nodes) * (1 + nodes) * slopes * slopes)
+
+
+def gauss_to_edges(order: int) -> np.ndarray:
+    """The matrix that takes a polynomial's values at the nodes of `gauss(order)` to those at 0 and 1."""
+    nodes, slopes = _legendre_zeros(order)
+    return _interpolation(nodes, slopes, np.array([-1.0, 1.0]))
+
+
 def _fourier(n: int) -> Basis:
-    nodes = (2 * np.arange(n) + 1) / n - 1
+    odd = 2 * np.arange(n) + 1 - n
     offset = np.subtract.outer(np.arange(n), np.arange(n))
-    derivative = np.pi / 2 * (-1.0) ** offset / np.where(offset == 0, np.inf, np.sin(np.pi * offset / n))
-    angles = np.pi * np.outer(np.arange(n // 2 + 1), nodes)
-    to_terms = 2 / n * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    cosecant = 1 / np.where(offset == 0, np.inf, _sin_pi(offset, n))
+    derivative = np.pi / 2 * np.where(offset % 2, -cosecant, cosecant)
+    stiffness = 2 * np.pi / n * derivative * cosecant * _cos_pi(offset, n)  # -W D², as Dᵀ = -D
+    turns = np.multiply.outer(np.arange(n // 2 + 1), odd)
+    to_terms = 2 / n * np.stack([_cos_pi(turns, n), _sin_pi(turns, n)], axis=1)
     to_terms[0] /= 2
-    return Basis(nodes, np.full(n, 2 / n), derivative, to_terms)
+    return Basis(odd / n, np.full(n, 2 / n), derivative, _balanced(stiffness), to_terms)
 
 
 def _lobatto(n: int) -> Basis:
-    k = np.arange(1, n - 2)
-    coupling = np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3)))  # the recurrence of P′, whose zeros these are
-    nodes = np.concatenate([[-1.0], np.linalg.eigvalsh(np.diag(coupling, -1)), [1.0]])
-    top = legendre.legval(nodes, np.eye(n)[-1])
-    derivative = np.outer(top, 1 / top) / (np.subtract.outer(nodes, nodes) + np.eye(n))
-    derivative -= np.diag(derivative.sum(axis=1))
-    to_terms = np.linalg.inv(chebyshev.chebvander(nodes, n - 1))[:, None]
-    return Basis(nodes, 2 / (n * (n - 1) * top**2), derivative, to_terms)
+    """The nodes are the zeros of (1 - ξ²) P′, whose derivative is -n(n - 1) P, for Legendre's P of degree n - 1."""
+
+    def correction(x: np.ndarray) -> np.ndarray:
+        top, flux = _legendre(n - 1, x)
+        return -flux / (n * (n - 1) * top)
+
+    inner = _newton(correction, -_cos_pi(4 * np.arange(1, n - 1) + 1, 4 * n - 2))
+    nodes = np.concatenate([[-1.0], inner, [1.0]])
+    top, _ = _legendre(n - 1, nodes)
+    weights = 2 / (n * (n - 1) * top * top)
+    gaps = np.subtract.outer(nodes, nodes) + np.eye(n)
+    derivative = _balanced(np.divide.outer(top, top) / gaps)
+    stiffness = _balanced(4 / (n * (n - 1) * np.multiply.outer(top, top) * gaps * gaps))  # summed by parts
+    # The polynomial is sampled at Chebyshev's points, where a cosine transform gives its terms.
+    odd = 2 * np.arange(n) + 1
+    transform = 2 / n * _cos_pi(np.multiply.outer(np.arange(n), odd), 2 * n)
+    transform[0] /= 2
+    samples = _interpolation(nodes, top, _cos_pi(odd, 2 * n))
+    to_terms = np.stack([(row[:, None] * samples).sum(axis=0) for row in transform])
+    return Basis(nodes, weights, derivative, stiffness, to_terms[:, None])
+
+
+@functools.cache
+def _legendre_zeros(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The zeros of Legendre's P of degree n, and P′ there."""
+
+    def correction(x: np.ndarray) -> np.ndarray:
+        value, flux = _legendre(n, x)
+        return value * (1 - x) * (1 + x) / flux
+
+    nodes = _newton(correction, -_cos_pi(4 * np.arange(n) + 3, 4 * n + 2))
+    return nodes, _legendre(n, nodes)[1] / ((1 - nodes) * (1 + nodes))
+
+
+def _legendre(n: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """P and (1 - x²) P′, for Legendre's P of degree n ≥ 1."""
+    lower, value = np.ones_like(x), x
+    for k in range(1, n):
+        lower, value = value, ((2 * k + 1) * x * value - k * lower) / (k + 1)
+    return value, n * (lower - x * value)
+
+
+def _newton(correction: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    for _ in range(_NEWTON_STEPS):
+        x = x - correction(x)
+    return x
+
+
+def _interpolation(nodes: np.ndarray, slopes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The barycentric matrix from values at `nodes` to those at `points`, with `slopes` ∝ ω′ for ω = Π(x - node)."""
+    gaps = np.subtract.outer(points, nodes)
+    hits = gaps == 0
+    shares = np.where(hits.any(axis=1, keepdims=True), hits, 1 / (slopes * (gaps + hits)))
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _balanced(matrix: np.ndarray) -> np.ndarray:
+    """The matrix with the diagonal that makes each row sum to zero, so that it takes a constant to zero."""
+    rest = matrix - np.diag(np.diag(matrix))
+    return rest - np.diag(rest.sum(axis=1))
+
+
+def _sin_pi(p: np.ndarray, q: int) -> np.ndarray:
+    """sin(πp/q) for integers, by Taylor's series in the first quadrant."""
+    k = np.arange(q)
+    x = np.pi * np.minimum(k, q - k) / q
+    series = np.ones(q)
+    for m in range(2 * _TAYLOR_TERMS, 0, -2):
+        series = 1 - series * x * x / (m * (m + 1))
+    return np.concatenate([x * series, -x * series])[p % (2 * q)]
+
+
+def _cos_pi(p: np.ndarray, q: int) -> np.ndarray:
+    return _sin_pi(q - 2 * p, 2 * q)
 
 
 def evaluate(terms: Array, xi: Array, periodic: bool) -> Array:
