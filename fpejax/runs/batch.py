@@ -21,8 +21,9 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
 
     The result is that of `jax.vmap(f)`, and can be jitted, differentiated and nested. A CPU core
     runs grid solvers one member at a time, and scalar work in blocks that stay in its cache. A GPU
-    runs its whole share at once. As with `jax.jit`, `f` is traced once for each shape of input,
-    so keep the returned function to call it again.
+    runs its whole share at once. If `jax.default_device` names one device, that alone is used. As
+    with `jax.jit`, `f` is traced once for each shape of input, so keep the returned function to
+    call it again.
 
     >>> batch(lambda x, power: x**power)(jnp.arange(3), power=jnp.full(3, 2)).tolist()
     [0, 1, 4]
@@ -73,7 +74,8 @@ def _unpinned(leaf: Array) -> Array:
     """The array, free to move: JAX refuses to combine arrays that are pinned to different devices."""
     if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
         return leaf
-    if not leaf.committed or not leaf.is_fully_addressable or len(placement.local_devices()) == 1:
+    platform = placement.local_devices()[0].platform
+    if not leaf.committed or not leaf.is_fully_addressable or jax.local_device_count(platform) == 1:
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(_unpinned(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))

@@ -25,10 +25,15 @@ def chunk_size(program: Any, size: int, result_bytes: int, wanted: int | None) -
     member_bytes = result_bytes + sum(array.dtype.itemsize for array in program.in_avals)
     if not placement.on_cpu():
         member_bytes += _LIVE_ARRAYS * placement.widest_bytes(program)
-    if wanted is not None:
-        chunk = min(wanted, share)
+    default = _default_chunk(program, share, member_bytes)
+    chunk = default if wanted is None else min(wanted, share)
+    # The default suits the device, whose memory may be far above the limit, so whatever is smaller suits it too.
+    if chunk > default:
         limit_bytes(chunk * member_bytes, f"A chunk of {chunk:,} members", "Pass a smaller `chunk` or none")
-        return chunk
+    return chunk
+
+
+def _default_chunk(program: Any, share: int, member_bytes: int) -> int:
     devices = len(placement.local_devices())
     device_share = math.ceil(share / devices)
     most = _device_bytes() // member_bytes

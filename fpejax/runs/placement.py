@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.interpreters.partial_eval import dce_jaxpr
 
 # A loop over this many elements fills the vector units alone, and a batch of them leaves the cache.
 _GRID_ELEMENTS = 64
@@ -15,9 +14,9 @@ _MAX_BLOCK = 512
 
 
 def local_devices() -> list[Any]:
-    """This process's devices of the kind that JAX uses by default."""
+    """The device that `jax.default_device` names, or else all of this process's that are of the default kind."""
     default = jax.config.values["jax_default_device"]
-    return jax.local_devices(backend=getattr(default, "platform", default))
+    return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
 
 
 def on_cpu() -> bool:
@@ -40,6 +39,10 @@ def widest_bytes(program: Any) -> int:
 
 def _needed_equations(program: Any) -> list[Any]:
     """A solution holds much that the caller drops, and so does the compiler."""
+    try:
+        from jax.interpreters.partial_eval import dce_jaxpr
+    except ImportError:  # JAX does not promise this name, and without it only the layout is worse
+        return list(_equations(program.jaxpr))
     needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
     return list(_equations(needed))
 

@@ -32,7 +32,10 @@ class SweepResult:
         return int(np.count_nonzero(self.failed))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """One variable for each leaf of `values`. The axes and the masks are coordinates."""
+        """One variable for each leaf of `values`. The axes and the masks are coordinates.
+
+        Its `to_netcdf` needs h5netcdf or netCDF4 for a name such as "α"; `fpejax[xarray]` installs the first.
+        """
         taken = set(self.axes)
         grid = tuple(self.axes)
         variables = {}

@@ -1,11 +1,12 @@
 """A folder that holds a sweep: a manifest, and one file for each finished chunk."""
 
 import contextlib
+import errno
 import os
 import re
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,6 +20,8 @@ _MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"chunk-(\d{12})-(\d{12})\.npz")
 # All that zipfile and NumPy raise for damaged bytes; OSError is a seek to a damaged offset.
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, RuntimeError, OSError)
+# How Windows and some network file systems say that they cannot sync a folder.
+_NO_FOLDER_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
 class Store:
@@ -45,10 +48,9 @@ class Store:
 
     @classmethod
     def claim(cls, folder: Path, manifest: Manifest) -> "Store":
-        """Start a store in a new or empty folder, or find the same sweep there."""
-        if not (folder / _MANIFEST).exists():
-            _make_empty(folder)
-            with _atomic(folder / _MANIFEST) as file:
+        """Start a store in a new or empty folder, or find the same sweep there. Of two at once, the first wins."""
+        if _is_vacant(folder):
+            with contextlib.suppress(FileExistsError), _atomic(folder / _MANIFEST, _name_if_free) as file:
                 file.write(manifest.to_json().encode())
         store = cls.open(folder)
         if store.manifest.identity != manifest.identity:
@@ -98,26 +100,57 @@ def _types(columns: list[np.ndarray]) -> list[Any]:
     return [(column.shape, column.dtype.name) for column in columns]
 
 
-def _make_empty(folder: Path) -> None:
+def _is_vacant(folder: Path) -> bool:
+    """Whether the folder, which is made if need be, has no manifest yet. One with other files is refused."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"store must be a folder; {folder} is a file.")
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    if others := sorted(path.name for path in folder.iterdir() if not path.name.startswith(".")):
+    for path in new:
+        _sync(path.parent)
+    others = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+    if (folder / _MANIFEST).exists():  # asked after the listing, which may show a sweep that has only just begun
+        return False
+    if others:
         raise ValueError(
             f"store must be a new or empty folder, or one that sweep wrote; {folder} holds {others[0]} "
             f"and no {_MANIFEST}. Use another folder, such as {folder / 'sweep'}."
         )
+    return True
 
 
 @contextlib.contextmanager
-def _atomic(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes its name only once all of it is on the disk."""
+def _atomic(path: Path, give_name: Callable[[Path, Path], object] = Path.replace) -> Iterator[BinaryIO]:
+    """A file that takes its name only once all of it is on the disk, and then keeps it through a power cut."""
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        give_name(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+    _sync(path.parent)
+
+
+def _name_if_free(draft: Path, path: Path) -> None:
+    """Raise FileExistsError if the name is taken, where a rename would overwrite the file."""
+    try:
+        os.link(draft, path)
+    except OSError:  # taken, or a file system without hard links, where an empty file reserves the name
+        path.touch(exist_ok=False)
+        draft.replace(path)
+
+
+def _sync(folder: Path) -> None:
+    """Put the folder's names on the disk."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_FOLDER_SYNC:
+            raise

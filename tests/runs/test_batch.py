@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -112,6 +115,26 @@ def test_inputs_and_results_mix_with_arrays_on_any_device():
 
 def test_every_device_takes_a_share():
     assert jax.jit(batch(decay))(np.ones(4)).devices() == set(jax.local_devices())
+
+
+def test_a_default_device_takes_the_whole_batch():
+    run, (first, second) = batch(decay), jax.local_devices()
+    jitted, pinned = jax.jit(run), jax.device_put(np.ones(4), first)
+    assert jitted(np.ones(4)).devices() == {first, second}
+    with jax.default_device(second):
+        assert jitted(np.ones(4)).devices() == run(pinned).devices() == {second}
+    with jax.default_device("cpu"):
+        assert jitted(np.ones(4)).devices() == {first, second}
+
+
+def test_importing_and_batching_survive_a_move_of_dce_jaxpr():
+    code = """
+import jax.interpreters.partial_eval, numpy as np
+del jax.interpreters.partial_eval.dce_jaxpr
+import fpejax
+assert fpejax.batch(lambda x: 2 * x)(np.arange(3)).tolist() == [0, 2, 4]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_only_scalar_work_is_vectorised_on_a_cpu():

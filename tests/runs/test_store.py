@@ -1,5 +1,10 @@
+import contextlib
+import errno
+import hashlib
 import json
+import os
 import shutil
+import stat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fpejax import AccuracyWarning
+from fpejax.numerics.programs import digest
 from fpejax.runs.sweep import open_sweep, sweep
 
 X, Y = np.array([1.0, 2.0]), np.arange(5.0)
@@ -146,6 +152,48 @@ def test_the_users_own_files_are_left_alone(tmp_path, name, text):
         with pytest.raises(ValueError, match="manifest"):
             open_sweep(folder)
     assert files(tmp_path) == before
+
+
+def unsupported(*_):
+    raise OSError(errno.ENOTSUP, "Operation not supported")
+
+
+@pytest.mark.parametrize("link", [os.link, unsupported], ids=["hard links", "no hard links"])
+@pytest.mark.parametrize("scale", [1.0, 2.0], ids=["same", "different"])
+def test_of_two_sweeps_started_at_once_the_first_keeps_the_folder(tmp_path, monkeypatch, link, scale):
+    sync = os.fsync
+
+    def overtake(descriptor):
+        """The rival runs after this sweep has found the folder empty, and before its manifest has a name."""
+        monkeypatch.setattr(os, "fsync", sync)
+        sweep(scaled(scale), AXES, store=tmp_path)
+
+    monkeypatch.setattr(os, "link", link)
+    monkeypatch.setattr(os, "fsync", overtake)
+    with contextlib.nullcontext() if scale == 1 else pytest.raises(ValueError, match="another computation"):
+        sweep(scaled(1.0), AXES, store=tmp_path)
+    assert_array_equal(open_sweep(tmp_path).values, scale * EXPECTED)
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_each_new_name_is_synced_where_a_folder_can_be(tmp_path, monkeypatch):
+    folder, synced = tmp_path / "store", []
+
+    def record(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            synced.append(sorted(name[:8] for name in os.listdir(descriptor)))
+            unsupported()
+
+    monkeypatch.setattr(os, "fsync", record)
+    sweep(scaled(1.0), AXES, chunk=5, store=folder)
+    assert synced == [["store"], ["manifest"], ["chunk-00", "manifest"], ["chunk-00", "chunk-00", "manifest"]]
+
+
+def test_the_hash_of_a_plain_program_is_that_of_format_version_1():
+    """Stores that users already have resume only while it is this: the printed program, then its numbers."""
+    table = np.array([2.0, 3.0])
+    program = jax.make_jaxpr(lambda x: jnp.sin(x * table) + 0.5)(1.0)
+    assert digest(program) == hashlib.sha256(str(program).encode() + np.append(table, 0.5).tobytes()).hexdigest()
 
 
 class Pair(NamedTuple):

@@ -1,3 +1,4 @@
+import functools
 import tracemalloc
 
 import equinox as eqx
@@ -5,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fpejax import AccuracyWarning
@@ -84,6 +86,17 @@ def test_the_default_chunk_shrinks_as_members_grow(cpu, monkeypatch):
     assert small > 1000 and 1 <= large <= 8
 
 
+@pytest.mark.parametrize("cpu", [True, False])
+def test_only_a_chunk_above_the_default_can_be_too_large(cpu, monkeypatch):
+    monkeypatch.setattr(placement, "on_cpu", lambda: cpu)
+    monkeypatch.setenv("FPEJAX_MAX_BYTES", "1e4")  # far below what the device holds
+    size = functools.partial(chunks.chunk_size, jax.make_jaxpr(jnp.sin)(1.0), 10**8, 8)
+    default = size(None)
+    assert [size(chunk) for chunk in (1, default // 2, default)] == [1, default // 2, default]
+    with pytest.raises(ValueError, match="smaller `chunk`"):
+        size(default + 1)
+
+
 def test_a_result_too_large_is_refused_before_anything_is_written(tmp_path):
     with pytest.raises(ValueError, match=r"1,000,000,000,000,000,000,000,000 members.*fewer.*MAX_BYTES"):
         sweep(lambda p: p["a"], dict.fromkeys("abcdef", np.arange(1e4)), store=tmp_path / "store")
@@ -139,6 +152,11 @@ def test_the_progress_bar_counts_members_and_can_be_hidden(capsys):
     assert "15/15" in capsys.readouterr().err
     sweep(product, AXES, progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_greek_names_survive_a_netcdf_file(tmp_path):
+    sweep(lambda p: {"σ²": 2 * p["α"]}, {"α": X}).to_xarray().to_netcdf(tmp_path / "map.nc")
+    assert xarray.load_dataset(tmp_path / "map.nc")["σ²"].sel({"α": 1.5}) == 3
 
 
 def test_results_are_labelled():
