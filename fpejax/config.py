@@ -1,10 +1,13 @@
-"""Optional process-wide set-up: precision, CPU devices and compiler options."""
+"""Optional process-wide set-up: precision, CPU devices, compiler options and the compilation cache."""
 
 import os
 import warnings
+from pathlib import Path
 
 import jax
 import jaxlib
+
+from fpejax.cache import default_root, keep_in
 
 # XLA aborts on a flag that it does not know, so each goes only to the releases seen to take it.
 # jaxlib 0.10 accepts the wide vectors too, but then returns wrong values of arctan on AVX-512.
@@ -15,8 +18,12 @@ _TUNING = {
 }
 
 
-def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
-    """Turn on float64, give JAX one CPU device per usable core, and tune XLA's CPU loops.
+def configure(*, x64: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
+    """Turn on float64, give JAX one CPU device per usable core, tune XLA's CPU loops, and keep compiled programs.
+
+    `cache` is True for the user's cache folder, False for none, or a folder. It holds at most
+    512 MiB, yields to a `jax_compilation_cache_dir` of the user's, and costs only time if it is
+    unwritable or damaged.
 
     Call it before the first JAX computation. Options already in `XLA_FLAGS` are kept, a GPU stays
     the default device, and a second call is harmless. It changes global state, so it does not
@@ -24,9 +31,10 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
     """
     if cpu_devices is not None and (not isinstance(cpu_devices, int) or cpu_devices < 1):
         raise ValueError(f"cpu_devices must be a positive integer or None; got {cpu_devices!r}.")
+    flags = _own_flags()
+    keep_in(_cache_root(cache))
     jax.config.update("jax_enable_x64", x64)
 
-    flags = os.environ.get("XLA_FLAGS", "")
     tuning = [flag for flag in _tuning() if flag.split("=")[0] not in flags]
     current = jax.config.values["jax_num_cpu_devices"]
     chosen = current > 0 or "--xla_force_host_platform_device_count" in flags
@@ -38,7 +46,7 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
         jax.config.update("jax_num_cpu_devices", abs(current) + 1)
     except RuntimeError:
         warnings.warn(
-            "JAX has already started, so configure() set the precision but not the CPU devices or "
+            "JAX has already started, so configure() set the precision and the cache but not the CPU devices or "
             "the XLA options. Call it before the first JAX computation.",
             RuntimeWarning,
             stacklevel=2,
@@ -46,6 +54,27 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None) -> None:
         return
     jax.config.update("jax_num_cpu_devices", devices)
     os.environ["XLA_FLAGS"] = " ".join([flags, *tuning]).strip()
+
+
+def _own_flags() -> str:
+    """The user's XLA options. XLA takes a value that does not start with a dash as the name of a file of them."""
+    value = os.environ.get("XLA_FLAGS", "")
+    if not value.strip() or value.lstrip().startswith("-"):
+        return value
+    try:
+        return Path(value).read_text(encoding="utf-8").strip()
+    except (OSError, UnicodeError) as error:
+        raise ValueError(
+            f"XLA_FLAGS must be options that start with --, or the name of a file of them; got {value!r} ({error})."
+        ) from error
+
+
+def _cache_root(cache: bool | str | os.PathLike[str]) -> Path | None:
+    if isinstance(cache, bool):
+        return default_root() if cache else None
+    if not isinstance(cache, str | os.PathLike) or cache == "" or "://" in str(cache) or "\0" in str(cache):
+        raise ValueError(f"cache must be True, False or the path of a local folder; got {cache!r}.")
+    return Path(os.path.expanduser(cache)).absolute()
 
 
 def _tuning() -> list[str]:

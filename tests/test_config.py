@@ -2,6 +2,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+import fpejax as fp
+
 
 def run(code, flags=""):
     result = subprocess.run(
@@ -28,6 +32,28 @@ except RuntimeWarning as warning:
 """
     own = "--xla_cpu_prefer_vector_width=256"
     assert run(code, own) == ["False", "False", own, "float64", "3", "1", "True"]
+
+
+def test_a_file_of_flags_is_honoured(tmp_path):
+    (tmp_path / "flags").write_text("--xla_cpu_prefer_vector_width=256\n--xla_force_host_platform_device_count=5\n")
+    code = """
+import os, jax, fpejax as fp
+fp.configure()
+print(len(jax.devices("cpu")), jax.numpy.ones(2).sum(), os.environ["XLA_FLAGS"].count("vector_width"))
+"""
+    assert run(code, str(tmp_path / "flags")) == ["5", "2.0", "1"]
+
+
+def test_a_missing_file_of_flags_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "absent"))
+    with pytest.raises(ValueError, match=r"XLA_FLAGS must be.*absent"):
+        fp.configure()
+
+
+@pytest.mark.parametrize("cache", [None, 1, "", "bucket://programs"])
+def test_a_cache_that_is_no_folder_is_refused(cache):
+    with pytest.raises(ValueError, match="cache must be True, False or"):
+        fp.configure(cache=cache)
 
 
 def test_a_density_is_right_even_with_the_users_own_wide_vectors():
