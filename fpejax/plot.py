@@ -15,6 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
 
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.fit import Fit
@@ -22,6 +23,10 @@ from fpejax.methods.solution import Solution
 from fpejax.numerics.arrays import Array, count, real
 
 __all__ = ["animate", "ellipses", "fisher", "heatmap", "moments", "waterfall"]
+
+_LINEAR_RANGE = 30  # a linear scale shows a value this many times smaller than its largest, and not much less
+_COLOUR_RANGE = 5  # the same for a peak in linear colours
+_NO_CORRELATION = 1e-5  # g_ab below this share of √(g_aa g_bb) may be only rounding, in float32 at least
 
 
 def waterfall(
@@ -57,15 +62,28 @@ def waterfall(
 
 
 def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The density as colour, over time and x. It needs concrete values: no `jit`, `vmap` or `grad`."""
+    """The density as colour, over time and x.
+
+    Logarithmic times get a logarithmic axis, which leaves out t = 0, and logarithmic colours too if
+    the peak's height changes widely. It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
     ts, x, p = _sampled(solution, x)
     ax = _axes(ax)
+    if logarithmic := _is_logarithmic(ts):
+        ts, p = ts[ts > 0], p[ts > 0]
+        ax.set_xscale("log")
+    places = np.log(ts) if logarithmic else ts
+    widths = np.gradient(places) if ts.size > 1 else np.ones(1)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
-    widths = np.gradient(ts) if ts.size > 1 else np.ones(1)
-    brightest = np.quantile(np.nan_to_num(p).max(axis=1), 0.95, method="inverted_cdf", weights=widths)
+    faint, bright = np.quantile(np.nan_to_num(p).max(axis=1), [0.25, 0.95], method="inverted_cdf", weights=widths)
     own: dict[str, Any] = {"cmap": "magma", "rasterized": True}
-    own |= {} if "norm" in style else {"vmin": 0, "vmax": brightest}
-    mesh = ax.pcolormesh(ts, x, p.T, **own | style)
+    if logarithmic and 0 < _COLOUR_RANGE * faint < bright and style.keys().isdisjoint({"norm", "vmin", "vmax"}):
+        own["norm"] = SymLogNorm(_decade(faint), vmin=0, vmax=bright)
+    elif "norm" not in style:
+        own |= {"vmin": 0, "vmax": bright}
+    # Left to itself, matplotlib would put the cells' edges halfway in t, which may be below zero at the first.
+    cells = (np.exp(_edges(places)), _edges(x)) if logarithmic and "shading" not in style else (ts, x)
+    mesh = ax.pcolormesh(*cells, p.T, **own | style)
     clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
     ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither")
     ax.set(xlabel="$t$", ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
@@ -89,6 +107,7 @@ def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes
 def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Every distinct entry of a Fisher matrix against the times `ts`.
 
+    If the entries differ widely in size, the scale is logarithmic, on both sides of zero if need be.
     It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     if not isinstance(matrix, FisherMatrix):
@@ -100,6 +119,7 @@ def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: 
     for k, (a, b) in enumerate(itertools.combinations_with_replacement(matrix.names, 2)):
         own: dict[str, Any] = {"color": f"C{k}", "label": f"{a}, {b}"}
         ax.plot(ts, matrix[a, b], **own | style)
+    _show_small_entries(ax, np.asarray(matrix.matrix))
     ax.set(xlabel="$t$", ylabel="Fisher information")
     ax.legend()
     return ax
@@ -160,6 +180,41 @@ def _axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes; got a {type(ax).__name__}.")
     return ax
+
+
+def _is_logarithmic(ts: np.ndarray) -> bool:
+    """Whether the times span a wide range, and are more evenly spread on a logarithmic axis than on a linear one."""
+    later = ts[ts > 0]
+    if ts[0] < 0 or later.size < 3 or later[-1] < _LINEAR_RANGE * later[0]:
+        return False
+    logarithmic, linear = (np.sum(np.square(np.diff(u) / np.ptp(u))) for u in (np.log(later), later))
+    return bool(logarithmic < linear)
+
+
+def _edges(centers: np.ndarray) -> np.ndarray:
+    """Those of cells that meet halfway, and end at the first and the last centre."""
+    return np.concatenate([centers[:1], (centers[:-1] + centers[1:]) / 2, centers[-1:]])
+
+
+def _decade(value: float) -> float:
+    """The power of ten at or below it, where a scale can turn from linear to logarithmic at a tick."""
+    return 10 ** np.floor(np.log10(value))
+
+
+def _show_small_entries(ax: Axes, matrices: np.ndarray) -> None:
+    """Leave the linear scale if some entry would spend half of the time hidden at zero."""
+    finite = matrices[np.isfinite(matrices).all(axis=(1, 2))]
+    if not finite.size:
+        return
+    typical = np.median(np.abs(finite), axis=0)
+    roots = np.sqrt(np.diag(typical))
+    matters = typical > _NO_CORRELATION * np.outer(roots, roots)
+    if not matters.any() or np.abs(finite).max() <= _LINEAR_RANGE * typical[matters].min():
+        return
+    if matters.all() and (finite > 0).all():
+        ax.set_yscale("log")
+    else:
+        ax.set_yscale("symlog", linthresh=_decade(typical[matters].min()))
 
 
 def _known(tree: Any) -> Any:

@@ -44,6 +44,29 @@ def test_columns_too_narrow_to_see_do_not_set_the_colours(solution):
     assert top == pytest.approx(exact(2).pdf(exact(2).mean()), rel=1e-3)
 
 
+def test_logarithmic_times_get_equal_columns_and_visible_late_peaks(solution):
+    ts = np.append(0, np.geomspace(1e-6, 10, 42))
+    ax = fp.plot.heatmap(fp.solve(fp.OrnsteinUhlenbeck(1, 0, 1e-9), ts, fp.Moments(), initial=fp.Point(2e-9)))
+    mesh = ax.collections[0]
+    shares = ax.transAxes.inverted().transform(ax.transData.transform(mesh.get_coordinates()[0]))[:, 0]
+    np.testing.assert_allclose(shares[1:-1], (np.arange(41) + 0.5) / 41)
+    assert 0.25 < mesh.norm(exact(10).pdf(0)) < 1
+    assert fp.plot.heatmap(solution).get_xscale() == "linear"
+
+
+@pytest.mark.parametrize(
+    ("entries", "scale"),
+    [((1, 1e-17, 2), "linear"), ((1e4, 1, 0.01), "log"), ((1e4, -1, 0.01), "symlog"), ((1e4, 1e-17, 0.01), "symlog")],
+)
+def test_small_fisher_entries_stand_clear_of_zero(solution, entries, scale):
+    first, cross, second = entries
+    matrices = np.array([np.nan, 1, 2, 3])[:, None, None] * [[first, cross], [cross, second]]
+    ax = fp.plot.fisher(fp.FisherMatrix(("a", "b"), matrices), TS)
+    ax.figure.canvas.draw()
+    low, high = ax.transData.transform([[0, second], [0, 3 * second]])[:, 1]
+    assert ax.get_yscale() == scale and high - low > ax.bbox.height / 50
+
+
 def test_moments_and_fisher_entries_are_drawn_against_time(solution):
     np.testing.assert_allclose(fp.plot.moments(solution).lines[0].get_ydata(), 2e-9 * np.exp(-TS))
     lines = fp.plot.fisher(fp.Gaussian(0, 1 + TS).exact_fisher(), TS).lines

@@ -10,7 +10,7 @@ from fpejax.paper.scenarios import SCENARIOS, run
 def reproduce(folder: Path) -> str:
     """Write the figures and their CSV files, and return the summary."""
     runs = []
-    for number, scenario in enumerate(progress_bar(iterable=SCENARIOS, desc="paper", unit=" scenarios", leave=False)):
+    for number, scenario in enumerate(progress_bar(iterable=SCENARIOS, desc="paper", unit="scenario", leave=False)):
         runs.append(done := run(scenario))
         for offset, kind, draw, columns in [
             (1, "density", figures.densities, tables.densities),
