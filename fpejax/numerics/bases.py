@@ -1,8 +1,8 @@
 """Gauss's rule, and two spectral bases on -1 ≤ ξ ≤ 1: Fourier where nothing happens at the ends, Legendre at walls.
 
 These tables become constants of the solvers' programs, by whose hash a stored sweep is recognised.
-So they are made with +, -, × and ÷ alone, which round alike everywhere. BLAS and LAPACK do not, nor
-do NumPy's cosines and powers: their last bits change with the processor or the number of threads.
+So they are made without BLAS and LAPACK, whose last bits change with the processor and the number
+of threads.
 """
 
 import functools
@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from fpejax.numerics.arrays import Array
+from fpejax.numerics.portable import cos_pi, sin_pi
 
 _NEWTON_STEPS = 5  # each squares an error that starts below a tenth of the nodes' spacing
-_TAYLOR_TERMS = 12  # (π/2)^25/25! is 5e-21
 
 
 class Basis(NamedTuple):
@@ -50,11 +50,11 @@ def gauss_to_edges(order: int) -> np.ndarray:
 def _fourier(n: int) -> Basis:
     odd = 2 * np.arange(n) + 1 - n
     offset = np.subtract.outer(np.arange(n), np.arange(n))
-    cosecant = 1 / np.where(offset == 0, np.inf, _sin_pi(offset, n))
+    cosecant = 1 / np.where(offset == 0, np.inf, sin_pi(offset, n))
     derivative = np.pi / 2 * np.where(offset % 2, -cosecant, cosecant)
-    stiffness = 2 * np.pi / n * derivative * cosecant * _cos_pi(offset, n)  # -W D², as Dᵀ = -D
+    stiffness = 2 * np.pi / n * derivative * cosecant * cos_pi(offset, n)  # -W D², as Dᵀ = -D
     turns = np.multiply.outer(np.arange(n // 2 + 1), odd)
-    to_terms = 2 / n * np.stack([_cos_pi(turns, n), _sin_pi(turns, n)], axis=1)
+    to_terms = 2 / n * np.stack([cos_pi(turns, n), sin_pi(turns, n)], axis=1)
     to_terms[0] /= 2
     return Basis(odd / n, np.full(n, 2 / n), derivative, _balanced(stiffness), to_terms)
 
@@ -66,7 +66,7 @@ def _lobatto(n: int) -> Basis:
         top, flux = _legendre(n - 1, x)
         return -flux / (n * (n - 1) * top)
 
-    inner = _newton(correction, -_cos_pi(4 * np.arange(1, n - 1) + 1, 4 * n - 2))
+    inner = _newton(correction, -cos_pi(4 * np.arange(1, n - 1) + 1, 4 * n - 2))
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     top, _ = _legendre(n - 1, nodes)
     weights = 2 / (n * (n - 1) * top * top)
@@ -75,9 +75,9 @@ def _lobatto(n: int) -> Basis:
     stiffness = _balanced(4 / (n * (n - 1) * np.multiply.outer(top, top) * gaps * gaps))  # summed by parts
     # The polynomial is sampled at Chebyshev's points, where a cosine transform gives its terms.
     odd = 2 * np.arange(n) + 1
-    transform = 2 / n * _cos_pi(np.multiply.outer(np.arange(n), odd), 2 * n)
+    transform = 2 / n * cos_pi(np.multiply.outer(np.arange(n), odd), 2 * n)
     transform[0] /= 2
-    samples = _interpolation(nodes, top, _cos_pi(odd, 2 * n))
+    samples = _interpolation(nodes, top, cos_pi(odd, 2 * n))
     to_terms = np.stack([(row[:, None] * samples).sum(axis=0) for row in transform])
     return Basis(nodes, weights, derivative, stiffness, to_terms[:, None])
 
@@ -90,7 +90,7 @@ def _legendre_zeros(n: int) -> tuple[np.ndarray, np.ndarray]:
         value, flux = _legendre(n, x)
         return value * (1 - x) * (1 + x) / flux
 
-    nodes = _newton(correction, -_cos_pi(4 * np.arange(n) + 3, 4 * n + 2))
+    nodes = _newton(correction, -cos_pi(4 * np.arange(n) + 3, 4 * n + 2))
     return nodes, _legendre(n, nodes)[1] / ((1 - nodes) * (1 + nodes))
 
 
@@ -120,20 +120,6 @@ def _balanced(matrix: np.ndarray) -> np.ndarray:
     """The matrix with the diagonal that makes each row sum to zero, so that it takes a constant to zero."""
     rest = matrix - np.diag(np.diag(matrix))
     return rest - np.diag(rest.sum(axis=1))
-
-
-def _sin_pi(p: np.ndarray, q: int) -> np.ndarray:
-    """sin(πp/q) for integers, by Taylor's series in the first quadrant."""
-    k = np.arange(q)
-    x = np.pi * np.minimum(k, q - k) / q
-    series = np.ones(q)
-    for m in range(2 * _TAYLOR_TERMS, 0, -2):
-        series = 1 - series * x * x / (m * (m + 1))
-    return np.concatenate([x * series, -x * series])[p % (2 * q)]
-
-
-def _cos_pi(p: np.ndarray, q: int) -> np.ndarray:
-    return _sin_pi(q - 2 * p, 2 * q)
 
 
 def evaluate(terms: Array, xi: Array, periodic: bool) -> Array:

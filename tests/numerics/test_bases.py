@@ -7,7 +7,14 @@ import pytest
 import scipy.special
 from numpy.testing import assert_allclose
 
-from fpejax.numerics import bases
+from fpejax.numerics import bases, portable
+
+
+def test_the_portable_functions_agree_with_numpys():
+    x, p = np.concatenate([np.linspace(-700, 700, 4001), np.linspace(-2, 2, 401), [1e-20]]), np.arange(-20, 21)
+    assert_allclose(portable.exp(x), np.exp(x), rtol=5e-16)
+    assert_allclose(portable.expm1(x), np.expm1(x), rtol=7e-16)
+    assert_allclose(portable.cos_pi(p, 9) + 1j * portable.sin_pi(p, 9), np.exp(1j * np.pi * p / 9), rtol=2e-15)
 
 
 @pytest.mark.parametrize("order", [1, 2, 7, 16])
@@ -46,8 +53,9 @@ def test_a_basis_integrates_differentiates_and_expands_to_rounding(periodic):
 def test_the_tables_have_the_same_bits_with_another_blas_and_other_vector_units():
     code = """
 import hashlib
-from fpejax.numerics import bases
-for table in (*bases.basis(161, False), *bases.basis(161, True), *bases.gauss(16), bases.gauss_to_edges(16)):
+from fpejax.numerics import bases, portable
+rules = *bases.basis(161, False), *bases.basis(161, True), *bases.gauss(16), bases.gauss_to_edges(16)
+for table in (*rules, portable.exp(range(-99, 99)), portable.expm1(range(-99, 99))):
     print(hashlib.sha256(table.tobytes()).hexdigest())
 """
     other = {
