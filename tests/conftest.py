@@ -1,5 +1,8 @@
+import atexit
 import os
 import re
+import shutil
+import tempfile
 
 import matplotlib
 import pytest
@@ -8,6 +11,12 @@ import fpejax as fp
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The workers, and the processes and notebooks that they start, share one cache that starts empty.
+if "FPEJAX_TEST_CACHE" not in os.environ:
+    os.environ["FPEJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="fpejax-tests-")
+    atexit.register(shutil.rmtree, os.environ["FPEJAX_TEST_CACHE"], ignore_errors=True)
+os.environ["XDG_CACHE_HOME"] = os.environ["FPEJAX_TEST_CACHE"]
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
 

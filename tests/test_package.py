@@ -8,7 +8,7 @@ from pathlib import Path
 import fpejax as fp
 
 ROOT = Path(__file__).parent.parent
-LAYERS = """numerics config < densities signals < models < stepping < grids < methods < problems
+LAYERS = """numerics cache config < densities signals < models < stepping < grids < methods < problems
     < inference runs < plot paper cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
-from fpejax.numerics import bases, layout, panels
+from fpejax.numerics import bases, layout, panels, portable
 from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
 from fpejax.numerics.panels import Panels
 
@@ -67,7 +67,7 @@ class SeriesDensity(Density):
 
     def _panels(self) -> Panels:
         count = self.terms.size // 4
-        xi = np.linspace(-1, 1, count + 1) if self.fourier else -np.cos(np.linspace(0, np.pi, count + 1))
+        xi = np.linspace(-1, 1, count + 1) if self.fourier else -portable.cos_pi(np.arange(count + 1), count)
         return panels.plain(self.chart.x(xi), self.open_ends, order=10)
 
     def _rule(self) -> tuple[Array, Array]:

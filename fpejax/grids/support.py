@@ -13,6 +13,7 @@ from jax import Array
 from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
+from fpejax.numerics import portable
 from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, precision, safe_divide
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
@@ -63,12 +64,12 @@ def find_support(
 def probes(middle: Array, lo: Array, hi: Array) -> Array:
     """Sorted points that close in on `middle`, on zero and on finite ends, and run far out towards infinite ones."""
     logs = np.linspace(-_LARGEST_LOG, _LARGEST_LOG, _PROBES - 2)
-    done = np.concatenate([[0], 1 / (1 + np.exp(-logs)), [1]])
+    done = np.concatenate([[0], 1 / (1 + portable.exp(-logs)), [1]])
 
     def stretch(a: Array, b: Array) -> Array:
         way = jnp.where(jnp.isfinite(b), b - a, 0.0)
         bounded = jnp.where(done < 0.5, a + way * done, b - way * done[::-1])  # each form is exact at its own end
-        return jnp.where(jnp.isfinite(b), bounded, a + jnp.sign(b) * np.pad(np.exp(logs), 1, "edge") * (done > 0))
+        return jnp.where(jnp.isfinite(b), bounded, a + jnp.sign(b) * np.pad(portable.exp(logs), 1, "edge") * (done > 0))
 
     def side(wall: Array) -> Array:
         past_zero = jnp.sign(middle) * jnp.sign(wall) < 0

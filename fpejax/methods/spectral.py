@@ -78,7 +78,7 @@ class Spectral(Method):
 
 def _tail(points: int) -> float:
     """The mass that the chart may leave out, which is about the error that so many points can reach."""
-    return 10.0 ** -np.clip(points / 6.5, 6, by_precision(14, 7))
+    return 10.0 ** -min(max(points / 6.5, 6), by_precision(14, 7))
 
 
 @stage
@@ -113,7 +113,7 @@ def _propagate(
     """
     basis = bases.basis(points, fourier)
     x, alive, slope = chart.x(basis.nodes), ~at_ends(absorbing, basis.nodes.size), basis.derivative.T
-    stiffness = jnp.matmul(slope, basis.weights[:, None] * basis.derivative)
+    stiffness = basis.stiffness
 
     def generator(table: Table) -> tuple[Array, Array]:
         """The drift and half the diffusion in ξ, by Itô's rule, per unit of nodal mass."""
@@ -137,7 +137,7 @@ def _propagate(
         change, error = extrapolation.extrapolated_step(rate, matrix(table_of(piece, t + h / 2)), t, masses, h)
         # Errors count against the survivors, and rounding in the total goes to where most of the change is.
         size = frozen(jnp.abs(change))
-        left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + np.exp(1.15 * deepest_log_mass())
+        left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(1.15 * deepest_log_mass())
         return masses + change - change.sum() * safe_divide(size, size.sum()), jnp.sum(
             jnp.abs(error)
         ) / left / by_precision(1e-8, 1e-3)
@@ -177,7 +177,7 @@ def _conclude(
     x, open_ends = chart.x(basis.nodes), jnp.zeros(2, bool) if seen is None else seen.open_ends
     q = jnp.where(at_ends(absorbing, x.size), 0.0, masses / basis.weights)
     terms, mass = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights
-    counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < np.exp(deepest_log_mass()))
+    counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < jnp.exp(deepest_log_mass()))
     error = jnp.where(counts, _series_error(terms), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
@@ -290,7 +290,7 @@ def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, point
         # The weights that interpolate at x0 act on every smooth function as the point does.
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
-        fade = np.exp(-36 * np.linspace(0, 1, len(basis.to_terms)) ** 12)[:, None, None]
+        fade = jnp.exp(-36 * jnp.linspace(0, 1, len(basis.to_terms)) ** 12)[:, None, None]
         return jax.vmap(bases.evaluate, (2, None, None))(jnp.asarray(fade * basis.to_terms), chart.xi(x0), fourier)
     x = chart.x(basis.nodes)
     masses = sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights
