@@ -31,6 +31,8 @@ class Method(Record):
     staged: ClassVar[bool] = False
     # Whether it treats walls that move or reset.
     general: ClassVar[bool] = False
+    # Whether it treats a `MeanField`.
+    collective: ClassVar[bool] = False
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Method":
         """Refuse what cannot be treated, before compiling. `domain` is None for the model's own support."""

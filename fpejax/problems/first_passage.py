@@ -19,7 +19,7 @@ from fpejax.numerics.layout import Support, running_sum
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
 from fpejax.numerics.staging import stage
-from fpejax.problems.posing import read_fixed_domain, read_model, rules_at
+from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 
 _OUTERMOST = 5.0  # e-folds of the distance. A time that is still gathering there, at 1e30, is infinite.
 
@@ -47,7 +47,7 @@ def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage
     leave, or takes infinitely long on average, `mean_time` and `variance` are infinite, as they are if
     too large for floating point. A `reset` of the domain plays no part.
     """
-    model = read_model(model)
+    model = read_lone_model(model, "first_passage")
     if domain is None or not any((read_fixed_domain(model, domain, "first_passage") or model._support()).absorbing):
         raise ValueError(
             f'first_passage needs an absorbing wall, as in Interval(-1, 1, right="absorbing"); got {domain}.'

@@ -14,6 +14,7 @@ from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
+from fpejax.models.mean_field import MeanField
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import Array, concrete, frozen, real, shown
 from fpejax.numerics.checks import Check, enforce
@@ -31,6 +32,16 @@ def read_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a model, such as ModelA(...), Langevin(...) or SDE(...); got {shown(model)}.")
     return model
+
+
+def read_lone_model(model: Any, who: str) -> Model:
+    """`read_model`, for a question about one unit."""
+    if isinstance(model, MeanField):
+        raise ValueError(
+            f"{who} cannot treat a MeanField. Use solve with FiniteVolume(), or for one member in a fixed field m, "
+            "add force(x, m, t) to the drift of an SDE."
+        )
+    return read_model(model)
 
 
 def read_method(method: Any) -> Method:

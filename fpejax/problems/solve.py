@@ -11,6 +11,7 @@ from fpejax.methods.base import Evolution, Method
 from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
+from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import Array, precision
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
 from fpejax.numerics.staging import is_traced, resized, round_size, stage
@@ -45,6 +46,8 @@ def solve(
     limit_bytes(size, f"{method} at {ts.size} output times", "Use fewer output times or a smaller grid")
     if domain is not None and (domain.moves or domain.reset is not None) and not method.general:
         raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
+    if isinstance(model, MeanField) and not method.collective:
+        raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
     inputs, method = (model, read_initial(initial), domain), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     rows, report = _solve(inputs, ts, resized(ts, round_size(ts.size)) if rounded else ts, method)
