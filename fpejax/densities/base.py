@@ -14,17 +14,19 @@ from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, eps, frozen, precision, random_key, real, row, safe_divide, safe_log, tiny
 from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.functions import Traced
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
-from fpejax.numerics.staging import is_traced, resized, round_size, stage
+from fpejax.numerics.staging import is_direct, is_traced, light_stage, on_device, resized, round_size, stage
 
 if TYPE_CHECKING:
     from fpejax.densities.named import InverseGamma, PearsonIV
 
 # Gauss-Laguerre nodes and weights for the depth ν·ln(gap/y) in a gap, exact for a cubic in ln y.
 _DEPTHS, _DEPTH_WEIGHTS = (2 - 2**0.5, 2 + 2**0.5), ((2 + 2**0.5) / 4, (2 - 2**0.5) / 4)
+_MOST_LIGHT_ROWS = 128  # densities that NumPy takes one by one; more are worth compiling for
 _MOST_PADDED = 2**20  # entries of a result; above this, rounding up its shape costs more than compiling does
 
 
@@ -38,19 +40,21 @@ class Tails(NamedTuple):
     gaps: Array
     powers: Array  # ν
 
-    def share(self, x: Array) -> Array:
-        """y / gap at each end, which is below 1 inside the gap and negative beyond the end."""
-        return safe_divide(INWARD * (x - (self.edges - INWARD * self.gaps)), self.gaps, 1.0)
+    def share(self, x: Array, side: int) -> Array:
+        """y / gap at one end, which is below 1 inside the gap and negative beyond the end."""
+        gap = INWARD[side] * self.gaps[side]
+        return safe_divide(x - (self.edges[side] - gap), gap, -1.0)
 
     def continued(self, x: Array) -> Array:
         """ln p(x) less ln p at the nearest point between the edges."""
-        side = (x > self.edges[1]).astype(int)
-        share, power = self.share(x)[side], self.powers[side]
-        inside = (self.gaps[side] > 0) & (share > 0)
-        at_end = (share == 0) & (power <= 1)
-        beyond = jnp.where(at_end, jnp.where(power < 1, jnp.inf, 0.0), -jnp.inf)
-        in_gap = jnp.where(inside, (power - 1) * jnp.log(jnp.where(inside, share, 1.0)), beyond)
-        return jnp.where((x < self.edges[0]) | (x > self.edges[1]), in_gap, 0.0)
+        right = x > self.edges[1]
+        share, power = (
+            xp.where(right, self.share(x, 1), self.share(x, 0)),
+            xp.where(right, self.powers[1], self.powers[0]),
+        )
+        beyond = xp.where((share == 0) & (power <= 1), xp.where(power < 1, np.inf, 0.0), -np.inf)
+        in_gap = xp.where(share > 0, (power - 1) * xp.log(xp.where(share > 0, share, 1.0)), beyond)
+        return xp.where((x < self.edges[0]) | right, in_gap, 0.0)
 
 
 class Atoms(NamedTuple):
@@ -95,15 +99,15 @@ class Density(Record):
 
     def logpdf(self, x: Array) -> Array:
         """ln p(x); -inf outside the support."""
-        return at_points(functools.partial(_at_points, method="_logpdf"), self, self._points(x))
+        return self._evaluate("_logpdf", x)
 
     def pdf(self, x: Array) -> Array:
         """p(x)."""
-        return at_points(functools.partial(_at_points, method="_pdf"), self, self._points(x))
+        return self._evaluate("_pdf", x)
 
     def cdf(self, x: Array) -> Array:
         """The mass below x."""
-        return at_points(functools.partial(_at_points, method="_cdf"), self, self._points(x))
+        return self._evaluate("_cdf", x)
 
     def expect(self, f: Callable[[Array], Array]) -> Array:
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
@@ -151,6 +155,17 @@ class Density(Record):
     def _points(self, x: Array) -> Array:
         self._limit(getattr(x, "shape", ()))
         return real(x, "x")
+
+    @property
+    def _light(self) -> bool:
+        """Whether `_logpdf`, `_pdf` and `_cdf` are written for `xp`, and take an array of points."""
+        return False
+
+    def _evaluate(self, method: str, x: Array) -> Array:
+        x = self._points(x)
+        if self._light and is_direct((self, x)) and 0 < math.prod(self.batch_shape) <= _MOST_LIGHT_ROWS:
+            return on_device(_at_points_lightly(self, np.ravel(x), method=method).reshape(self.batch_shape + x.shape))
+        return at_points(functools.partial(_at_points, method=method), self, x)
 
     def _quantiles(self, levels: list[float]) -> Array:
         return _at_levels(self, real(levels, "levels") + jnp.zeros((*self.batch_shape, 1)))
@@ -283,43 +298,44 @@ class Density(Record):
 
 def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:
     """The mass below x, of the `lumps` that lie in the two gaps."""
-    share = tails.share(x)
-    inside = (share > 0) & (share < 1)
-    outer = jnp.where(inside, jnp.where(inside, share, 1.0) ** tails.powers, share > 0)
-    return lumps[0] * outer[0] + lumps[1] * (1 - outer[1])
+
+    def outer(side: int) -> Array:
+        share = tails.share(x, side)
+        inside = (share > 0) & (share < 1)
+        return xp.where(inside, xp.where(inside, share, 1.0) ** tails.powers[side], share > 0)
+
+    return lumps[0] * outer(0) + lumps[1] * (1 - outer(1))
 
 
 def clamp(x: Array, edges: Array) -> Array:
     """x moved into the range of `edges`. Unlike `jnp.clip`, it keeps its whole derivative at an end."""
-    return jnp.where(x < edges[0], edges[0], jnp.where(x > edges[-1], edges[-1], x))
+    return xp.where(x < edges[0], edges[0], xp.where(x > edges[-1], edges[-1], x))
 
 
 def each(f: Callable[..., Any], density: Density, *arrays: Any) -> Any:
     """f(one density, its share of `arrays`), over an array of densities."""
     for _ in density.batch_shape:
-        f = jax.vmap(f)
+        f = xp.vmap(f)
     return f(density, *arrays)
 
 
 def by_rows(f: Callable[[Any], Any], rows: Any, width: int = 1) -> Any:
     """f(rows), for a density or a tuple that starts with one. The number of rows is rounded up, so few are compiled."""
     shape = (rows if isinstance(rows, Density) else rows[0]).batch_shape
-    if len(shape) != 1 or not 0 < shape[0] * width <= _MOST_PADDED // 16 or is_traced(rows):
+    if len(shape) != 1 or not 0 < shape[0] * width <= _MOST_PADDED // 16 or not is_direct(rows):
         return f(rows)
-    return resized(f(resized(rows, round_size(shape[0]))), shape[0])
+    return on_device(resized(f(resized(rows, round_size(shape[0]))), shape[0]))
 
 
 def at_points(f: Callable[[Any, Array], Array], rows: Any, x: Array) -> Array:
     """f(rows, x.ravel()) in the shape (*batch_shape, *x.shape), with the number of points rounded up likewise."""
     shape = (rows if isinstance(rows, Density) else rows[0]).batch_shape
     size = round_size(max(x.size, 64))
-    if is_traced((rows, x)) or not x.size or size * math.prod(shape) > _MOST_PADDED:
+    if not is_direct((rows, x)) or not x.size or size * math.prod(shape) > _MOST_PADDED:
         return f(rows, x.ravel()).reshape(shape + x.shape)
     values = resized(by_rows(lambda padded: f(padded, resized(x.ravel(), size)), rows, size // 16), x.size, len(shape))
     return (
-        values.reshape(shape + x.shape)
-        if is_traced(values)
-        else jax.device_put(np.reshape(np.asarray(values), shape + x.shape))
+        values.reshape(shape + x.shape) if is_traced(values) else on_device(np.asarray(values).reshape(shape + x.shape))
     )
 
 
@@ -331,6 +347,11 @@ def _for_each(density: Density, *, method: str) -> Any:
 @stage
 def _at_points(density: Density, x: Array, *, method: str) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: jax.vmap(getattr(one, method))(x), density))
+
+
+@light_stage
+def _at_points_lightly(density: Density, x: Array, *, method: str) -> Array:
+    return xp.where(xp.isnan(x), np.nan, each(lambda one: getattr(one, method)(x), density))
 
 
 @stage

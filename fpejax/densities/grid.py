@@ -1,12 +1,12 @@
 """A density known at the nodes of a grid."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from fpejax.densities.base import Atoms, Density, Tails, clamp, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, safe_divide, safe_log
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels
@@ -33,6 +33,10 @@ class GridDensity(Density):
     spacing: Array = None
     tails: Tails | None = None
 
+    @property
+    def _light(self) -> bool:
+        return True
+
     def _mesh(self) -> Mesh:
         return Mesh(self.nodes, self.spacing)
 
@@ -44,20 +48,20 @@ class GridDensity(Density):
         start = end = 0 * rise
         if self.smooth:
             # Slopes of the parabolas through three nodes, as rises across each cell.
-            before, after = jnp.roll(h, 1), jnp.roll(h, -1)
-            start = safe_divide(jnp.roll(rise, 1) * safe_divide(h, before) * h + rise * before, h + before) - rise
-            end = rise - safe_divide(jnp.roll(rise, -1) * safe_divide(h, after) * h + rise * after, h + after)
+            before, after = xp.roll(h, 1), xp.roll(h, -1)
+            start = safe_divide(xp.roll(rise, 1) * safe_divide(h, before) * h + rise * before, h + before) - rise
+            end = rise - safe_divide(xp.roll(rise, -1) * safe_divide(h, after) * h + rise * after, h + after)
             if not self.periodic:
                 start, end = start.at[0].set(end[0]), end.at[-1].set(start[-1])
             # Beside a jump a parabola overshoots; these bounds also keep the cubic from turning negative.
-            start = jnp.clip(start + rise, -3 * left, 3 * left + 2 * right) - rise
-            end = jnp.clip(end - rise, -3 * right, 3 * right + 2 * left) + rise
+            start = xp.clip(start + rise, -3 * left, 3 * left + 2 * right) - rise
+            end = xp.clip(end - rise, -3 * right, 3 * right + 2 * left) + rise
         masses = h * ((left + right) / 2 + (start + end) / 12)
         scale = safe_divide(self.mass, masses.sum() + self._unscaled_lumps().sum(), 1.0) if self.smooth else 1.0
-        return jnp.stack([left, right, start, end], axis=1), masses, scale
+        return xp.stack([left, right, start, end]), masses, scale
 
     def _unscaled_lumps(self) -> Array:
-        return jnp.zeros(2) if self.tails is None else self.values[ENDS] * self.tails.gaps / self.tails.powers
+        return xp.zeros(2) if self.tails is None else self.values[ENDS] * self.tails.gaps / self.tails.powers
 
     def _lumps(self, tails: Tails) -> Array:
         return self._cubics(self._mesh())[2] * self._unscaled_lumps()
@@ -65,18 +69,15 @@ class GridDensity(Density):
     def _pdf(self, x: Array) -> Array:
         x, mesh = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x, self._mesh()
         (i, s), (cubics, _, scale) = mesh.place(clamp(x, self.nodes)), self._cubics(mesh)
-        left, right, start, end = cubics[i]
+        left, right, start, end = cubics[:, i]
         value = (1 - s) * left + s * right + s * (1 - s) * ((1 - s) * start + s * end)
-        value = jnp.where(value < 0, 0.0, value) if self.smooth else value  # by rounding only
-        value *= scale / (mesh.spacing[i] * jnp.exp(s * mesh.growth[i]))
+        value = xp.where(value < 0, 0.0, value) if self.smooth else value  # by rounding only
+        value *= scale / (mesh.spacing[i] * xp.exp(s * mesh.growth[i]))
         if self.tails is None:
-            return jnp.where((x < self.nodes[0]) | (x > self.nodes[-1]), 0.0, value)
+            return xp.where((x < self.nodes[0]) | (x > self.nodes[-1]), 0.0, value)
         beyond = self.tails.continued(x)
-        return jnp.where(
-            jnp.isinf(beyond),
-            jax.lax.stop_gradient(jnp.where(value > 0, jnp.exp(beyond), value)),
-            value * jnp.exp(jnp.where(jnp.isinf(beyond), 0.0, beyond)),
-        )
+        infinite = beyond == np.inf
+        return xp.where(infinite & (value > 0), np.inf, value * xp.exp(xp.where(infinite, 0.0, beyond)))
 
     def _logpdf(self, x: Array) -> Array:
         return safe_log(self._pdf(x))
@@ -84,8 +85,8 @@ class GridDensity(Density):
     def _cdf(self, x: Array) -> Array:
         mesh = self._mesh()
         (i, s), (cubics, masses, scale) = mesh.place(clamp(x, self.nodes)), self._cubics(mesh)
-        shares = jnp.stack([s - s * s / 2, s * s / 2, s * s * (6 - 8 * s + 3 * s * s) / 12, s**3 * (4 - 3 * s) / 12])
-        inside = running_sum(jnp.append(0.0, masses))[i] + mesh.lengths[i] * jnp.sum(cubics[i] * shares)
+        shares = xp.stack([s - s * s / 2, s * s / 2, s * s * (6 - 8 * s + 3 * s * s) / 12, s**3 * (4 - 3 * s) / 12])
+        inside = running_sum(xp.append(0.0, masses))[i] + mesh.lengths[i] * xp.sum(cubics[:, i] * shares, axis=0)
         return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._unscaled_lumps(), x))
 
     def _panels(self) -> Panels:
@@ -99,9 +100,9 @@ class GridDensity(Density):
 
     def _weighed(self) -> tuple[Atoms, Array]:
         """The values keep the shape of the survivors, however small their mass."""
-        return self._atoms(), self.values if self.tails is None else jnp.pad(self.values, 2, "edge")
+        return self._atoms(), self.values if self.tails is None else xp.pad(self.values, 2, "edge")
 
 
 def wrap(x: Array, lo: Array, hi: Array) -> Array:
     """The point of the ring [lo, hi] that x stands for."""
-    return jnp.where((x < lo) | (x > hi), lo + (x - lo) % (hi - lo), x)
+    return xp.where((x < lo) | (x > hi), lo + (x - lo) % (hi - lo), x)

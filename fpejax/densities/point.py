@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from fpejax.densities.base import Atoms, Density, Tails
 from fpejax.densities.named import InverseGamma, PearsonIV
 from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Check
+from fpejax.numerics.host import xp
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, all_finite
 
@@ -35,10 +36,14 @@ class FromPoint(Density):
 
     @classmethod
     def first_row(cls, rows: Density, x0: Array) -> "FromPoint":
-        index = jnp.arange(rows.batch_shape[0])
+        index = np.arange(rows.batch_shape[0])
         # The second row stands in for the first, which keeps its 0/0 out of every gradient.
-        spread = jax.tree.map(lambda leaf: leaf[jnp.minimum(jnp.maximum(index, 1), index.size - 1)], rows)
-        return cls(spread, jnp.broadcast_to(x0, index.shape), index == 0)
+        spread = jax.tree.map(lambda leaf: xp.concatenate([leaf[1:2], leaf[1:]]) if index.size > 1 else leaf, rows)
+        return cls(spread, xp.broadcast_to(x0, index.shape), xp.asarray(index == 0))
+
+    @property
+    def _light(self) -> bool:
+        return self.spread._light
 
     def as_pearson_iv(self) -> PearsonIV:
         return self._without_atom(self.spread.as_pearson_iv())
@@ -51,16 +56,16 @@ class FromPoint(Density):
         return lambda values: FromPoint(build(values), self.x0, self.atom), values
 
     def _without_atom(self, density: Array) -> Array:
-        return jax.tree.map(lambda leaf: jnp.where(self.atom, jnp.nan, leaf), density)
+        return jax.tree.map(lambda leaf: xp.where(self.atom, np.nan, leaf), density)
 
     def _either(self, at_atom: Array, elsewhere: Array) -> Array:
-        return jnp.where(self.atom, at_atom + frozen(0 * self.x0), elsewhere)  # a voided run stays NaN
+        return xp.where(self.atom, at_atom + frozen(0 * self.x0), elsewhere)  # a voided run stays NaN
 
     def _logpdf(self, x: Array) -> Array:
-        return self._either(jnp.where(x == self.x0, jnp.inf, -jnp.inf), self.spread._logpdf(x))
+        return self._either(xp.where(x == self.x0, np.inf, -np.inf), self.spread._logpdf(x))
 
     def _pdf(self, x: Array) -> Array:
-        return self._either(jnp.where(x == self.x0, jnp.inf, 0.0), self.spread._pdf(x))
+        return self._either(xp.where(x == self.x0, np.inf, 0.0), self.spread._pdf(x))
 
     def _cdf(self, x: Array) -> Array:
         return self._either(x >= self.x0, self.spread._cdf(x))
@@ -90,7 +95,7 @@ class FromPoint(Density):
         return self._either(self.x0, mean), self._either(0.0, variance)
 
     def _entropy(self) -> Array:
-        return self._either(-jnp.inf, self.spread._entropy())
+        return self._either(-np.inf, self.spread._entropy())
 
     def _quantile(self, levels: Array) -> Array:
         return self._either(self.x0, self.spread._quantile(levels))

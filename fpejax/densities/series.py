@@ -9,6 +9,7 @@ from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
 from fpejax.numerics import bases, layout, panels, portable
 from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
+from fpejax.numerics.host import xp
 from fpejax.numerics.panels import Panels
 
 
@@ -25,7 +26,7 @@ class Chart(eqx.Module):
     hi: Array
 
     def _u(self, x: Array) -> Array:
-        return jnp.arcsinh((x - self.center) / self.width)
+        return xp.arcsinh((x - self.center) / self.width)
 
     def _half_range(self) -> Array:
         return (self._u(self.hi) - self._u(self.lo)) / 2
@@ -34,12 +35,12 @@ class Chart(eqx.Module):
         return (self._u(x) - self._u(self.lo)) / self._half_range() - 1
 
     def x(self, xi: Array) -> Array:
-        inner = self.center + self.width * jnp.sinh(self._u(self.lo) + (xi + 1) * self._half_range())
-        return jnp.where(xi == -1, self.lo, jnp.where(xi == 1, self.hi, inner))
+        inner = self.center + self.width * xp.sinh(self._u(self.lo) + (xi + 1) * self._half_range())
+        return xp.where(xi == -1, self.lo, xp.where(xi == 1, self.hi, inner))
 
     def stretch(self, x: Array) -> Array:
         """dx/dξ."""
-        return self._half_range() * self.width * jnp.sqrt(1 + ((x - self.center) / self.width) ** 2)
+        return self._half_range() * self.width * xp.sqrt(1 + ((x - self.center) / self.width) ** 2)
 
     def bend(self, x: Array) -> Array:
         """d²x/dξ²."""

@@ -1,15 +1,14 @@
 """A density known by its logarithm at the nodes of a mesh, as a stationary one is."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from fpejax.densities.base import Density, Tails, clamp
+from fpejax.densities.base import Density, Tails, clamp, in_gaps
 from fpejax.densities.grid import wrap
-from fpejax.numerics import panels
+from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import safe_divide, safe_log
+from fpejax.numerics.host import xp
+from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels
 
@@ -17,7 +16,7 @@ _MOST_BULGE = 0.05  # more than the curvature of ln p across any cell that resol
 
 
 class TableDensity(Density):
-    """ln p is the cubic, in the coordinate of the mesh, through the `logs` at the four nearest nodes.
+    """ln p + `log_norm` is the cubic, in the coordinate of the mesh, through the `logs` at the four nearest nodes.
 
     At an absorbing wall p falls to zero, so there the table holds ln(p/y), with y the distance from the wall.
     """
@@ -25,6 +24,7 @@ class TableDensity(Density):
     nodes: Array
     spacing: Array
     logs: Array
+    log_norm: Array
     open_ends: Array
     absorbing: Array
     tails: Tails
@@ -32,38 +32,60 @@ class TableDensity(Density):
 
     def normalised(self) -> "TableDensity":
         """The density with a mass of one. The largest of `logs` must be of a size whose exponential exists."""
-        mesh, cells = Mesh(self.nodes, self.spacing), np.arange(self.nodes.size - 1)
-        x = mesh.split(mesh.points)[1]
-        logs = jax.vmap(jax.vmap(self._in_cell, (None, 0, None, 0)), (None, None, 0, 0))(
-            mesh, cells, panels.gauss(2)[0], x
-        )
-        lumps = jnp.exp(self.at_nodes()[ENDS]) * self.tails.gaps / self.tails.powers
-        return self._replaced({"logs": self.logs - jnp.log(jnp.sum(jnp.exp(logs) * mesh.stretch(x)) / 2 + lumps.sum())})
+        return self._replaced({"log_norm": self.log_norm + xp.log(self._cdf(self.nodes[-1] + 2 * self.tails.gaps[1]))})
 
     def at_nodes(self) -> Array:
         """ln p at the nodes."""
-        return self.logs + jax.vmap(self._towards_walls)(self.nodes)
+        return self.logs - self.log_norm + self._towards_walls(self.nodes)
 
     def _towards_walls(self, x: Array) -> Array:
-        return jnp.sum(safe_log(jnp.where(self.absorbing, jnp.stack([x - self.nodes[0], self.nodes[-1] - x]), 1.0)))
+        left, right = (
+            xp.where(self.absorbing[0], x - self.nodes[0], 1.0),
+            xp.where(self.absorbing[1], self.nodes[-1] - x, 1.0),
+        )
+        return safe_log(left) + safe_log(right)
 
     def _in_cell(self, mesh: Mesh, i: Array, s: Array, x: Array) -> Array:
-        first = jnp.clip(i - 1, 0, mesh.cells - 3)
-        a, b, c = mesh.lengths[first + np.arange(3)]
-        knots = jnp.stack([0 * a, a, a + b, a + b + c])
-        at, cubic = knots[i - first] + s * mesh.lengths[i], self.logs[first + np.arange(4)] - self.logs[i]
+        first = xp.clip(i - 1, 0, mesh.cells - 3)
+        a, b, c = (mesh.lengths[first + k] for k in range(3))
+        knots = xp.stack([0 * a, a, a + b, a + b + c])
+        at = xp.where(i > first, a, 0.0) + xp.where(i > first + 1, b, 0.0) + s * mesh.lengths[i]
+        cubic = xp.stack([self.logs[first + k] for k in range(4)]) - self.logs[i]
         for order in (1, 2, 3):  # Neville's scheme
             share = safe_divide(at - knots[:-order], knots[order:] - knots[:-order])
             cubic = cubic[:-1] + share * (cubic[1:] - cubic[:-1])
         # Beside a jump the cubic overshoots, and the chord serves.
         rise = self.logs[i + 1] - self.logs[i]
-        tame = jnp.abs(cubic[0] - s * rise) < s * (1 - s) * (jnp.abs(rise) + _MOST_BULGE) + 1e-6
-        return self.logs[i] + jnp.where(tame, cubic[0], s * rise) + self._towards_walls(x)
+        tame = xp.abs(cubic[0] - s * rise) < s * (1 - s) * (xp.abs(rise) + _MOST_BULGE) + 1e-6
+        return self.logs[i] - self.log_norm + xp.where(tame, cubic[0], s * rise) + self._towards_walls(x)
 
     def _logpdf(self, x: Array) -> Array:
         x = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x
         mesh, inside = Mesh(self.nodes, self.spacing), clamp(x, self.nodes)
         return self._in_cell(mesh, *mesh.place(inside), inside) + self.tails.continued(x)
+
+    def _pdf(self, x: Array) -> Array:
+        return xp.exp(self._logpdf(x))
+
+    def _cdf(self, x: Array) -> Array:
+        mesh, inside, (shares, _) = Mesh(self.nodes, self.spacing), clamp(x, self.nodes), bases.gauss(2)
+
+        def masses(i: Array, s: Array) -> Array:
+            """Those of the first share s of some cells."""
+            points = [(s * share, mesh.position(i, s * share)) for share in shares]
+            logs = [self._in_cell(mesh, i, at, x) + at * mesh.growth[i] for at, x in points]
+            return (xp.exp(logs[0]) + xp.exp(logs[1])) * s * mesh.lengths[i] * self.spacing[i] / 2
+
+        i, s = mesh.place(inside)
+        below = running_sum(xp.append(0.0, masses(xp.arange(mesh.cells), 1.0)))[i] + masses(i, s)
+        return below + in_gaps(self.tails, self._lumps(self.tails), x)
+
+    def _lumps(self, tails: Tails) -> Array:
+        return xp.exp(self.at_nodes()[ENDS]) * tails.gaps / tails.powers
+
+    @property
+    def _light(self) -> bool:
+        return True
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)

@@ -18,23 +18,23 @@ At a singular end p ∝ y^(ν-1), with y the distance. The outer node holds the 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fpejax.grids.table import Table
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.special import bernoulli_pair
 from fpejax.numerics.tridiagonal import Solver, chain_solver, ring_solver
 
 
 class Cells(NamedTuple):
-    """What a model does in each cell of a mesh."""
+    """What a model does in each cell of a mesh. A table with leading axes gives them to every field."""
 
     rise: Array  # z
+    weights: tuple[Array, Array]  # B(-z) and B(z)
+    centrality: Array  # (coth(z/2) - 2/z) / z, the mean of s(1 - s) across the cell with the weight exp(-zs)
     conductance: Array  # D, such that the flux is exact to fourth order
     silent: Array  # whether the cell has no noise
     powers: Array  # ν at the two ends, which is not positive where mass cannot come back from the end
@@ -42,53 +42,54 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table) -> "Cells":
-        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), jnp.diff(mesh.nodes)
-        stretch = mesh.stretch(mesh.split(mesh.points)[1])
+        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), xp.diff(mesh.nodes)
+        stretch, half_phi = mesh.stretch(mesh.split(mesh.points)[1]), table.phi[..., None] / 2
         # Where there is no noise, a trace of it turns the flux into the upwind one.
-        floor = frozen(eps() * (h * (jnp.abs(push[0]) + jnp.abs(push[1])) + q[0] + q[1]) + tiny() ** 0.45 * h)
+        floor = frozen(eps() * (h * (xp.abs(push[0]) + xp.abs(push[1])) + q[0] + q[1]) + tiny() ** 0.45 * h)
         silent = q[0] + q[1] < floor
-        q, q_left, q_right = (jnp.where(value < floor, floor, value) for value in (q, q_nodes[:-1], q_nodes[1:]))
-        slowness = stretch / q
-        climb, log_noise = push[0] * slowness[0] + push[1] * slowness[1], jnp.log(q_right / q_left)
-        rise = climb + (table.phi / 2 - 1) * log_noise + mesh.growth
-        resistance = stretch[0] * slowness[0] + stretch[1] * slowness[1]
+        q, q_left, q_right = (
+            xp.where(value < floor, floor, value) for value in (q, q_nodes[..., :-1], q_nodes[..., 1:])
+        )
+        slowness = stretch[0] / q[0], stretch[1] / q[1]
+        climb, log_noise = push[0] * slowness[0] + push[1] * slowness[1], xp.log(q_right / q_left)
+        rise = climb + (half_phi - 1) * log_noise + mesh.growth
+        weights, small = bernoulli_pair(rise), xp.abs(rise) < 0.2
+        safe, square = xp.where(small, 1.0, rise), xp.where(small, rise, 0.0) ** 2
+        centrality = xp.where(
+            small, 1 / 6 - square * (1 / 360 - square / 15120), (weights[0] + weights[1] - 2) / safe / safe
+        )
         # Under a strong drift the flux is decided upstream, and not in the middle of the cell.
-        bend = np.sqrt(3) * (push[1] / stretch[1] - push[0] / stretch[0]) * resistance
-        conductance = jnp.exp(jnp.clip(-_langevin_ratio(rise) * bend / 2, -1, 1)) / resistance
+        resistance = stretch[0] * slowness[0] + stretch[1] * slowness[1]
+        bend = 3**0.5 * (push[1] / stretch[1] - push[0] / stretch[0]) * resistance
+        conductance = xp.exp(xp.clip(-centrality * bend / 2, -1, 1)) / resistance
 
         singular = mesh.gaps > 0
-        span = jnp.where(singular, jnp.log1p(safe_divide(h[ENDS], mesh.gaps)), 1.0)  # of ln y, in the end cells
-        order = INWARD * log_noise[ENDS] / span  # Q ∝ y^order
-        miss = frozen(order - jnp.round(order))
-        order -= jnp.where(jnp.abs(miss) < by_precision(1e-4, 2e-2), miss, 0.0)  # a small ν would drown in this error
-        steepness = INWARD * climb[ENDS] / span + table.phi / 2 * order  # exp(∫2A/Q) ∝ y^steepness
-        passing = -jnp.expm1(jnp.minimum(steepness - 1, 0) * span)
+        span = xp.where(singular, xp.log1p(safe_divide(h[ENDS], mesh.gaps)), 1.0)  # of ln y, in the end cells
+        order = INWARD * log_noise[..., ENDS] / span  # Q ∝ y^order
+        miss = frozen(order - xp.round(order))
+        order -= xp.where(xp.abs(miss) < by_precision(1e-4, 2e-2), miss, 0.0)  # a small ν would drown in this error
+        steepness = INWARD * climb[..., ENDS] / span + half_phi * order  # exp(∫2A/Q) ∝ y^steepness
         return cls(
-            rise,
-            conductance,
-            silent,
-            jnp.where(singular, steepness + (1 - order), 1.0),
-            jnp.where(singular, passing, 1.0),
+            rise=rise,
+            weights=weights,
+            centrality=centrality,
+            conductance=conductance,
+            silent=silent,
+            powers=xp.where(singular, steepness + (1 - order), 1.0),
+            passing=xp.where(singular, -xp.expm1(xp.minimum(steepness - 1, 0) * span), 1.0),
         )
-
-
-def _langevin_ratio(z: Array) -> Array:
-    """(coth(z/2) - 2/z) / z: the mean of s(1 - s) across a cell, with the weight exp(-zs)."""
-    small = jnp.abs(z) < 0.2
-    safe, square = jnp.where(small, 1.0, z), jnp.where(small, z, 0.0) ** 2
-    forward, backward = bernoulli_pair(z)
-    return jnp.where(small, 1 / 6 - square / 360 + square**2 / 15120, (forward + backward - 2) / safe / safe)
 
 
 def holding(powers: Array) -> Array:
     """ν for the mass that an end holds. An end that returns nothing gets one so small that it holds an atom."""
     least = by_precision(1e-30, 1e-12)
-    return jnp.where(powers < least, least, powers)
+    return xp.where(powers < least, least, powers)
 
 
 def volumes(mesh: Mesh, powers: Array) -> Array:
     """The mass at each node, for each unit of its density."""
-    return mesh.volumes().at[ENDS].add(mesh.gaps / holding(powers))
+    lumps, index = mesh.gaps / holding(powers), xp.arange(mesh.cells + 1)
+    return mesh.volumes() + xp.where(index == 0, lumps[..., :1], xp.where(index == mesh.cells, lumps[..., 1:], 0.0))
 
 
 class Hops(NamedTuple):
@@ -99,8 +100,8 @@ class Hops(NamedTuple):
 
     def __call__(self, masses: Array) -> Array:
         """The rate at which each mass changes."""
-        net = self.right * masses - jnp.roll(self.left * masses, -1)
-        return jnp.roll(net, 1) - net
+        net = self.right * masses - xp.roll(self.left * masses, -1)
+        return xp.roll(net, 1) - net
 
 
 class Chain(NamedTuple):
@@ -117,12 +118,12 @@ class Chain(NamedTuple):
 
     def exit_rates(self, masses: Array) -> Array:
         """The flow into each absorbing wall."""
-        flows = jnp.stack([self.rates.left[1] * masses[1], self.rates.right[-2] * masses[-2]])
-        return jnp.where(self.absorbing, flows, 0.0)
+        flows = xp.stack([self.rates.left[1] * masses[1], self.rates.right[-2] * masses[-2]])
+        return xp.where(self.absorbing, flows, 0.0)
 
     def implicit(self, h: Array, ring: bool = False, lagged: bool = True) -> Solver:
         """The map b → m with M (m - b) = h L m, an implicit Euler step. Without `lagged`, M = 1 and m is positive."""
-        net = (h * rate - lagged * lag for rate, lag in zip(self.rates, self.lags, strict=True))
+        net = (h * rate - lag if lagged else h * rate for rate, lag in zip(self.rates, self.lags, strict=True))
         solve = (ring_solver if ring else chain_solver)(*net)
         returned = None if self.source is None else solve(self.source)
 
@@ -131,54 +132,62 @@ class Chain(NamedTuple):
             if returned is None:
                 return after
             # The walls keep count of what they return, and some of that is absorbed again within the step.
-            lost = jnp.sum(jnp.where(self.absorbing, (after - before)[ENDS], 0.0))
-            return after + lost / jnp.sum(survivors(returned, self.absorbing)) * returned
+            lost = xp.sum(xp.where(self.absorbing, (after - before)[ENDS], 0.0))
+            return after + lost / xp.sum(survivors(returned, self.absorbing)) * returned
 
         return step
 
 
 def survivors(masses: Array, absorbing: Array) -> Array:
     """The masses without those on absorbing walls."""
-    index = jnp.arange(masses.size)
-    return jnp.where(((index == 0) & absorbing[0]) | ((index == masses.size - 1) & absorbing[1]), 0.0, masses)
+    index = xp.arange(masses.shape[-1])
+    return xp.where(((index == 0) & absorbing[0]) | ((index == index.size - 1) & absorbing[1]), 0.0, masses)
 
 
-def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False) -> Chain:
-    """The chain for a model, from its table at `mesh.points`."""
-    cells = Cells.of(mesh, table)
-    forward, backward = (cells.conductance * weight for weight in bernoulli_pair(cells.rise))
-    ratio = _langevin_ratio(cells.rise)
+def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False, cells: Cells | None = None) -> Chain:
+    """The chain for a model, from its table at `mesh.points`, which may have one leading axis."""
+    cells = cells or Cells.of(mesh, table)
+    forward, backward = (cells.conductance * weight for weight in cells.weights)
     # From the first two moments of a node's test function. With no noise to damp wiggles, the flux stays upwind.
-    even, odd = (jnp.where(cells.silent, 0.0, part) for part in (1 / 6 - ratio / 2, ratio * cells.rise / 4))
-    powers = jnp.where(absorbing, 1.0, cells.powers)
-    width = volumes(mesh, powers) / mesh.spacing
+    even, odd = (
+        xp.where(cells.silent, 0.0, part) for part in (1 / 6 - cells.centrality / 2, cells.centrality * cells.rise / 4)
+    )
+    powers, passing = xp.where(absorbing, 1.0, cells.powers), xp.where(absorbing, cells.passing, 1.0)
+    width, index = volumes(mesh, powers) / mesh.spacing, xp.arange(mesh.cells + 1)
+    if ring:
+        share = 1 / (width[..., :-1] + xp.where(index[:-1] == 0, width[..., -1:], 0.0))
+    else:
+        share = survivors(1 / width, absorbing)
 
     def hops(to_left: Array, to_right: Array) -> Hops:
         to_left, to_right = to_left * mesh.lengths, to_right * mesh.lengths
         if ring:
-            joined = width[:-1].at[0].add(width[-1])
-            return Hops(jnp.roll(to_left, 1) / joined, to_right / joined)
-        index, passing = jnp.arange(width.size), jnp.where(absorbing, cells.passing, 1.0)
-        left = jnp.append(0.0, to_left) * jnp.where(index == 1, passing[0], 1.0)
-        right = jnp.append(to_right, 0.0) * jnp.where(index == width.size - 2, passing[1], 1.0)
-        return Hops(survivors(left / width, absorbing), survivors(right / width, absorbing))
+            return Hops(xp.roll(to_left, 1, axis=-1) * share, to_right * share)
+        nothing = xp.zeros_like(passing[..., :1])
+        left = xp.concatenate([nothing, to_left], axis=-1) * xp.where(index == 1, passing[..., :1], 1.0)
+        right = xp.concatenate([to_right, nothing], axis=-1) * xp.where(index == mesh.cells - 1, passing[..., 1:], 1.0)
+        return Hops(left * share, right * share)
 
-    source = None if table.reset is None else point_masses(table.reset, mesh.nodes)
-    return Chain(hops(backward, forward), hops(even - odd, even + odd), powers, absorbing, source)
+    source = None
+    if table.reset is not None:
+        source = (xp.vmap(point_masses, (0, None)) if table.reset.ndim else point_masses)(table.reset, mesh.nodes)
+    return Chain(
+        hops(backward, forward), hops(even - odd, even + odd), powers, xp.broadcast_to(absorbing, powers.shape), source
+    )
 
 
 def point_masses(x0: Array, nodes: Array) -> Array:
     """Masses on three nodes that have the mean x0 and a smooth derivative with respect to it."""
-    faces = jnp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+    faces = xp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
     i = panels.locate(faces, x0)
     below, above = faces[i], faces[i + 1]
     s = (x0 - below) / (above - below)
-    s += frozen(jnp.clip(s, 0, 1) - s)
+    s += frozen(xp.clip(s, 0, 1) - s)
     # The masses of a point on the face below, and of one on the face above, are blended with those at the middle.
-    before, here, after = (nodes[jnp.clip(i + k, 0, nodes.size - 1)] for k in (-1, 0, 1))
+    before, here, after = (nodes[xp.clip(i + k, 0, nodes.size - 1)] for k in (-1, 0, 1))
     offset = (below + above) / 2 - here
-    lean = jnp.stack([safe_divide(offset, before - here), safe_divide(offset, after - here)])
-    lean = jnp.where(lean > 0, lean, 0.0) * 2 * s * (1 - s)
-    sides = jnp.stack([(1 - s) ** 2 / 2 * (i > 0), s**2 / 2 * (i < nodes.size - 1)]) + lean
-    index = jax.lax.iota(i.dtype, nodes.size) - i
-    return jnp.select([index == -1, index == 0, index == 1], [sides[0], 1 - sides.sum(), sides[1]])
+    lean = xp.stack([safe_divide(offset, before - here), safe_divide(offset, after - here)])
+    lean = xp.where(lean > 0, lean, 0.0) * 2 * s * (1 - s)
+    sides = xp.stack([(1 - s) ** 2 / 2 * (i > 0), s**2 / 2 * (i < nodes.size - 1)]) + lean
+    index = xp.arange(nodes.size) - i
+    return (index == -1) * sides[0] + (index == 0) * (1 - sides.sum()) + (index == 1) * sides[1]

@@ -6,7 +6,6 @@ The difference between the two runs measures the error in space and in time toge
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,11 +13,12 @@ from jax import Array, lax
 from fpejax.grids.chain import Chain, discretise
 from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Reading, Walls, advance
 from fpejax.grids.jumps import carried, wall_jumps
-from fpejax.grids.table import Table, table_at, tabulate_pieces
+from fpejax.grids.table import Table, table_at, tabulate, tabulate_pieces
 from fpejax.numerics.arrays import by_precision, choose, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
-from fpejax.numerics.mesh import Mesh
-from fpejax.numerics.staging import stage
+from fpejax.numerics.host import xp
+from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 
@@ -47,20 +47,40 @@ def evolve(
     timeline: Timeline, grid: Grid, masses: list[Array], *, ring: bool, dt: float | None, max_steps: int
 ) -> Course:
     """Carry the masses of both meshes through a run. A model that is constant between jumps is met only as tables."""
-    jumps, options = wall_jumps(timeline), {"ring": ring, "dt": dt, "max_steps": max_steps}
-    if not timeline.stepwise:
-        return _march(timeline, None, grid, masses, jumps, **options)
-    return _march(
-        timeline.bare(), tabulate_pieces(timeline, grid.fine.points, grid.coarse.points), grid, masses, jumps, **options
-    )
+    if timeline.stepwise:
+        tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
+    else:
+        tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid[:2]]
+    chains, people = _begin(timeline.bare(), tables, grid, masses, ring=ring)
+    known = (timeline.bare(), chains) if timeline.stepwise else (timeline, None)
+    return _march(*known, grid, people, wall_jumps(timeline), ring=ring, dt=dt, max_steps=max_steps)
+
+
+@light_stage
+def _first_time(ts: Array) -> Array:
+    return ts[:1]
+
+
+@light_stage
+def _begin(
+    timeline: Timeline, tables: list[Table], grid: Grid, masses: list[Array], *, ring: bool
+) -> tuple[list[Chain], list[Population]]:
+    """For each mesh, the chains of the tables and the population at the start."""
+    chains = [discretise(mesh, table, grid.absorbing, ring) for mesh, table in zip(grid[:2], tables, strict=True)]
+    piece = xp.sum(timeline.bounds[1:] <= timeline.ts[0]) if timeline.stepwise else 0
+    walls = Walls(grid.absorbing, chains[0].source is not None)
+    people = [
+        Population.of(m, Reading.of(row(chain, piece), m), walls) for chain, m in zip(chains, masses, strict=True)
+    ]
+    return [chains[0], frozen(chains[1])], [people[0], frozen(people[1])]
 
 
 @stage
 def _march(
     timeline: Timeline,
-    tables: list[Table] | None,
+    chains: list[Chain] | None,
     grid: Grid,
-    masses: list[Array],
+    start: list[Population],
     jumps: Array | None,
     *,
     ring: bool,
@@ -71,26 +91,22 @@ def _march(
     tolerance = max(min(_TOLERANCE / cells**2, 0.01), by_precision(0.0, 1e-4))
     tolerance = jnp.where(walled, max(tolerance / 10, by_precision(0.0, 3e-5)), tolerance)
 
-    def runner(
-        mesh: Mesh, timeline: Timeline, table: Table | None, masses: Array, jumps: Array | None, steps: int
-    ) -> tuple[Population, Callable]:
-        """The start on one mesh, and the function that takes it through a time h in so many equal steps."""
-        chains = None if table is None else jax.vmap(lambda one: discretise(mesh, one, grid.absorbing, ring))(table)
+    def runner(mesh: Mesh, timeline: Timeline, chains: Chain | None, jumps: Array | None, steps: int) -> Callable:
+        """The function that takes the population on one mesh through a time h, in so many equal steps."""
+        reset = getattr(timeline.model, "reset", None) if chains is None else chains.source
+        walls = Walls(grid.absorbing, reset is not None)
 
         def chain_at(piece: Array, t: Array) -> Chain:
             if chains is not None:
                 return row(chains, piece)
             return discretise(mesh, table_at(timeline.at(piece, t), mesh.points), grid.absorbing, ring)
 
-        first = chain_at(jnp.sum(timeline.bounds[1:] <= timeline.ts[0]), timeline.ts[0])
-        walls = Walls(grid.absorbing, first.source is not None)
-
         def run(people: Population, jumped: Array, piece: Array, t: Array, h: Array) -> tuple[Population, Array]:
             h, fixed = h / steps, None if chains is None else chain_at(piece, t)
             if jumps is not None:
                 moved = carried(mesh, people.masses, jumps[piece])
-                if (source := chain_at(piece, t).source) is not None:
-                    moved += source * jnp.sum(jnp.where(grid.absorbing, moved[np.array([0, -1])], 0.0))
+                if walls.reset:
+                    moved += chain_at(piece, t).source * jnp.sum(jnp.where(grid.absorbing, moved[ENDS], 0.0))
                 people = choose(jumped, people.after(moved, Reading(people.hazard, people.powers), walls), people)
             # A model that is constant over the step needs one factorisation for all the stages.
             solve = fixed and fixed.implicit(scheme.gamma * h, ring)
@@ -104,13 +120,13 @@ def _march(
                 people, error = advance(people, solve_stage, h, scheme, walls)
                 return people, _size(error, frozen(people.masses), frozen(mesh.nodes[: error.size]))
 
-            people, errors = lax.scan(one, people, t + h * np.arange(steps))
+            people, errors = one(people, t) if steps == 1 else lax.scan(one, people, t + h * np.arange(steps))
             return people, errors.max()
 
-        return Population.of(masses, Reading.of(first, masses), walls), run
+        return run
 
-    fine, run_fine = runner(grid.fine, timeline, tables and tables[0], masses[0], jumps, 2)
-    coarse, run_coarse = runner(*frozen((grid.coarse, timeline, tables and tables[1], masses[1], jumps)), 1)
+    run_fine = runner(grid.fine, timeline, chains and chains[0], jumps, 2)
+    run_coarse = runner(*frozen((grid.coarse, timeline, chains and chains[1], jumps)), 1)
 
     def step(state: tuple[Population, Population, Array], piece: Array, t: Array, h: Array) -> tuple[tuple, Array]:
         entered = jnp.where(h > 0, piece, state[2])
@@ -128,7 +144,7 @@ def _march(
         looks=16,
         substeps=2,
     )
-    marched = march(step, (fine, coarse, jnp.zeros((), timeline.pieces.dtype)), timeline, pace)
+    marched = march(step, (*start, jnp.zeros((), timeline.pieces.dtype)), timeline, pace)
     stalled = marched.unstalled(
         "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."
     )

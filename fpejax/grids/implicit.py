@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fpejax.grids.chain import Chain, survivors
-from fpejax.numerics.arrays import by_precision, choose, frozen, tiny
+from fpejax.numerics.arrays import by_precision, frozen, tiny
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS
 
 # (a share of the step, b) -> (m, the reading of m), where M (m - b) = γhL m with the chain of that time
@@ -24,6 +26,17 @@ class Scheme(NamedTuple):
     @property
     def gamma(self) -> float:
         return self.rows[0][0]
+
+    def on_stages(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the start and of the stages so far in the b of each stage, and of them all in the error."""
+        unit = np.eye(len(self.rows) + 1)
+        bases: list[np.ndarray] = []
+        slopes: list[np.ndarray] = []
+        for i, row in enumerate(self.rows):
+            bases.append(unit[0] + sum(weight * slope for weight, slope in zip(row[:-1], slopes, strict=True)))
+            slopes.append((unit[i + 1] - bases[i]) / self.gamma)
+        lower = unit[0] + sum(weight * slope for weight, slope in zip(self.embedded, slopes, strict=True))
+        return np.array(bases)[:, :-1], unit[-1] - lower
 
 
 _GAMMA = 1 - 0.5**0.5
@@ -74,22 +87,22 @@ class Population(NamedTuple):
     @classmethod
     def of(cls, masses: Array, reading: Reading, walls: Walls) -> "Population":
         """A start, from masses that sum to one."""
-        even = survivors(jnp.ones_like(masses), walls.absorbing)
-        return cls(even / even.sum(), jnp.zeros(()), jnp.zeros(2), *reading).after(masses, reading, walls)
+        even = survivors(xp.ones_like(masses), walls.absorbing)
+        return cls(even / even.sum(), xp.zeros(()), xp.zeros(2), *reading).after(masses, reading, walls)
 
     def after(self, masses: Array, reading: Reading, walls: Walls) -> "Population":
         """The population once its survivors have moved to `masses`, which include what the walls have taken."""
-        alive, taken = survivors(masses, walls.absorbing), jnp.where(walls.absorbing, masses[ENDS], 0.0)
+        alive, taken = survivors(masses, walls.absorbing), xp.where(walls.absorbing, masses[ENDS], 0.0)
         gone = alive.sum() < tiny() ** 0.4
-        left = jnp.where(gone, 1.0, alive.sum())
+        left = xp.where(gone, 1.0, alive.sum())
         total, log_mass = left, self.log_mass
         if not walls.reset:
             total = alive.sum() + taken.sum()
-            log_mass += jnp.where(gone, 2 * np.log(tiny()), jnp.log(left / total))
+            log_mass += xp.where(gone, 2 * np.log(tiny()), xp.log(left / total))
         return Population(
-            masses=jnp.where(gone, self.masses, alive / left),
+            masses=xp.where(gone, self.masses, alive / left),
             log_mass=log_mass,
-            absorbed=self.absorbed + jnp.exp(self.log_mass) * taken / total,
+            absorbed=self.absorbed + xp.exp(self.log_mass) * taken / total,
             hazard=reading.flows / left,
             powers=reading.powers,
         )
@@ -97,28 +110,24 @@ class Population(NamedTuple):
 
 def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: Walls) -> tuple[Population, Array]:
     """One step, and its local error at each node."""
-    count = len(scheme.rows)
-    table = np.array([np.pad(row, (0, count - len(row))) for row in scheme.rows])
-    # What the slope of a stage adds to the bases of the stages still to come, in their order, and to the error.
-    ahead = np.array([np.pad(table[i + 1 :, i], (0, i)) for i in range(count)])
-    inputs = (np.arange(count) == 0, table.sum(axis=1), ahead, table[-1] - scheme.embedded)
+    weights, error_weights = scheme.on_stages()
 
+    def combined(weights: Array, stages: Array) -> Array:
+        return weights[0] * people.masses + sum(weights[i + 1] * stages[i] for i in range(len(weights) - 1))
+
+    def take(stages: Array, row: tuple[Array, ...]) -> tuple[Array, Reading]:
+        masses, reading = stage(row[1], combined(row[2], stages))
+        return lax.dynamic_update_index_in_dim(stages, masses, row[0], 0), reading
+
+    inputs = (np.arange(len(weights)), np.array([sum(row) for row in scheme.rows]), weights)
+    stages, readings = lax.scan(take, jnp.zeros((len(weights), people.masses.size)), inputs)
     # Once next to nothing survives, the steps grow long. The first stage, an Euler step, then still
     # leads to the shape that decays most slowly, and the hazard of that shape gives the mass.
     spent = people.log_mass < 1.15 * deepest_log_mass()
-
-    def take(carry: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
-        (bases, error, result), (is_first, share, weights, error_weight) = carry, row
-        masses, reading = stage(share, bases[0])
-        slope = (masses - bases[0]) / scheme.gamma
-        bases = (*(base + weight * slope for base, weight in zip(bases[1:], weights, strict=True)), bases[-1])
-        return (bases, error + error_weight * frozen(slope), choose(spent & ~is_first, result, (masses, reading))), None
-
-    start = people.masses
-    carry = ((start,) * count, 0 * frozen(start), (start, Reading(people.hazard, people.powers)))
-    _, error, (masses, reading) = lax.scan(take, carry, inputs)[0]
+    masses, reading = jax.tree.map(lambda rows: jnp.where(spent, rows[0], rows[-1]), (stages, readings))
+    error = frozen(combined(error_weights, stages))
     # No linear scheme of high order keeps every mass positive. One that falls below zero keeps a trace of its size.
-    masses, flows = (jnp.where(part < 0, -1e-3 * part, part) for part in (masses, reading.flows))
+    masses, flows = (xp.where(part < 0, -1e-3 * part, part) for part in (masses, reading.flows))
     moved = people.after(masses, reading._replace(flows=flows), walls)
-    log_mass = jnp.where(spent, people.log_mass - h * moved.hazard.sum(), moved.log_mass)
-    return moved._replace(log_mass=log_mass), jnp.where(spent, 0.0, error)
+    log_mass = xp.where(spent, people.log_mass - h * moved.hazard.sum(), moved.log_mass)
+    return moved._replace(log_mass=log_mass), xp.where(spent, 0.0, error)

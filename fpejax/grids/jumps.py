@@ -1,11 +1,11 @@
 """Walls that jump: the masses are carried from the frame before the jump to the frame after it."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from fpejax.grids.start import Outline, faces_of
 from fpejax.models.walled import Walled
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.staging import stage
 from fpejax.signals import Sampled, Signal
@@ -24,7 +24,7 @@ def wall_jumps(timeline: Timeline) -> Array | None:
 def _wall_jumps(timeline: Timeline) -> Array:
     assert isinstance(timeline.model, Walled)
     times = timeline.piece_edges()[:-1]
-    return jnp.where((times > timeline.ts[0])[:, None], jax.vmap(timeline.model.jump)(times), jnp.array([0.0, 1.0]))
+    return xp.where((times > timeline.ts[0])[:, None], jax.vmap(timeline.model.jump)(times), xp.array([0.0, 1.0]))
 
 
 def carried(mesh: Mesh, masses: Array, jump: Array) -> Array:
@@ -32,5 +32,5 @@ def carried(mesh: Mesh, masses: Array, jump: Array) -> Array:
     faces = faces_of(mesh.nodes)
     extent = faces[-1] - faces[0]
     return Outline.of(faces, masses).between(
-        (jump[0] + jump[1] * faces).at[ENDS].set(faces[ENDS] + extent * jnp.array([-1, 1]))
+        (jump[0] + jump[1] * faces).at[ENDS].set(faces[ENDS] + extent * xp.array([-1, 1]))
     )

@@ -6,18 +6,17 @@ resolves them, and a jump anywhere in the cell shows in it. Rough cells are spli
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fpejax.grids.placing import Scale, equidistributed
 from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model
-from fpejax.numerics.arrays import by_precision, tiny
+from fpejax.numerics.arrays import at_ends, by_precision, tiny
 from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.staging import iterate, light_stage
 
 _SPLIT = 16  # the parts into which a pass cuts a rough cell
 _SHARE = 0.05  # of all nodes, which one pass may move to rough cells
@@ -40,12 +39,12 @@ class _Pass(NamedTuple):
     where: Array
 
 
-@stage
+@light_stage
 def ring_mesh(lo: Array, hi: Array, *, cells: int) -> tuple[Mesh, Scale, Concern]:
     """Even cells round a ring, all of which matters."""
-    scale, walls = Scale(lo, 1e8 * (hi - lo), jnp.array([-np.inf, np.inf])), jnp.zeros(2, bool)
+    scale, walls = Scale(lo, 1e8 * (hi - lo), xp.array([-np.inf, np.inf])), xp.zeros(2, bool)
     nodes = (lo + (hi - lo) * np.linspace(0, 1, cells + 1)).at[-1].set(hi)
-    return scale.mesh(nodes, walls), scale, Concern(nodes[ENDS], jnp.ones(2), walls)
+    return scale.mesh(nodes, walls), scale, Concern(nodes[ENDS], xp.ones(2), walls)
 
 
 def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, concern: Concern) -> tuple[Mesh, Check]:
@@ -59,19 +58,19 @@ def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, concern: Conce
     return last.mesh, _resolved(last.error, last.where)
 
 
-@stage
+@light_stage
 def _split(mesh: Mesh, tables: Table, scale: Scale, concern: Concern) -> tuple[_Pass, Array]:
-    in_drift, in_noise, peclet = (part.max(axis=0) for part in jax.vmap(roughness, (None, 0))(mesh, tables))
-    weight, tolerance = jnp.interp(mesh.nodes[:-1], concern.x, concern.weight), by_precision(1e-5, 3e-3)
+    in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
+    weight, tolerance = xp.interp(mesh.nodes[:-1], concern.x, concern.weight), by_precision(1e-5, 3e-3)
     rough = weight * (in_drift + in_noise) > tolerance
-    rough = rough.at[ENDS].max(
-        concern.absorbing & (mesh.gaps == 0) & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > 1e-8)
+    rough |= at_ends(
+        concern.absorbing & (mesh.gaps == 0) & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > 1e-8), mesh.cells
     )
     # A jump of Q stays rough however small its cell, and does no harm there. One in 2A/Q is an error in ln p.
-    errors = jnp.where(rough, weight * in_drift, 0.0)
-    need = 1 + rough * jnp.minimum(_SPLIT, max(_SHARE * mesh.cells, 4) / jnp.maximum(rough.sum(), 1))
+    errors = xp.where(rough, weight * in_drift, 0.0)
+    need = 1 + rough * xp.minimum(_SPLIT, max(_SHARE * mesh.cells, 4) / xp.maximum(rough.sum(), 1))
     following = scale.mesh(equidistributed(mesh, need, mesh.cells), mesh.gaps > 0)
-    return _Pass(mesh, following, jnp.sqrt(jnp.sum(errors**2)), mesh.nodes[jnp.argmax(errors)]), ~rough.any()
+    return _Pass(mesh, following, xp.sqrt(xp.sum(errors**2)), mesh.nodes[xp.argmax(errors)]), ~rough.any()
 
 
 def roughness(mesh: Mesh, table: Table) -> tuple[Array, Array, Array]:
@@ -79,20 +78,20 @@ def roughness(mesh: Mesh, table: Table) -> tuple[Array, Array, Array]:
 
     def by_cell(values: Array) -> Array:
         at_nodes, inside = mesh.split(values)
-        return jnp.stack([at_nodes[:-1], *inside, at_nodes[1:]])
+        return xp.stack([at_nodes[:-1], *inside, at_nodes[1:]])
 
     def third_difference(values: Array) -> Array:
-        return jnp.abs(values[3] - values[0] - np.sqrt(3) * (values[2] - values[1]))
+        return xp.abs(values[3] - values[0] - np.sqrt(3) * (values[2] - values[1]))
 
-    noise = jnp.maximum(by_cell(table.noise), tiny())
+    noise = xp.maximum(by_cell(table.noise), tiny())
     climb = 2 * by_cell(table.push) * (mesh.stretch(by_cell(mesh.points)) / noise)
-    peclet = jnp.abs(climb).min(axis=0)
+    peclet = xp.abs(climb).min(axis=0)
     # Where the drift rules, mass passes at its speed whatever the error in ln p.
-    differences = (third_difference(values) / (1 + peclet**2) for values in (climb, jnp.log(noise / noise[1])))
-    return *(jnp.where(jnp.isfinite(part), part, 0.0) for part in differences), peclet
+    differences = (third_difference(values) / (1 + peclet**2) for values in (climb, xp.log(noise / noise[1])))
+    return *(xp.where(xp.isfinite(part), part, 0.0) for part in differences), peclet
 
 
-@stage
+@light_stage
 def _resolved(error: Array, where: Array) -> Check:
     return verify(
         Status.UNRESOLVED,

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fpejax.grids.support import probes
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import eps, safe_divide, tiny
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 
@@ -24,46 +24,46 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, support: Support, center: Array, width: Array) -> "Scale":
-        ends = jnp.stack([support.lo, support.hi])
-        singular = jnp.stack([support.first, support.last]) != ends
-        return cls(center, width, jnp.where(singular, ends, -INWARD * jnp.inf))
+        ends = xp.stack([support.lo, support.hi])
+        singular = xp.stack([support.first, support.last]) != ends
+        return cls(center, width, xp.where(singular, ends, -INWARD * np.inf))
 
     def mesh(self, nodes: Array, reached: Array) -> Mesh:
         """A mesh on these nodes. `reached` tells whether each outer node stands for an end of the support."""
         inverse = (
-            1 / jnp.hypot(nodes - self.center, self.width) + 1 / (nodes - self.poles[0]) + 1 / (self.poles[1] - nodes)
+            1 / xp.hypot(nodes - self.center, self.width) + 1 / (nodes - self.poles[0]) + 1 / (self.poles[1] - nodes)
         )
-        gaps = jnp.where(reached & jnp.isfinite(self.poles), INWARD * (nodes[ENDS] - self.poles), 0.0)
+        gaps = xp.where(reached & xp.isfinite(self.poles), INWARD * (nodes[ENDS] - self.poles), 0.0)
         return Mesh(nodes, 1 / inverse, gaps)
 
     def everywhere(self, first: Array, last: Array) -> Mesh:
         """A fine mesh, with many empty cells, on which a first monitor can be given."""
-        return self.mesh(probes(jnp.clip(self.center, first, last), first, last), jnp.ones(2, bool))
+        return self.mesh(probes(xp.clip(self.center, first, last), first, last), xp.ones(2, bool))
 
 
 def equidistributed(mesh: Mesh, need: Array, cells: int, ends: Array | None = None) -> Array:
     """Nodes with equal need between them, over the whole mesh or only between `ends`."""
-    x, bounds = mesh.nodes, jnp.stack([0.0, mesh.cells]) if ends is None else sum(mesh.place(ends))
+    x, bounds = mesh.nodes, xp.stack([0.0, mesh.cells]) if ends is None else sum(mesh.place(ends))
     ends = x[ENDS] if ends is None else ends
     # The part of each cell that is kept, as shares of it.
-    start, stop = (jnp.clip(bound - np.arange(mesh.cells), 0, 1) for bound in bounds)
-    rounding = _ROUNDINGS * eps() * (jnp.abs(x) + mesh.spacing) + tiny() ** 0.4
-    room = mesh.lengths * jnp.minimum((mesh.spacing / rounding)[:-1], (mesh.spacing / rounding)[1:]) * (stop - start)
-    need = jnp.where(stop > start, need, 0.0) * (stop - start)
+    start, stop = (xp.clip(bound - np.arange(mesh.cells), 0, 1) for bound in bounds)
+    rounding = _ROUNDINGS * eps() * (xp.abs(x) + mesh.spacing) + tiny() ** 0.4
+    room = mesh.lengths * xp.minimum((mesh.spacing / rounding)[:-1], (mesh.spacing / rounding)[1:]) * (stop - start)
+    need = xp.where(stop > start, need, 0.0) * (stop - start)
     for _ in range(3):
-        need = jnp.minimum(need, room * need.sum() / cells)
-    total = layout.running_sum(jnp.append(0.0, need))
+        need = xp.minimum(need, room * need.sum() / cells)
+    total = layout.running_sum(xp.append(0.0, need))
     targets = np.arange(1, cells) / cells * total[-1]
     i = panels.locate(total, targets)
-    share = jnp.clip(safe_divide(targets - total[i], need[i]), 0, 1)
-    return jnp.concatenate([ends[:1], mesh.position(i, start[i] + share * (stop - start)[i]), ends[1:]])
+    share = xp.clip(safe_divide(targets - total[i], need[i]), 0, 1)
+    return xp.concatenate([ends[:1], mesh.position(i, start[i] + share * (stop - start)[i]), ends[1:]])
 
 
 def smoothed(need: Array) -> Array:
-    padded = jnp.pad(need, 1, "edge")
+    padded = xp.pad(need, 1, "edge")
     return (padded[:-2] + 2 * need + padded[2:]) / 4
 
 
 def rounding_gap(ends: Array, length: Array) -> Array:
     """How near a mesh may come to a singular end away from zero: rounding and the neglected part then err alike."""
-    return jnp.sqrt(eps() * jnp.abs(ends)) * jnp.sqrt(length)
+    return xp.sqrt(eps() * xp.abs(ends)) * xp.sqrt(length)

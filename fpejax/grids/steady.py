@@ -5,8 +5,7 @@ All is in logarithms, since these quantities span more than floating point does 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fpejax.grids import kinks
@@ -18,10 +17,10 @@ from fpejax.models.base import Model
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
-from fpejax.numerics.special import bernoulli_pair
-from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.staging import iterate, light_stage
 from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
 
 _MOST_PASSES = 12
@@ -39,8 +38,8 @@ def log_rest(mesh: Mesh, cells: Cells, center: Array) -> Array:
     """ln p at the nodes, up to a constant, where no current flows."""
     # Summing outwards from the bulk keeps the huge values of the tails out of it.
     right = mesh.nodes[:-1] >= center
-    rises = layout.running_sum(jnp.append(0.0, jnp.where(right, cells.rise, 0.0)))
-    return rises - layout.running_sum(jnp.append(jnp.where(right, 0.0, cells.rise), 0.0), True) - jnp.log(mesh.spacing)
+    rises = layout.running_sum(xp.append(0.0, xp.where(right, cells.rise, 0.0)))
+    return rises - layout.running_sum(xp.append(xp.where(right, 0.0, cells.rise), 0.0), True) - xp.log(mesh.spacing)
 
 
 class Stay(NamedTuple):
@@ -54,31 +53,31 @@ class Stay(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, cells: Cells, exits: Array) -> "Stay":
-        widths = volumes(mesh, jnp.where(exits, 1.0, cells.powers))
-        rise, width = jnp.clip(cells.rise, -_STEEPEST, _STEEPEST), jnp.log(widths / mesh.spacing)
-        downhill = jnp.log(cells.conductance * mesh.lengths * bernoulli_pair(jnp.abs(cells.rise))[0])
-        uphill = jnp.where(rise < 0, rise, 0.0)
+        widths = volumes(mesh, xp.where(exits, 1.0, cells.powers))
+        rise, width = xp.clip(cells.rise, -_STEEPEST, _STEEPEST), xp.log(widths / mesh.spacing)
+        downhill = xp.log(cells.conductance * mesh.lengths * xp.maximum(*cells.weights))
+        uphill = xp.where(rise < 0, rise, 0.0)
         left, right = (
-            jnp.append(LOG_ZERO, downhill + uphill - rise - width[1:]),
-            jnp.append(downhill + uphill - width[:-1], LOG_ZERO),
+            xp.append(LOG_ZERO, downhill + uphill - rise - width[1:]),
+            xp.append(downhill + uphill - width[:-1], LOG_ZERO),
         )
-        passing = jnp.where(
+        passing = xp.where(
             exits & (cells.passing > 0),
-            jnp.log(jnp.where(cells.passing > 0, cells.passing, 1.0)),
-            jnp.where(exits, -_STEEPEST, 0.0),
+            xp.log(xp.where(cells.passing > 0, cells.passing, 1.0)),
+            xp.where(exits, -_STEEPEST, 0.0),
         )
         # What reaches an exit is let out at the rate 1, so the time spent there is the chance of leaving by it.
-        out = jnp.where(exits, 0.0, LOG_ZERO)
-        left = left.at[1].add(passing[0]).at[0].set(out[0]).at[-1].set(jnp.where(exits[1], LOG_ZERO, left[-1]))
-        right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(jnp.where(exits[0], LOG_ZERO, right[0]))
+        out = xp.where(exits, 0.0, LOG_ZERO)
+        left = left.at[1].add(passing[0]).at[0].set(out[0]).at[-1].set(xp.where(exits[1], LOG_ZERO, left[-1]))
+        right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(xp.where(exits[0], LOG_ZERO, right[0]))
         return cls(log_chain_solver(left, right), left, right, widths, exits)
 
     def inside(self, logs: Array) -> Array:
         """The logarithms with nothing at the exits."""
-        return logs.at[ENDS].set(jnp.where(self.exits, LOG_ZERO, logs[ENDS]))
+        return logs.at[ENDS].set(xp.where(self.exits, LOG_ZERO, logs[ENDS]))
 
     def from_node(self, index: Array) -> Array:
-        return self.solve(jnp.where(jnp.arange(self.left.size) == index, 0.0, LOG_ZERO))
+        return self.solve(xp.where(xp.arange(self.left.size) == index, 0.0, LOG_ZERO))
 
 
 def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
@@ -88,8 +87,8 @@ def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
 
 def nearest_inner(mesh: Mesh, x: Array) -> Array:
     """The index of the inner node that is nearest to x."""
-    i, s = mesh.place(jnp.clip(x, *mesh.nodes[ENDS]))
-    return jnp.clip(i + (s > 0.5), 1, mesh.cells - 1)
+    i, s = mesh.place(xp.clip(x, *mesh.nodes[ENDS]))
+    return xp.clip(i + (s > 0.5), 1, mesh.cells - 1)
 
 
 class _Search(NamedTuple):
@@ -117,98 +116,96 @@ def steady_mesh(
     return mesh, search.scale.center, check
 
 
-@stage
+@light_stage
 def _first_search(support: Support, center: Array, absorbing: Array | None) -> _Search:
-    scale = Scale.of(support, center, by_precision(1e-10, 1e-4) * jnp.abs(center) + 1e-30 * (center == 0))
+    scale = Scale.of(support, center, by_precision(1e-10, 1e-4) * xp.abs(center) + 1e-30 * (center == 0))
     wide = scale.everywhere(support.first, support.last)
-    mesh = scale.mesh(equidistributed(wide, wide.lengths, steady_cells()), jnp.ones(2, bool))
+    mesh = scale.mesh(equidistributed(wide, wide.lengths, steady_cells()), xp.ones(2, bool))
     return _Search(
         mesh,
         scale,
-        kinks.Concern(mesh.nodes, jnp.ones_like(mesh.nodes), jnp.zeros(2, bool) if absorbing is None else absorbing),
+        kinks.Concern(mesh.nodes, xp.ones_like(mesh.nodes), xp.zeros(2, bool) if absorbing is None else absorbing),
     )
 
 
-@stage
+@light_stage
 def _improved(search: _Search, table: Table, support: Support, absorbing: Array | None) -> tuple[_Search, Array]:
     """The mesh that suits the density found on the last one, and whether that one suited it already."""
     (mesh, scale, _), table = search, row(table, 0)
     x, cells = mesh.nodes, Cells.of(mesh, without_spikes(mesh, table))
-    ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-    level = log_rest(mesh, cells, scale.center) + jnp.log(mesh.spacing)
+    ends, reach = xp.stack([support.lo, support.hi]), xp.stack([support.first, support.last])
+    level = log_rest(mesh, cells, scale.center) + xp.log(mesh.spacing)
     # Far down a tail, wide cells may alias a model that oscillates, and show wells that are not there.
     aliased, _, peclet = kinks.roughness(mesh, table)
-    lost = (aliased * (1 + peclet**2) > 1 + 0.1 * peclet) & (
-        jnp.maximum(level[:-1], level[1:]) < -by_precision(200, 80)
-    )
-    limits = jnp.stack(
+    lost = (aliased * (1 + peclet**2) > 1 + 0.1 * peclet) & (xp.maximum(level[:-1], level[1:]) < -by_precision(200, 80))
+    limits = xp.stack(
         [
-            jnp.max(jnp.where(lost & (x[1:] < scale.center), x[1:], x[0])),
-            jnp.min(jnp.where(lost & (x[:-1] > scale.center), x[:-1], x[-1])),
+            xp.max(xp.where(lost & (x[1:] < scale.center), x[1:], x[0])),
+            xp.min(xp.where(lost & (x[:-1] > scale.center), x[:-1], x[-1])),
         ]
     )
-    limits = jnp.where(jnp.isinf(ends), limits, x[ENDS])
+    limits = xp.where(xp.isinf(ends), limits, x[ENDS])
     if absorbing is not None:
-        stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, jnp.isinf(ends)))
-        level = stay.inside(stay.from_node(nearest_inner(mesh, scale.center))) - jnp.log(stay.volumes / mesh.spacing)
-    level = jnp.where((x < limits[0]) | (x > limits[1]) | jnp.isnan(level), LOG_ZERO, level)
+        stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, xp.isinf(ends)))
+        level = stay.inside(stay.from_node(nearest_inner(mesh, scale.center))) - xp.log(stay.volumes / mesh.spacing)
+    level = xp.where((x < limits[0]) | (x > limits[1]) | xp.isnan(level), LOG_ZERO, level)
 
     # A peak between two nodes may stand above them by an eighth of their second difference, or somewhat more.
-    before, after = jnp.append(level[0], level[:-1]), jnp.append(level[1:], level[-1])
-    hidden = jnp.where(
-        (level > before) & (level >= after) & (jnp.minimum(before, after) > LOG_ZERO / 2),
+    before, after = xp.append(level[0], level[:-1]), xp.append(level[1:], level[-1])
+    hidden = xp.where(
+        (level > before) & (level >= after) & (xp.minimum(before, after) > LOG_ZERO / 2),
         (2 * level - before - after) / 4,
         0.0,
     )
-    level = jnp.minimum(level + hidden - level.max(), 0.0)
-    masses = jax.nn.softmax(level + jnp.log(volumes(mesh, jnp.maximum(cells.powers, 1e-3)) / mesh.spacing))
+    level = xp.minimum(level + hidden - level.max(), 0.0)
+    masses = xp.softmax(level + xp.log(volumes(mesh, xp.maximum(cells.powers, 1e-3)) / mesh.spacing))
     below, above = layout.running_sum(masses) - masses / 2, layout.running_sum(masses, True) - masses / 2
-    low, median, high = (jnp.argmax(below + masses / 2 >= share) for share in (0.25, 0.5, 0.75))
-    width = jnp.maximum(x[high] - x[low], mesh.volumes()[median])
+    low, median, high = (xp.argmax(below + masses / 2 >= share) for share in (0.25, 0.5, 0.75))
+    width = xp.maximum(x[high] - x[low], mesh.volumes()[median])
 
     # The sixth root of the smaller tail moves evenly for a fourth-order scheme. Nothing is singular at a wall.
-    floor = jnp.where(ends == reach, 1e-4, 0.0)
+    floor = xp.where(ends == reach, 1e-4, 0.0)
     roots = (below + floor[0]) ** (1 / 6), (above + floor[1]) ** (1 / 6)
-    need = jnp.where(below[1:] < 0.5, jnp.diff(roots[0]), -jnp.diff(roots[1]))
+    need = xp.where(below[1:] < 0.5, xp.diff(roots[0]), -xp.diff(roots[1]))
     # What lies between the bulk and an absorbing wall, or between two peaks, matters however little mass it holds.
-    leads_out = jnp.zeros(2, bool) if absorbing is None else absorbing
-    weight = jnp.minimum(
-        jnp.where(leads_out[0], 1.0, below + masses / 2), jnp.where(leads_out[1], 1.0, above + masses / 2)
+    leads_out = xp.zeros(2, bool) if absorbing is None else absorbing
+    weight = xp.minimum(
+        xp.where(leads_out[0], 1.0, below + masses / 2), xp.where(leads_out[1], 1.0, above + masses / 2)
     )
     slope = cells.rise / mesh.lengths
-    bends = jnp.sqrt(jnp.abs(jnp.gradient(slope)) * mesh.lengths) * jnp.sqrt(weight[:-1])
-    need = smoothed(jnp.abs(need) + bends * jnp.minimum(0.1, safe_divide(1.0, bends.sum())))
+    bends = xp.sqrt(xp.abs(xp.gradient(slope)) * mesh.lengths) * xp.sqrt(weight[:-1])
+    need = smoothed(xp.abs(need) + bends * xp.minimum(0.1, safe_divide(1.0, bends.sum())))
 
     following = Scale(x[median] if absorbing is None else scale.center, width, scale.poles)
     lengths = following.mesh(x, mesh.gaps > 0).lengths
     along = layout.running_sum(lengths)
-    spread = lengths / (10 + jnp.abs(along - along[jnp.minimum(median, mesh.cells - 1)]))
+    spread = lengths / (10 + xp.abs(along - along[xp.minimum(median, mesh.cells - 1)]))
     need = need + _TAIL_SHARE * need.sum() * spread / spread.sum()
-    poles = jnp.where(mesh.gaps > 0, scale.poles, 0.0)
+    poles = xp.where(mesh.gaps > 0, scale.poles, 0.0)
     gap = rounding_gap(
         poles,
-        jnp.minimum(jnp.abs(x - poles[:, None]) @ masses, jnp.where(leads_out, jnp.abs(scale.center - poles), jnp.inf)),
+        xp.minimum(xp.abs(x - poles[:, None]) @ masses, xp.where(leads_out, xp.abs(scale.center - poles), np.inf)),
     )
-    limits = jnp.where(gap > mesh.gaps, poles + INWARD * gap, limits)
+    limits = xp.where(gap > mesh.gaps, poles + INWARD * gap, limits)
     new = following.mesh(equidistributed(mesh, need, mesh.cells, limits), mesh.gaps > 0)
     # Rounding may keep cells from being as small as they would like, so it is the nodes that must come to rest.
-    settled = jnp.max(jnp.diff(jnp.interp(x, new.nodes, jnp.arange(x.size, dtype=x.dtype)))) < _EVEN
-    return _Search(new, following, kinks.Concern(x, jnp.sqrt(weight), leads_out)), settled
+    settled = xp.max(xp.diff(xp.interp(x, new.nodes, xp.arange(x.size, dtype=x.dtype)))) < _EVEN
+    return _Search(new, following, kinks.Concern(x, xp.sqrt(weight), leads_out)), settled
 
 
-@stage
+@light_stage
 def steady_pair(mesh: Mesh, support: Support, source: Array | None) -> tuple[Mesh, Mesh, Array]:
     """The mesh halved, and itself, moving with the ends in a derivative; and the coarse node that stands on `source`."""
-    ends = jnp.stack([support.first, support.last])
-    ends = jnp.where(jnp.isinf(jnp.stack([support.lo, support.hi])), 0.0, ends)
-    mesh, index = mesh.following(ends), jnp.zeros((), int)
+    ends = xp.stack([support.first, support.last])
+    ends = xp.where(xp.isinf(xp.stack([support.lo, support.hi])), 0.0, ends)
+    mesh, index = mesh.following(ends), xp.zeros((), int)
     if source is not None:
         x, still = frozen(mesh.nodes), frozen(source)
         index = nearest_inner(frozen(mesh), still)
-        still = jnp.where((still > x[0]) & (still < x[-1]), still, x[index])  # it may lie in the gap at a singular end
+        still = xp.where((still > x[0]) & (still < x[-1]), still, x[index])  # it may lie in the gap at a singular end
         # Every node moves with the source, so that the cells beside it stay as they are.
-        shares = jnp.minimum((x - x[0]) / (still - x[0]), (x[-1] - x) / (x[-1] - still)).at[index].set(1.0)
+        shares = xp.minimum((x - x[0]) / (still - x[0]), (x[-1] - x) / (x[-1] - still)).at[index].set(1.0)
         moved = mesh.nodes.at[index].add(still - x[index])
         change = source - frozen(source) - (moved[index] - frozen(moved[index]))
-        mesh = Mesh(moved + shares * change, mesh.spacing.at[index].set(jnp.interp(still, x, mesh.spacing)), mesh.gaps)
+        mesh = Mesh(moved + shares * change, mesh.spacing.at[index].set(xp.interp(still, x, mesh.spacing)), mesh.gaps)
     return mesh.halved(), mesh, index

@@ -7,10 +7,8 @@ repeats. Nothing in it is differentiated: a gradient is that of the real run on 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fpejax.grids.chain import Cells, discretise, survivors
 from fpejax.grids.jumps import carried, wall_jumps
@@ -23,9 +21,10 @@ from fpejax.models.base import Model
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide, safe_log, tiny
 from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
-from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.staging import iterate, light_stage
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
@@ -40,7 +39,7 @@ _MOST_TRAVEL = 3  # times the nodes that all else gets
 
 def monitor(tail_mass: Array) -> Array:
     """M = m^(1/4) + share·ln m, for the mass m beyond x. Nodes are placed at equal steps of M."""
-    return jnp.sqrt(jnp.sqrt(tail_mass)) + _TAIL_SHARE * jnp.log(tail_mass)
+    return xp.sqrt(xp.sqrt(tail_mass)) + _TAIL_SHARE * xp.log(tail_mass)
 
 
 class Survey(NamedTuple):
@@ -60,19 +59,19 @@ class Survey(NamedTuple):
 
     @property
     def open_ends(self) -> Array:
-        return jnp.isinf(jnp.stack([self.support.lo, self.support.hi]))
+        return xp.isinf(xp.stack([self.support.lo, self.support.hi]))
 
     def variation(self, measure: Callable[[Array], Array], tail: float) -> Array:
         """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""
-        smaller = measure(jnp.maximum(jnp.minimum(self.below, self.above), tail))
-        signed = jnp.where(self.below < self.above, 1, -1) * (smaller - measure(jnp.array(0.5)))
-        return jnp.max(self.weights * jnp.abs(jnp.diff(signed, axis=0)), axis=1)
+        smaller = measure(xp.maximum(xp.minimum(self.below, self.above), tail))
+        signed = xp.where(self.below < self.above, 1, -1) * (smaller - measure(xp.array(0.5)))
+        return xp.max(self.weights * xp.abs(xp.diff(signed, axis=0)), axis=1)
 
     def span(self, tail: float) -> Array:
         """The indices of the nodes beyond which less than `tail` of the mass ever lies."""
-        first = jnp.sum(self.below.max(axis=1) <= tail) - 1
-        last = self.mesh.nodes.size - jnp.sum(self.above.max(axis=1) <= tail)
-        return jnp.clip(jnp.stack([first, last]), 0, self.mesh.cells)
+        first = xp.sum(self.below.max(axis=1) <= tail) - 1
+        last = self.mesh.nodes.size - xp.sum(self.above.max(axis=1) <= tail)
+        return xp.clip(xp.stack([first, last]), 0, self.mesh.cells)
 
     def reaches(self, tail: float) -> Array:
         """Whether a grid over `span(tail)` meets each end of the support."""
@@ -81,13 +80,13 @@ class Survey(NamedTuple):
     def laid(self, cells: int, tail: float, extra: Array | float = 0.0, floor: float = 0.0) -> tuple[Mesh, Array]:
         """A mesh that shares the work evenly, and how uneven the survey's own was. Tails below `floor` ask for nothing."""
         old, reached = self.mesh, self.reaches(tail)
-        ends = jnp.where(reached, self.nearest, old.nodes[self.span(tail)])
+        ends = xp.where(reached, self.nearest, old.nodes[self.span(tail)])
         kept = (old.nodes[1:] > ends[0]) & (old.nodes[:-1] < ends[1])
-        need = jnp.where(kept, smoothed(self.variation(monitor, max(tail, floor))), 0.0)
-        lengths, extra = jnp.where(kept, old.lengths, 0.0), jnp.where(kept, extra, 0.0)
-        total = jnp.maximum(need.sum(), 1.0)
-        need += extra * jnp.minimum(1.0, safe_divide(_MOST_TRAVEL * total, extra.sum()))
-        need += _EVEN_SHARE * jnp.maximum(need.sum(), 1.0) * lengths / lengths.sum()
+        need = xp.where(kept, smoothed(self.variation(monitor, max(tail, floor))), 0.0)
+        lengths, extra = xp.where(kept, old.lengths, 0.0), xp.where(kept, extra, 0.0)
+        total = xp.maximum(need.sum(), 1.0)
+        need += extra * xp.minimum(1.0, safe_divide(_MOST_TRAVEL * total, extra.sum()))
+        need += _EVEN_SHARE * xp.maximum(need.sum(), 1.0) * lengths / lengths.sum()
         return self.scale.mesh(equidistributed(old, need, cells, ends), reached), need.max() / need.mean()
 
     def edge_check(self, reached: Array, shares: Array, limit: float, singular_limit: Array | float) -> Check:
@@ -95,14 +94,14 @@ class Survey(NamedTuple):
 
         `shares`, of shape (T, 2), is what the ends hold. It may reach `limit`, or `singular_limit` at a singular end.
         """
-        singular = jnp.isfinite(self.scale.poles)
-        allowed = jnp.where(reached & ~self.open_ends, jnp.where(singular, singular_limit, jnp.inf), limit)
-        excess = jnp.max(jnp.abs(shares) / jnp.where(self.absorbing, jnp.inf, allowed), axis=0, initial=0.0)
+        singular = xp.isfinite(self.scale.poles)
+        allowed = xp.where(reached & ~self.open_ends, xp.where(singular, singular_limit, np.inf), limit)
+        excess = xp.max(xp.abs(shares) / xp.where(self.absorbing, np.inf, allowed), axis=0, initial=0.0)
         message = (
             "Mass gathers at the edge of the automatic range (on the side of x = {x}): the process escapes, or is "
             "pushed out of the region where the model is defined. Give a domain with a wall there."
         )
-        side = jnp.where(excess[0] > excess[1], self.support.lo, self.support.hi)
+        side = xp.where(excess[0] > excess[1], self.support.lo, self.support.hi)
         return verify(Status.TRUNCATED, ~(excess > 1).any(), message, x=side)
 
 
@@ -138,78 +137,79 @@ def survey(problem: Problem) -> tuple[Survey, Start]:
     return iterate(improve, (timeline.model, plan), (blank, blank), _MOST_PASSES)[0], start
 
 
-@stage
+@light_stage
 def _prepare(
     timeline: Timeline, start: Start, absorbing: Array, from_point: Array, jumps: Array | None
 ) -> tuple[_Plan, Survey]:
     """Steps that start short after each jump, when the density moves fastest, and a mesh that covers every scale."""
     ts, edges, wait, support = timeline.ts, timeline.piece_edges(), timeline.first_wait, start.support
-    spans = jnp.diff(edges)
+    spans = xp.diff(edges)
     each = int(np.clip(192 // timeline.piece_count, 1, 64 if timeline.piece_count == 1 else 12))
-    shortest = jnp.where(edges[:-1] == ts[0], jnp.minimum(safe_divide(wait, spans, 1.0), 1.0) / 9, 1 / 32)
+    shortest = xp.where(edges[:-1] == ts[0], xp.minimum(safe_divide(wait, spans, 1.0), 1.0) / 9, 1 / 32)
     stops = (edges[:-1, None] + spans[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
     if not timeline.stepwise:
-        stops = jnp.sort(jnp.concatenate([stops, timeline.samples(smooth=96)]))
-    knots = jnp.append(ts[0], stops)
+        stops = xp.sort(xp.concatenate([stops, timeline.samples(smooth=96)]))
+    knots = xp.append(ts[0], stops)
     middles = (knots[:-1] + knots[1:]) / 2
     pieces = panels.locate(timeline.bounds, middles)
-    times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if timeline.stepwise else (middles, jnp.arange(middles.size))
+    times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if timeline.stepwise else (middles, xp.arange(middles.size))
     # A start from a point is sharpest before the first output, when its errors still count for little.
-    weights = jnp.where(from_point, jnp.sqrt(jnp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
-    plan = _Plan(times, rows, pieces, jnp.diff(knots), weights, wait, start.outline, jumps)
+    weights = xp.where(from_point, xp.sqrt(xp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
+    plan = _Plan(times, rows, pieces, xp.diff(knots), weights, wait, start.outline, jumps)
 
     scale = Scale.of(support, start.center, start.width)
     wide = scale._replace(width=start.width / 16).everywhere(support.first, support.last)
-    away = jnp.abs(layout.running_sum(wide.lengths) - jnp.sum(wide.lengths[: wide.cells // 2]))
-    mesh = scale.mesh(equidistributed(wide, wide.lengths / (3 + away), _CELLS), jnp.ones(2, bool))
-    nothing = jnp.zeros((_CELLS + 1, knots.size))
+    away = xp.abs(layout.running_sum(wide.lengths) - xp.sum(wide.lengths[: wide.cells // 2]))
+    mesh = scale.mesh(equidistributed(wide, wide.lengths / (3 + away), _CELLS), xp.ones(2, bool))
+    nothing = xp.zeros((_CELLS + 1, knots.size))
     return plan, Survey(
         support=support,
         scale=scale,
         absorbing=absorbing,
         mesh=mesh,
-        reached=jnp.ones(2, bool),
+        reached=xp.ones(2, bool),
         masses=nothing,
         below=nothing,
         above=nothing,
         weights=weights,
-        travel=jnp.zeros(_CELLS),
+        travel=xp.zeros(_CELLS),
         nearest=mesh.nodes[ENDS],
     )
 
 
-@stage
+@light_stage
 def _look(last: Survey, tables: Table, plan: _Plan) -> tuple[tuple[Survey, Survey], Array]:
     """One rough run on `last.mesh`. Returns what it saw, the same with the next mesh, and whether that will do."""
     mesh, absorbing = last.mesh, last.absorbing
-    tables = jax.vmap(without_spikes, (None, 0))(mesh, tables)
-    chains = jax.vmap(lambda table: discretise(mesh, table, absorbing))(tables)
+    tables = without_spikes(mesh, tables)
+    cells = Cells.of(mesh, tables)
+    chains = discretise(mesh, tables, absorbing, cells=cells)
 
     def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         (masses, before), (index, piece, h) = state, inputs
-        piece = jnp.where(h > 0, piece, before)
+        piece = xp.where(h > 0, piece, before)
         if plan.jumps is not None:
-            masses = jnp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
+            masses = xp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
         alive = survivors(row(chains, index).implicit(h, lagged=False)(masses), absorbing)
-        alive = jnp.where(alive.sum() > 0, alive / alive.sum(), masses)
+        alive = xp.where(alive.sum() > 0, alive / alive.sum(), masses)
         return (alive, piece), alive
 
-    outer = jnp.where(last.reached, jnp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
-    first = plan.outline.between(faces_of(mesh.nodes).at[ENDS].set(jnp.nan_to_num(outer) - INWARD * mesh.gaps))
-    first = jnp.where(
+    outer = xp.where(last.reached, xp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
+    first = plan.outline.between(faces_of(mesh.nodes).at[ENDS].set(xp.nan_to_num(outer) - INWARD * mesh.gaps))
+    first = xp.where(
         first.sum() > 0,
         first / first.sum(),
-        jnp.arange(first.size) == jnp.argmin(jnp.abs(mesh.nodes - plan.outline.x[0])),
+        xp.arange(first.size) == xp.argmin(xp.abs(mesh.nodes - plan.outline.x[0])),
     )
-    later = lax.scan(step, (first, jnp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
-    masses = jnp.concatenate([first[None], later]).T
-    peclet = jnp.abs(jax.vmap(lambda table: Cells.of(mesh, table).rise)(tables))[plan.rows].T
+    later = xp.scan(step, (first, xp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
+    masses = xp.concatenate([first[None], later]).T
+    peclet = xp.abs(cells.rise)[plan.rows].T
     below, above = _tails(last, masses)
     seen = last._replace(
         masses=masses,
         below=below,
         above=above,
-        travel=jnp.max(plan.weights[1:] * jnp.sqrt(peclet * (masses[:-1, 1:] + masses[1:, 1:]) / 2), axis=1),
+        travel=xp.max(plan.weights[1:] * xp.sqrt(peclet * (masses[:-1, 1:] + masses[1:, 1:]) / 2), axis=1),
         nearest=_nearest(last, masses, tables, plan),
     )
     deepest = by_precision(1e-50, 1e-18)
@@ -224,22 +224,22 @@ def without_spikes(mesh: Mesh, table: Table) -> Table:
     A coarse mesh that happens to hit a thin layer would otherwise take it for a high barrier.
     """
     (push, inner_push), (noise, inner_noise) = mesh.split(table.push), mesh.split(table.noise)
-    at_nodes, inside = jnp.abs(safe_divide(push, noise, jnp.inf)), jnp.abs(safe_divide(inner_push, inner_noise))
-    allowed = 4 * jnp.maximum(jnp.maximum(at_nodes[:-1], at_nodes[1:]), inside[::-1])
-    tamed = inner_push * jnp.where(inside > allowed, safe_divide(allowed, inside), 1.0)
-    return table._replace(push=jnp.append(push, tamed))
+    at_nodes, inside = xp.abs(safe_divide(push, noise, np.inf)), xp.abs(safe_divide(inner_push, inner_noise))
+    allowed = 4 * xp.maximum(xp.maximum(at_nodes[..., :-1], at_nodes[..., 1:]), inside[::-1])
+    tamed = inner_push * xp.where(inside > allowed, safe_divide(allowed, inside), 1.0)
+    return table._replace(push=xp.concatenate([push, *tamed], axis=-1))
 
 
 def _tails(seen: Survey, masses: Array) -> tuple[Array, Array]:
     """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
-    nodes, lengths = seen.mesh.nodes, jnp.pad(seen.mesh.lengths, 1, mode="edge")[:, None]
+    nodes, lengths = seen.mesh.nodes, xp.pad(seen.mesh.lengths, 1, mode="edge")[:, None]
     on_right = masses * safe_divide(lengths[1:], lengths[:-1] + lengths[1:])
     below, above = layout.running_sum(masses) - on_right, layout.running_sum(masses, reverse=True) - (masses - on_right)
-    width = nodes[jnp.argmax(below > 0.75, axis=0)] - nodes[jnp.argmax(below > 0.25, axis=0)]
+    width = nodes[xp.argmax(below > 0.75, axis=0)] - nodes[xp.argmax(below > 0.25, axis=0)]
 
     def layer(wall: Array, reach: Array) -> Array:
-        near = jnp.exp(-jnp.abs(nodes[:, None] - wall) / (0.02 * width + tiny()))
-        return jnp.where(reach == wall, jnp.sum(near * masses, axis=0), 0.0)
+        near = xp.exp(-xp.abs(nodes[:, None] - wall) / (0.02 * width + tiny()))
+        return xp.where(reach == wall, xp.sum(near * masses, axis=0), 0.0)
 
     support = seen.support
     return below + layer(support.lo, support.first), above + layer(support.hi, support.last)
@@ -252,41 +252,39 @@ def _nearest(seen: Survey, masses: Array, tables: Table, plan: _Plan) -> Array:
     the end, and mix in far less time than passes before the first output.
     """
     nodes, singular = seen.mesh.nodes, seen.mesh.gaps > 0
-    poles = jnp.where(singular, seen.scale.poles, 0.0)
-    distance = jnp.abs(nodes - poles[:, None])
-    length = jnp.min(jnp.where(plan.weights == 1, distance @ masses, jnp.inf), axis=1)
-    mixing = distance * safe_divide(distance, tables.noise[:, : nodes.size].min(axis=0), jnp.inf)
-    slow = mixing > by_precision(1e-5, 1e-3) * jnp.where(plan.wait > 0, plan.wait, jnp.inf)
-    mixed = jnp.max(
-        jnp.where(distance < jnp.min(jnp.where(slow, distance, jnp.inf), axis=1)[:, None], distance, 0), axis=1
-    )
-    gap = jnp.minimum(by_precision(1e-7, 1e-4) * length, mixed)
+    poles = xp.where(singular, seen.scale.poles, 0.0)
+    distance = xp.abs(nodes - poles[:, None])
+    length = xp.min(xp.where(plan.weights == 1, distance @ masses, np.inf), axis=1)
+    mixing = distance * safe_divide(distance, tables.noise[:, : nodes.size].min(axis=0), np.inf)
+    slow = mixing > by_precision(1e-5, 1e-3) * xp.where(plan.wait > 0, plan.wait, np.inf)
+    mixed = xp.max(xp.where(distance < xp.min(xp.where(slow, distance, np.inf), axis=1)[:, None], distance, 0), axis=1)
+    gap = xp.minimum(by_precision(1e-7, 1e-4) * length, mixed)
     # An absorbing end takes the lump, so the start must lie outside it.
-    gap = jnp.where(seen.absorbing, jnp.minimum(gap, 1e-2 * jnp.abs(seen.scale.center - poles)), gap)
-    gap = jnp.maximum(gap, rounding_gap(poles, length))
-    return jnp.where(singular & (gap > seen.mesh.gaps), poles + INWARD * gap, nodes[ENDS])
+    gap = xp.where(seen.absorbing, xp.minimum(gap, 1e-2 * xp.abs(seen.scale.center - poles)), gap)
+    gap = xp.maximum(gap, rounding_gap(poles, length))
+    return xp.where(singular & (gap > seen.mesh.gaps), poles + INWARD * gap, nodes[ENDS])
 
 
-@stage
+@light_stage
 def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Concern]:
     """The mesh for a real run, whether it meets each end of the support, and where kinks matter.
 
     It follows the tails of the variance as well as those of the mass, and the path of a narrow peak.
     """
     tail, nodes = by_precision(1e-20, 1e-10), seen.mesh.nodes
-    median = nodes[jnp.argmax(seen.below >= 0.5, axis=0)]
-    spread = jax.nn.softmax(safe_log(seen.masses) + 2 * jnp.log(jnp.abs(nodes[:, None] - median) + tiny()), axis=0)
+    median = nodes[xp.argmax(seen.below >= 0.5, axis=0)]
+    spread = xp.softmax(safe_log(seen.masses) + 2 * xp.log(xp.abs(nodes[:, None] - median) + tiny()), axis=0)
     # The rough run overstates a tail, so that of the variance is taken to fall at least as the cube root of the mass's.
     below, above = (
-        jnp.maximum(mass, jnp.minimum(1e-3 * layout.running_sum(spread, reverse), 1e-3 * jnp.cbrt(mass)))
+        xp.maximum(mass, xp.minimum(1e-3 * layout.running_sum(spread, reverse), 1e-3 * xp.cbrt(mass)))
         for mass, reverse in ((seen.below, False), (seen.above, True))
     )
     widened = seen._replace(
-        below=jnp.where(seen.open_ends[0], below, seen.below), above=jnp.where(seen.open_ends[1], above, seen.above)
+        below=xp.where(seen.open_ends[0], below, seen.below), above=xp.where(seen.open_ends[1], above, seen.above)
     )
     mesh, _ = widened.laid(cells, tail, _TRAVEL_SHARE * smoothed(seen.travel))
     # Whatever passes on its way to an absorbing wall matters, however little it is.
-    tails = jnp.minimum(jnp.where(seen.absorbing[0], 1.0, seen.below), jnp.where(seen.absorbing[1], 1.0, seen.above))
-    weight = jnp.sqrt(tails.max(axis=1))
-    weight = jnp.maximum(weight, jnp.maximum(jnp.append(weight[1:], 0), jnp.append(0, weight[:-1])))
+    tails = xp.minimum(xp.where(seen.absorbing[0], 1.0, seen.below), xp.where(seen.absorbing[1], 1.0, seen.above))
+    weight = xp.sqrt(tails.max(axis=1))
+    weight = xp.maximum(weight, xp.maximum(xp.append(weight[1:], 0), xp.append(0, weight[:-1])))
     return mesh, widened.reaches(tail), Concern(nodes, weight, seen.absorbing)

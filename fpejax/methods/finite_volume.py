@@ -3,8 +3,6 @@
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,8 +19,9 @@ from fpejax.models.domains import Domain, Ring
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import by_precision, count, frozen, safe_divide, safe_log, setting
 from fpejax.numerics.checks import Check, Status, stop_at_errors, verify
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
 
@@ -90,51 +89,51 @@ class FiniteVolume(Method):
         return _paired(mesh, concern.absorbing, *ends, seen and seen[1]), seen, [*checks, smooth]
 
 
-@stage
+@light_stage
 def _paired(mesh: Mesh, absorbing: Array, first: Array, last: Array, reached: Array | None) -> Grid:
     """The grid, whose finer mesh moves with its walls in a derivative."""
-    ends = jnp.stack([first, last])
-    return Grid(mesh.halved().following(ends if reached is None else jnp.where(reached, ends, 0.0)), mesh, absorbing)
+    ends = xp.stack([first, last])
+    return Grid(mesh.halved().following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, absorbing)
 
 
-@stage
+@light_stage
 def _conclude(
     grid: Grid, course: Course, seen: tuple[Survey, Array] | None, ts: Array, from_point: Array, *, cure: str
 ) -> Evolution:
     ring, mesh, people = seen is None, grid.fine, course.fine
-    values, mass = jax.vmap(lambda one: _values(mesh, one, ring))(people), jnp.exp(people.log_mass)
+    values, mass = xp.vmap(lambda one: _values(mesh, one, ring))(people), xp.exp(people.log_mass)
     fine, coarse = frozen((people, course.coarse))
     spread = (ts > ts[0]) | ~from_point
     counts = spread & (fine.log_mass > deepest_log_mass())
 
     # The leading error is of second order or higher, so it is at most a third of the difference.
-    other = jax.vmap(lambda one: _values(grid.coarse, one, ring))(coarse)
-    gaps = jnp.abs(frozen(values)[:, ::2] - other) * grid.coarse.volumes()
+    other = xp.vmap(lambda one: _values(grid.coarse, one, ring))(coarse)
+    gaps = xp.abs(frozen(values)[:, ::2] - other) * grid.coarse.volumes()
     lumps = _lumps(mesh, fine, frozen(values)) - _lumps(grid.coarse, coarse, other)
     origin = grid.coarse.nodes[grid.coarse.cells // 2]
     mean, variance, outermost = _moments(frozen(mesh), fine, origin)
     rough_mean, rough_variance, _ = _moments(grid.coarse, coarse, origin)
-    open_ends = jnp.zeros(2, bool) if seen is None else seen[0].open_ends
-    outermost = jnp.where(open_ends, outermost, 0.0)
+    open_ends = xp.zeros(2, bool) if seen is None else seen[0].open_ends
+    outermost = xp.where(open_ends, outermost, 0.0)
     # A tail that is heavy from the start is a power law, which the density continues beyond its grid.
     heavy = (outermost[0] > 1e-10) & ~from_point
-    moments = jnp.maximum(jnp.abs(mean - rough_mean) / jnp.sqrt(variance), jnp.abs(rough_variance / variance - 1))
+    moments = xp.maximum(xp.abs(mean - rough_mean) / xp.sqrt(variance), xp.abs(rough_variance / variance - 1))
     # An exit rate counts once about e^-23 of the survivors (in float32, e^-12) would leave in the time so far.
     matters = fine.hazard * (ts - ts[0])[:, None] > by_precision(1e-10, 1e-5)
     log_mass = fine.log_mass - coarse.log_mass
-    exits = jnp.where(matters, jnp.abs(safe_log(safe_divide(fine.hazard, coarse.hazard)) + log_mass[:, None]), 0.0)
-    absorbed = jnp.abs(fine.absorbed - coarse.absorbed) / jnp.maximum(fine.absorbed.sum(axis=1, keepdims=True), 1.0)
+    exits = xp.where(matters, xp.abs(safe_log(safe_divide(fine.hazard, coarse.hazard)) + log_mass[:, None]), 0.0)
+    absorbed = xp.abs(fine.absorbed - coarse.absorbed) / xp.maximum(fine.absorbed.sum(axis=1, keepdims=True), 1.0)
     measures = {
-        "density": ("L1 error", jnp.sum(gaps, axis=1) + jnp.abs(lumps).sum(axis=1), _DOUBTFUL),
-        "moments": ("relative error", jnp.where(heavy.any() | ~(variance > 0), 0.0, moments), _DOUBTFUL),
+        "density": ("L1 error", xp.sum(gaps, axis=1) + xp.abs(lumps).sum(axis=1), _DOUBTFUL),
+        "moments": ("relative error", xp.where(heavy.any() | ~(variance > 0), 0.0, moments), _DOUBTFUL),
         "absorbed mass": ("error", absorbed.max(axis=1), _DOUBTFUL),
-        "exit rate": ("relative error", jnp.maximum(exits.max(axis=1), jnp.abs(log_mass)), _DOUBTFUL_TAIL),
+        "exit rate": ("relative error", xp.maximum(exits.max(axis=1), xp.abs(log_mass)), _DOUBTFUL_TAIL),
     }
-    checks, earlier = [], jnp.array(True)
+    checks, earlier = [], xp.array(True)
     for name, (kind, difference, limit) in measures.items():
-        errors = jnp.where(spread if name == "absorbed mass" else counts, difference / 3, 0.0)
+        errors = xp.where(spread if name == "absorbed mass" else counts, difference / 3, 0.0)
         worst, message = (
-            jnp.argmax(errors),
+            xp.argmax(errors),
             f"FiniteVolume has not resolved the {name}: with {mesh.cells} cells the {kind}",
         )
         message += f" is about {{error}} at t = {{t}}. {cure}."
@@ -143,20 +142,20 @@ def _conclude(
         earlier &= holds
     if seen is not None:
         # An end that returns nothing may hold an atom, but not one that the drift presses against it.
-        pressed = jnp.where(fine.powers < -by_precision(1e-4, 1e-2), 3e-3, jnp.inf)
-        contained = seen[0].edge_check(seen[1], jnp.where(counts[:, None], fine.masses[:, ENDS], 0.0), 1e-6, pressed)
+        pressed = xp.where(fine.powers < -by_precision(1e-4, 1e-2), 3e-3, np.inf)
+        contained = seen[0].edge_check(seen[1], xp.where(counts[:, None], fine.masses[:, ENDS], 0.0), 1e-6, pressed)
         cut = counts & (~heavy & (outermost > _DOUBTFUL / 2)).any(axis=1)
         message = (
             "At t = {t} the variance rests on a tail that runs on beyond the grid. This does not affect the pdf. "
             "For the moments give a domain with walls, or shorten the run."
         )
-        checks += [contained, verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[jnp.argmax(cut)])]
+        checks += [contained, verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[xp.argmax(cut)])]
 
     def density(values: Array, mass: Array, powers: Array, continued: Array) -> GridDensity:
-        tails = Tails(mesh.nodes[ENDS], jnp.where(grid.absorbing, 0.0, mesh.gaps), chain.holding(powers))
+        tails = Tails(mesh.nodes[ENDS], xp.where(grid.absorbing, 0.0, mesh.gaps), chain.holding(powers))
         return GridDensity(mesh.nodes, values, mass, continued, True, ring, mesh.spacing, None if ring else tails)
 
-    rows = jax.vmap(density)(values, mass, people.powers, open_ends & (heavy | (outermost < 1e-10)))
+    rows = xp.vmap(density)(values, mass, people.powers, open_ends & (heavy | (outermost < 1e-10)))
     return Evolution(rows, checks, mass, people.absorbed, exit_rate=mass[:, None] * people.hazard)
 
 
@@ -166,7 +165,7 @@ def _values(mesh: Mesh, people: Population, ring: bool) -> Array:
     if not ring:
         return people.masses / widths
     values = people.masses / widths[:-1].at[0].add(widths[-1])
-    return jnp.append(values, values[0])
+    return xp.append(values, values[0])
 
 
 def _lumps(mesh: Mesh, people: Population, values: Array) -> Array:
@@ -177,13 +176,13 @@ def _moments(mesh: Mesh, people: Population, origin: Array) -> tuple[Array, Arra
     """The mean and the variance, in units of the mesh's extent, and the share of the variance in its outermost nodes."""
     nodes, masses = mesh.nodes, people.masses
     if masses.shape[1] < nodes.size:  # a ring, whose first mass lies half at each end
-        masses = jnp.concatenate([masses[:, :1] / 2, masses[:, 1:], masses[:, :1] / 2], axis=1)
+        masses = xp.concatenate([masses[:, :1] / 2, masses[:, 1:], masses[:, :1] / 2], axis=1)
     x = (nodes - origin) / (nodes[-1] - nodes[0])
-    mean = jnp.sum(masses * x, axis=1)
+    mean = xp.sum(masses * x, axis=1)
     terms, edge = masses * (x - mean[:, None]) ** 2, max(mesh.cells // 200, 1)
     variance, outermost = (
         terms.sum(axis=1),
-        jnp.stack([terms[:, :edge].sum(axis=1), terms[:, -edge:].sum(axis=1)], axis=1),
+        xp.stack([terms[:, :edge].sum(axis=1), terms[:, -edge:].sum(axis=1)], axis=1),
     )
     return mean, variance, safe_divide(outermost, variance[:, None])
 
@@ -191,10 +190,10 @@ def _moments(mesh: Mesh, people: Population, origin: Array) -> tuple[Array, Arra
 @stage
 def _frames(model: Walled, ts: Array) -> tuple[Array, Array, Array]:
     """The frame in which each output stands: at the very time of a jump, the one before it."""
-    return jax.vmap(model.frame)(jnp.where(ts > ts[0], just_before(ts), ts))
+    return xp.vmap(model.frame)(xp.where(ts > ts[0], just_before(ts), ts))
 
 
-@stage
+@light_stage
 def _unframed(density: GridDensity, first: Array, now: Array, scale: Array) -> GridDensity:
     """The densities in x, from those in the frame of the walls."""
     first, now, scale = first[:, None], now[:, None], scale[:, None]

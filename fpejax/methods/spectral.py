@@ -25,8 +25,9 @@ from fpejax.numerics import bases, extrapolation, panels
 from fpejax.numerics.arrays import at_ends, by_precision, count, frozen, row, safe_divide, setting
 from fpejax.numerics.checks import Check, Status, stop_at_errors, verify
 from fpejax.numerics.exponential import exponential_action
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -81,16 +82,16 @@ def _tail(points: int) -> float:
     return 10.0 ** -min(max(points / 6.5, 6), by_precision(14, 7))
 
 
-@stage
+@light_stage
 def _lay(
     seen: Survey | None, first: Array, last: Array, *, points: int, fourier: bool
 ) -> tuple[Chart, Array, Array, Array]:
     """The chart, its nodes, which of its ends absorb, and which are ends of the support."""
     if seen is None:
-        chart, absorbing, reached = Chart(*frozen((first, 1e8 * (last - first))), first, last), *jnp.zeros((2, 2), bool)
+        chart, absorbing, reached = Chart(*frozen((first, 1e8 * (last - first))), first, last), *xp.zeros((2, 2), bool)
     else:
         absorbing, reached = seen.absorbing, seen.reaches(_tail(points))
-        ends = jnp.where(reached, jnp.stack([first, last]), seen.mesh.nodes[seen.span(_tail(points))])
+        ends = xp.where(reached, xp.stack([first, last]), seen.mesh.nodes[seen.span(_tail(points))])
         chart = _best_chart(seen, _tail(points), *ends, fourier)
     return chart, chart.x(bases.basis(points, fourier).nodes), absorbing, reached
 
@@ -265,21 +266,21 @@ def _best_chart(seen: Survey, tail: float, lo: Array, hi: Array, fourier: bool) 
     first, last = seen.span(tail)
     x = seen.mesh.nodes
     # For a Gaussian this measure moves by one in each standard deviation.
-    need = seen.variation(lambda mass: jnp.sqrt(1 - 2 * jnp.log(mass)), tail**0.7) / jnp.diff(x)
+    need = seen.variation(lambda mass: xp.sqrt(1 - 2 * xp.log(mass)), tail**0.7) / xp.diff(x)
     middles, (a, b) = (x[:-1] + x[1:]) / 2, frozen((lo, hi))
     support = seen.support
     centers = x[first + (last - first) * np.arange(17) // 16]
-    centers = jnp.concatenate([centers, jnp.nan_to_num(jnp.stack([support.lo, support.hi]), neginf=0.0, posinf=0.0)])
+    centers = xp.concatenate([centers, xp.nan_to_num(xp.stack([support.lo, support.hi]), neginf=0.0, posinf=0.0)])
     finest = 1 / need.max()
     widths = finest * ((b - a) / finest) ** np.linspace(0, 1, 16)
 
     def cost(center: Array, width: Array) -> Array:
         chart = Chart(center, width, a, b)
-        crowding = 1.0 if fourier else jnp.sqrt(jnp.maximum(1 - chart.xi(middles) ** 2, 0.01))
-        return jnp.max(need * chart.stretch(middles) * crowding)
+        crowding = 1.0 if fourier else xp.sqrt(xp.maximum(1 - chart.xi(middles) ** 2, 0.01))
+        return xp.max(need * chart.stretch(middles) * crowding, axis=-1)
 
-    costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(centers, widths)
-    i, j = jnp.divmod(jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf)), widths.size)
+    costs = cost(centers[:, None, None], widths[:, None])
+    i, j = xp.divmod(xp.argmin(xp.nan_to_num(costs, nan=np.inf)), widths.size)
     return Chart(centers[i], widths[j], lo, hi)
 
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpejax.numerics.host import on_host, xp
+
 # A JAX array, a tracer or a NumPy array. Concrete parameters stay in NumPy, where they remain
 # readable inside `jit` and start no back end.
 Array: TypeAlias = Any
@@ -109,42 +111,42 @@ def finite(value: Array) -> Array:
 
 def non_negative(value: Array) -> Array:
     """value >= 0, and false for NaN. XLA takes the bare comparison to be true of any square."""
-    return (value >= 0) & ~jnp.isnan(value)
+    return (value >= 0) & ~xp.isnan(value)
 
 
 def frozen(tree: Tree) -> Tree:
     """The same values, with no derivative."""
-    return jax.lax.stop_gradient(tree)
+    return tree if on_host() else jax.lax.stop_gradient(tree)
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
 
 
 def row(tree: Tree, index: Any) -> Tree:
     """Index every leaf along its first axis."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
 def at_ends(flags: Array, size: int) -> Array:
     """A mask of this size with the two flags as its first and last entries, and false between."""
-    return jnp.zeros(size, bool).at[np.array([0, -1])].set(flags)
+    return xp.zeros(size, bool).at[np.array([0, -1])].set(flags)
 
 
 def safe_log(value: Array) -> Array:
     """ln(value), and -inf with a zero derivative where value <= 0."""
     empty = value <= 0
-    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, value)))
+    return xp.where(empty, -np.inf, xp.log(xp.where(empty, 1.0, value)))
 
 
 def safe_sqrt(value: Array) -> Array:
     """sqrt(value), and 0 with a zero derivative where value <= 0."""
     empty = value <= 0
-    return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
+    return xp.where(empty, 0.0, xp.sqrt(xp.where(empty, 1.0, value)))
 
 
 def safe_divide(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom, and `otherwise` where bottom is zero."""
     empty = bottom == 0
-    return jnp.where(empty, otherwise, top / jnp.where(empty, 1.0, bottom))
+    return xp.where(empty, otherwise, top / xp.where(empty, 1.0, bottom))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics.arrays import Array, Tree, concrete, frozen, precision
-from fpejax.numerics.staging import is_traced, stage
+from fpejax.numerics.staging import is_traced, on_device, stage
 
 MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 2**32
@@ -192,7 +192,7 @@ def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[
         else:
             result, report, _ = conclude(inputs, *rest)
         enforce(report.failures() or [])
-        return result, report
+        return on_device(result), report
 
     return call
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, safe_log, tiny
+from fpejax.numerics.host import on_host, xp
 from fpejax.numerics.panels import Panels
 
 _MARKS = 32
@@ -99,6 +100,8 @@ def spread(x: Array, pivots: Array, amounts: Array, shares: Array) -> Array:
 
 def running_sum(values: jax.Array, reverse: bool = False) -> jax.Array:
     """Cumulative sums along the first axis. Those of positive terms never fall."""
+    if on_host():
+        return xp.cumsum(values[::-1], axis=0)[::-1] if reverse else xp.cumsum(values, axis=0)
 
     def in_order(values: jax.Array) -> jax.Array:
         return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values, reverse=reverse)[1]

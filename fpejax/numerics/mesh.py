@@ -6,14 +6,13 @@ Where ρ is the distance from a point, ξ is its logarithm; where ρ is constant
 """
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.host import traced_once, xp
 
 ENDS = np.array([0, -1])
 INWARD = np.array([1, -1])
@@ -31,20 +30,21 @@ class Mesh(eqx.Module):
 
     def __init__(self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None) -> None:
         self.nodes = nodes
-        self.spacing = jnp.ones_like(nodes) if spacing is None else spacing
-        self.gaps = jnp.zeros(2) if gaps is None else gaps
-        self.growth = frozen(jnp.log(self.spacing[1:] / self.spacing[:-1]))
-        self.lengths = jnp.diff(nodes) / (self.spacing[:-1] * _relative_rise(self.growth))
+        self.spacing = xp.ones_like(nodes) if spacing is None else spacing
+        self.gaps = xp.zeros(2) if gaps is None else gaps
+        self.growth = frozen(xp.log(self.spacing[1:] / self.spacing[:-1]))
+        self.lengths = xp.diff(nodes) / (self.spacing[:-1] * _relative_rise(self.growth))
         inner = _between(nodes[:-1], nodes[1:], self.growth, (0.5 + np.array([[-1], [1]]) / np.sqrt(12)))
-        self.points = jnp.concatenate([nodes, inner.ravel()])
+        self.points = xp.concatenate([nodes, inner.ravel()])
 
     @property
     def cells(self) -> int:
         return self.nodes.shape[-1] - 1
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Values at `points`, as those at the nodes and those at the Gauss points, of shape (2, cells)."""
-        return values[: self.cells + 1], values[self.cells + 1 :].reshape(2, -1)
+        """Values at `points`, on the last axis: those at the nodes, and those at the Gauss points, (2, ..., cells)."""
+        inner = values[..., self.cells + 1 :].reshape(*values.shape[:-1], 2, -1)
+        return values[..., : self.cells + 1], xp.moveaxis(inner, -2, 0)
 
     def stretch(self, x: Array) -> Array:
         """dx/ds at a point of each cell, where s runs from 0 to 1 across the cell, evenly in ξ."""
@@ -54,7 +54,7 @@ class Mesh(eqx.Module):
 
     def volumes(self) -> Array:
         """The width that each node stands for: the weights of the trapezoidal rule in ξ."""
-        return self.spacing * (jnp.append(self.lengths, 0.0) + jnp.append(0.0, self.lengths)) / 2
+        return self.spacing * (xp.append(self.lengths, 0.0) + xp.append(0.0, self.lengths)) / 2
 
     def position(self, cell: Array, s: ArrayLike) -> Array:
         """x at the share s of a cell."""
@@ -64,35 +64,35 @@ class Mesh(eqx.Module):
         """The cell and the share s of a point between the outer nodes."""
         cell = panels.locate(self.nodes, x)
         left, right, growth = self.nodes[cell], self.nodes[cell + 1], self.growth[cell]
-        linear, even = safe_divide(x - left, right - left), jnp.abs(growth) < 1e-12
-        return cell, jnp.where(even, linear, jnp.log1p(linear * jnp.expm1(growth)) / jnp.where(even, 1.0, growth))
+        linear, even = safe_divide(x - left, right - left), xp.abs(growth) < 1e-12
+        return cell, xp.where(even, linear, xp.log1p(linear * xp.expm1(growth)) / xp.where(even, 1.0, growth))
 
     def halved(self) -> "Mesh":
         """The mesh with a node in the middle of each cell."""
 
         def interleaved(at_nodes: Array, between: Array) -> Array:
-            return jnp.append(jnp.stack([at_nodes[:-1], between], axis=1).ravel(), at_nodes[-1])
+            return xp.append(xp.stack([at_nodes[:-1], between], axis=1).ravel(), at_nodes[-1])
 
         middles = _between(self.nodes[:-1], self.nodes[1:], self.growth, 0.5)
-        spacing = interleaved(self.spacing, self.spacing[:-1] * jnp.exp(self.growth / 2))
+        spacing = interleaved(self.spacing, self.spacing[:-1] * xp.exp(self.growth / 2))
         return Mesh(interleaved(self.nodes, middles), spacing, self.gaps)
 
     def following(self, ends: Array) -> "Mesh":
         """The same mesh, which in a derivative moves as `ends` do."""
         nodes, moves = frozen(self.nodes), ends - frozen(ends)
-        shares = jnp.stack([nodes[-1] - nodes, nodes - nodes[0]]) / (nodes[-1] - nodes[0])
+        shares = xp.stack([nodes[-1] - nodes, nodes - nodes[0]]) / (nodes[-1] - nodes[0])
         return Mesh(nodes + moves[0] * shares[0] + moves[1] * shares[1], *frozen((self.spacing, self.gaps)))
 
 
 def _relative_rise(growth: Array) -> Array:
     """(exp(g) - 1) / g."""
-    return safe_divide(jnp.expm1(growth), growth, 1.0)
+    return safe_divide(xp.expm1(growth), growth, 1.0)
 
 
-@jax.jit
+@traced_once
 def _between(left: Array, right: Array, growth: Array, s: ArrayLike) -> Array:
     # Measured from the side where ρ is small, since a singular end there needs every digit.
-    rises, size = growth >= 0, jnp.abs(growth)
-    s = jnp.where(rises, s, 1 - s)
+    rises, size = growth >= 0, xp.abs(growth)
+    s = xp.where(rises, s, 1 - s)
     way = (right - left) * s * _relative_rise(size * s) / _relative_rise(size)
-    return jnp.where(rises, left + way, right - way)
+    return xp.where(rises, left + way, right - way)

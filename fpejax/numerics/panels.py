@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
+from fpejax.numerics.host import on_host, xp
 
 ORDER = 16
 # asinh of each edge's distance from the centre, in widths.
@@ -64,11 +65,13 @@ class Panels(eqx.Module):
 
 def locate(edges: Array, x: Array) -> Array:
     """The index of the interval between sorted `edges` that holds x, or of the nearest one."""
-    return jnp.clip(search(edges, x, "right") - 1, 0, edges.size - 2)
+    return xp.clip(search(edges, x, "right") - 1, 0, edges.size - 2)
 
 
 def search(ordered: jax.Array, x: ArrayLike, side: str = "left") -> jax.Array:
     """`jnp.searchsorted`. Off the CPU its bisection is unrolled, since each pass of a loop launches kernels."""
+    if on_host():
+        return xp.searchsorted(ordered, x, side)
     rolled, unrolled = (functools.partial(jnp.searchsorted, side=side, method=m) for m in ("scan", "scan_unrolled"))
     return jax.lax.platform_dependent(frozen(ordered), frozen(x), cpu=rolled, default=unrolled)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics.arrays import Array, by_precision
+from fpejax.numerics.host import xp
 from fpejax.numerics.panels import gauss
 
 
@@ -51,15 +52,15 @@ def _by_partials(f: Callable[..., Any], twin: Callable[..., Any] | None = None) 
 
 def bernoulli_pair(z: Array) -> tuple[Array, Array]:
     """B(-z) and B(z), with B(z) = z / (exp(z) - 1): the weights of an exponentially fitted flux."""
-    size = jnp.where(z < 0, -z, z)
+    size = xp.where(z < 0, -z, z)
     small = size < 0.1
-    safe = jnp.where(small, 1.0, size)  # keeps 0/0 out of the gradient
-    near = jnp.where(small, size, 0.0)
-    decay = jnp.exp(-safe)
-    series = horner([1, 1 / 12, -1 / 720, 1 / 30240, -1 / 1209600], near**2) - near / 2
-    against = jnp.where(small, series, safe * decay / (1 - decay))
+    safe = xp.where(small, 1.0, size)  # keeps 0/0 out of the gradient
+    near = xp.where(small, size, 0.0)
+    decay, square = xp.exp(-safe), near * near
+    series = 1 - near / 2 + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
+    against = xp.where(small, series, safe * decay / (1 - decay))
     along = against + size
-    return jnp.where(z < 0, against, along), jnp.where(z < 0, along, against)
+    return xp.where(z < 0, against, along), xp.where(z < 0, along, against)
 
 
 def log1p_remainder(z: Array, log1p: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from fpejax.numerics.arrays import Tree
+from fpejax.numerics.host import held, hosted, on_host
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -28,7 +29,7 @@ def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.lru_cache(_KEPT)
     def compiled(structure: Any, keywords: tuple[tuple[str, Any], ...]) -> Callable[..., Result]:
         def flat(*leaves: Any) -> Result:
-            with jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
+            with hosted(False), jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
                 return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
 
         flat.__name__ = f.__name__
@@ -40,6 +41,28 @@ def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return compiled(structure, tuple(keywords.items()))(*leaves)
 
     return call
+
+
+def light_stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `stage` that is written for `xp` and has little arithmetic. Called directly, it runs in NumPy."""
+    compiled = stage(f)
+
+    @functools.wraps(f)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if on_host():
+            return f(*arguments, **keywords)
+        if not is_direct(arguments):
+            return compiled(*arguments, **keywords)
+        with hosted():
+            result = f(*jax.tree.map(held, arguments), **keywords)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))), result)
+
+    return call
+
+
+def is_direct(tree: Any) -> bool:
+    """Whether the values are concrete, and no enclosing `jit` is recording what is done with them."""
+    return not is_traced((tree, lax.stop_gradient(0.0)))
 
 
 def is_traced(tree: Any) -> bool:
@@ -66,6 +89,11 @@ def iterate(
     return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), step, (state, done, passes))[0]
 
 
+def on_device(tree: Tree) -> Tree:
+    """The tree with JAX arrays in place of NumPy's, as a result for the user must have."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
+
+
 def round_size(size: int) -> int:
     """The next of a few sizes: powers of two, and from 1024 on, quarters of them."""
     power = max(1 << (size - 1).bit_length(), _LEAST_SIZE)
@@ -74,13 +102,13 @@ def round_size(size: int) -> int:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _resized(array: Any, size: int, axis: int) -> jax.Array:
+def _resized(array: Any, size: int, axis: int) -> Any:
     index = np.minimum(np.arange(size), array.shape[axis] - 1)
     if is_traced(array):
         return (
             lax.slice_in_dim(array, 0, size, axis=axis) if size <= array.shape[axis] else jnp.take(array, index, axis)
         )
-    return jax.device_put(np.take(np.asarray(array), index, axis))
+    return np.take(np.asarray(array), index, axis)
 
 
 @_resized.defjvp

@@ -5,13 +5,15 @@ of a solution keeps its sign and its relative accuracy, however unequal the rate
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpejax.numerics.arrays import frozen
+from fpejax.numerics.host import on_host, traced_once, xp
 
 Solver = Callable[[Array], Array]
 Maps = tuple[Array, ...]
@@ -25,33 +27,33 @@ def chain_solver(left: Array, right: Array, decay: Array | float = 1.0) -> Solve
 
     Mass that moves off either end is lost.
     """
-    down, up, loss = frozen((left, right, decay + jnp.zeros_like(left)))
+    down, up, loss = frozen((left, right, decay + xp.zeros_like(left)))
     kept = _from_left(_eliminated(down, up, loss), 1.0)
     inverse = 1 / (loss + down * kept + up)
 
     def apply(m: Array) -> Array:
-        padded_right, padded_left = jnp.append(0.0, right * m), jnp.append(left * m, 0.0)
-        return decay * m + jnp.diff(padded_right - padded_left)
+        padded_right, padded_left = xp.append(0.0, right * m), xp.append(left * m, 0.0)
+        return decay * m + xp.diff(padded_right - padded_left)
 
     def solve(_: Solver, r: Array) -> Array:
         swept = _recurrence(_from_left(up * inverse, 0.0), r)
-        return _recurrence(jnp.append(down[1:], 0.0) * inverse, swept * inverse, reverse=True)
+        return _recurrence(xp.append(down[1:], 0.0) * inverse, swept * inverse, reverse=True)
 
     def solve_transposed(_: Solver, r: Array) -> Array:
         return _recurrence(up * inverse, _recurrence(down * inverse, r * inverse), reverse=True)
 
-    return lambda r: lax.custom_linear_solve(apply, r, solve, solve_transposed)
+    return lambda r: solve(apply, r) if on_host() else lax.custom_linear_solve(apply, r, solve, solve_transposed)
 
 
 def ring_solver(left: Array, right: Array) -> Solver:
     """The map r → m with (1 - L) m = r, for a chain whose ends are joined."""
     rest = chain_solver(left[1:], right[1:])
-    spread = rest(jnp.zeros(left.size - 1).at[0].add(right[0]).at[-1].add(left[0]))
+    spread = rest(xp.zeros(left.size - 1).at[0].add(right[0]).at[-1].add(left[0]))
 
     def solve(r: Array) -> Array:
         direct = rest(r[1:])
-        first = (r[0] + left[1] * direct[0] + right[-1] * direct[-1]) / (1 + jnp.sum(spread))
-        return jnp.append(first, direct + first * spread)
+        first = (r[0] + left[1] * direct[0] + right[-1] * direct[-1]) / (1 + xp.sum(spread))
+        return xp.append(first, direct + first * spread)
 
     return solve
 
@@ -60,20 +62,20 @@ def log_chain_solver(left: Array, right: Array) -> Solver:
     """The map r → m with -L m = r, with the rates, r and m all given by their logarithms, so that nothing overflows."""
     # The rate at which mass at a node goes left and never returns is the inverse of this time.
     time = _log_recurrence(_from_left(right, 0.0) - left, -left)
-    pivots = jnp.logaddexp(right, -time)
+    pivots = xp.logaddexp(right, -time)
 
     def solve(r: Array) -> Array:
         swept = _log_recurrence(_from_left(right - pivots, 0.0), r)
-        return _log_recurrence(jnp.append(left[1:], 0.0) - pivots, swept - pivots, reverse=True)
+        return _log_recurrence(xp.append(left[1:], 0.0) - pivots, swept - pivots, reverse=True)
 
     return solve
 
 
 def _from_left(values: Array, first: float) -> Array:
-    return jnp.append(first, values[:-1])
+    return xp.append(first, values[:-1])
 
 
-@jax.jit
+@traced_once
 def _eliminated(down: Array, up: Array, loss: Array) -> Array:
     """c[i] = g / (g + up[i]) with g = loss[i] + down[i] c[i-1]: the part of pivot i that never returns."""
 
@@ -87,18 +89,19 @@ def _eliminated(down: Array, up: Array, loss: Array) -> Array:
     return _orbit(apply, compose, (down, loss, down, loss + up), 1.0)
 
 
-@functools.partial(jax.jit, static_argnames="reverse")
+@functools.partial(traced_once, static_argnames="reverse")
 def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """y[i] = a[i] y[i-1] + b[i], from zero."""
     return _orbit(lambda f, y: f[0] * y + f[1], lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), 0.0, reverse)
 
 
-@functools.partial(jax.jit, static_argnames="reverse")
+@functools.partial(traced_once, static_argnames="reverse")
 def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """`_recurrence`, with every number given by its logarithm."""
+    add = np.logaddexp if on_host() else jnp.logaddexp  # there its arguments are plain floats
 
     def apply(f: Maps, y: Array) -> Array:
-        return jnp.logaddexp(f[0] + y, f[1])
+        return add(f[0] + y, f[1])
 
     return _orbit(apply, lambda f, g: (g[0] + f[0], apply(g, f[1])), (a, b), LOG_ZERO, reverse)
 
@@ -115,6 +118,11 @@ def _orbit(
     A CPU is fastest in a plain loop. On an accelerator each pass of a loop is a launch, so there the
     maps are composed in blocks, which costs about twice the arithmetic and five launches for 4096.
     """
+
+    if on_host():
+        rows = list(zip(*(part.tolist() for part in maps), strict=True))[:: -1 if reverse else 1]
+        orbit = list(itertools.accumulate(rows, lambda y, f: apply(f, y), initial=start))
+        return xp.array(orbit[:0:-1] if reverse else orbit[1:])
 
     def in_order(maps: Maps, first: Array, reverse: bool = False, unroll: int = 1) -> Array:
         return lax.scan(lambda y, f: (apply(f, y),) * 2, first, maps, reverse=reverse, unroll=unroll)[1]

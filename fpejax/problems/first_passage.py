@@ -1,10 +1,8 @@
 """When and where the process first meets an absorbing wall."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
 from fpejax.grids.chain import Cells, discretise
@@ -15,10 +13,11 @@ from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
 from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, real, row
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support, running_sum
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 
 _OUTERMOST = 5.0  # e-folds of the distance. A time that is still gathering there, at 1e30, is infinite.
@@ -79,49 +78,47 @@ def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, 
     return values, [*rules, smooth, *checks]
 
 
-@stage
+@light_stage
 def _inside(x0: Array, lo: Array, hi: Array) -> tuple[Array, Array, Array]:
     """The start, moved a negligible way inside if it is on a wall; that as an array; and a time."""
-    size = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.where(x0 == 0, 1.0, jnp.abs(x0))))
-    start = x0 + by_precision(1e-9, 1e-3) * size * jnp.sum((x0 == jnp.stack([lo, hi])) * INWARD)
-    return start, frozen(start)[None], jnp.zeros(1)
+    size = frozen(xp.where(xp.isfinite(hi - lo), hi - lo, xp.where(x0 == 0, 1.0, xp.abs(x0))))
+    start = x0 + by_precision(1e-9, 1e-3) * size * xp.sum((x0 == xp.stack([lo, hi])) * INWARD)
+    return start, frozen(start)[None], xp.zeros(1)
 
 
-@stage
+@light_stage
 def _start_rules(x0: Array, table: Table, lo: Array, hi: Array) -> list[Check]:
-    usable = (non_negative(table.noise) & jnp.isfinite(table.push)).all()
+    usable = (non_negative(table.noise) & xp.isfinite(table.push)).all()
     return [
         require((lo <= x0) & (x0 <= hi), "x0 must lie between {lo} and {hi}; got {x0}.", lo=lo, hi=hi, x0=x0),
         require(usable, "The drift or the diffusion is NaN or negative at x0 = {x0}.", x0=x0),
     ]
 
 
-@stage
+@light_stage
 def _outcome(
     meshes: tuple[Mesh, Mesh], tables: tuple[Table, Table], source: Array, support: Support, absorbing: Array, x0: Array
 ) -> tuple[tuple[Array, ...], list[Check]]:
-    walls = jnp.stack([support.lo, support.hi])
-    fine, outermost = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, jnp.isinf(walls))
-    coarse, _ = _exit(meshes[1], row(tables[1], 0), source, absorbing, jnp.isinf(walls))
-    best, gaps = fine + (fine - coarse) / 3, frozen(jnp.abs(fine - coarse) / 3)
+    walls = xp.stack([support.lo, support.hi])
+    fine, outermost = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
+    coarse, _ = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))
+    best, gaps = fine + (fine - coarse) / 3, frozen(xp.abs(fine - coarse) / 3)
     log_mean, spread, chances = (
         best[0],
         best[1],
-        jnp.exp(jnp.minimum(jnp.where(fine[2:] < -1e3, fine[2:], best[2:]), 0.0)),
+        xp.exp(xp.minimum(xp.where(fine[2:] < -1e3, fine[2:], best[2:]), 0.0)),
     )
-    lost = jnp.sum(jnp.where(absorbing, 0.0, chances)) > by_precision(1e-9, 1e-4)
+    lost = xp.sum(xp.where(absorbing, 0.0, chances)) > by_precision(1e-9, 1e-4)
     # The variance is mean²·(exp(spread) - 1), which may be small beside the rounding of the two.
-    log_variance = 2 * log_mean + spread + jnp.log(-jnp.expm1(-jnp.maximum(spread, eps())))
-    logs = jnp.stack([log_mean, log_variance])
+    log_variance = 2 * log_mean + spread + xp.log(-xp.expm1(-xp.maximum(spread, eps())))
+    logs = xp.stack([log_mean, log_variance])
     endless = lost | (outermost > 0.05) | (outermost[0] > 0.05) | (logs > np.log(np.finfo(x0.dtype).max))
-    times = jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0.0, logs)))
-    rounding = 30 * eps() * (1 + jnp.abs(log_mean))
-    errors = jnp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -jnp.expm1(-jnp.maximum(spread, eps()))])
-    error = jnp.max(jnp.append(jnp.where(endless, 0.0, errors), jnp.where(absorbing & (chances > 1e-9), gaps[2:], 0.0)))
+    times = xp.where(endless, np.inf, xp.exp(xp.where(endless, 0.0, logs)))
+    rounding = 30 * eps() * (1 + xp.abs(log_mean))
+    errors = xp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -xp.expm1(-xp.maximum(spread, eps()))])
+    error = xp.max(xp.append(xp.where(endless, 0.0, errors), xp.where(absorbing & (chances > 1e-9), gaps[2:], 0.0)))
     gone, limit = (x0 == walls) & absorbing, by_precision(2e-3, 2e-2)
-    values = jnp.where(
-        gone.any(), jnp.append(jnp.zeros(2), gone), jnp.append(times, jnp.where(absorbing, chances, 0.0))
-    )
+    values = xp.where(gone.any(), xp.append(xp.zeros(2), gone), xp.append(times, xp.where(absorbing, chances, 0.0)))
     return tuple(values), [
         verify(
             Status.UNRESOLVED,
@@ -144,27 +141,27 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)
-    first, lags = stay.inside(everywhere), discretise(mesh, table, stay.exits).lags
+    first, lags = stay.inside(everywhere), discretise(mesh, table, stay.exits, cells=cells).lags
     # The source of the second moment is M times the first.
     inflow = (
-        jnp.roll(lag, shift) * jnp.exp(jnp.minimum(jnp.roll(first, shift) - first, 50))
+        xp.roll(lag, shift) * xp.exp(xp.minimum(xp.roll(first, shift) - first, 50))
         for lag, shift in zip(lags, (-1, 1), strict=True)
     )
     second = stay.inside(
-        stay.solve(stay.inside(first + jnp.log(jnp.maximum(1 - lags.left - lags.right + sum(inflow), 1e-3))))
+        stay.solve(stay.inside(first + xp.log(xp.maximum(1 - lags.left - lags.right + sum(inflow), 1e-3))))
     )
-    totals = logsumexp(jnp.stack([first, second]), axis=1)
+    totals = xp.logsumexp(xp.stack([first, second]), axis=1)
 
     # An end is cut short if it is at infinity, or if the lump at it takes long to mix.
-    mixing = -jnp.stack([stay.left[1], stay.right[-2]]) - 2 * jnp.log(mesh.lengths[ENDS])
+    mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
     cut = open_ends | (
         (mesh.gaps > 0)
         & ~absorbing
-        & (mixing > np.log(1e-6) + jnp.minimum(totals[0], -stay.left[source] - 2 * jnp.log(mesh.lengths[source])))
+        & (mixing > np.log(1e-6) + xp.minimum(totals[0], -stay.left[source] - 2 * xp.log(mesh.lengths[source])))
     )
-    along = running_sum(jnp.append(0.0, mesh.lengths))
+    along = running_sum(xp.append(0.0, mesh.lengths))
     far = (cut[0] & (along < _OUTERMOST)) | (cut[1] & (along > along[-1] - _OUTERMOST))
-    far &= jnp.abs(along - along[source]) > 2 * _OUTERMOST
-    outermost = jnp.sum(jnp.where(far, jnp.exp(jnp.stack([first, second]) - totals[:, None]), 0.0), axis=1)
-    chances = jnp.where(stay.exits, everywhere[ENDS], -1e4)
-    return jnp.concatenate([totals[:1], np.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)
+    far &= xp.abs(along - along[source]) > 2 * _OUTERMOST
+    outermost = xp.sum(xp.where(far, xp.exp(xp.stack([first, second]) - totals[:, None]), 0.0), axis=1)
+    chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
+    return xp.concatenate([totals[:1], np.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)

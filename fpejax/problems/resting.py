@@ -1,6 +1,5 @@
 """The stationary density of a model at one instant, in closed form or on the chain."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,9 +16,10 @@ from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import by_precision, frozen, row
 from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.numerics.tridiagonal import LOG_ZERO
 
 _NONE = "The model has no stationary density"
@@ -51,7 +51,7 @@ def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     return density, [*checks, smooth]
 
 
-@stage
+@light_stage
 def _as_array(t: Array) -> Array:
     return t[None]
 
@@ -68,7 +68,7 @@ def _closed_form(now: Snapshot, *, cure: str) -> tuple[Density, list[Check]]:
     return density, [require(frozen(density)._exists(), message, **values)]
 
 
-@stage
+@light_stage
 def _on_mesh(
     meshes: tuple[Mesh, Mesh],
     tables: tuple[Table, Table],
@@ -80,22 +80,22 @@ def _on_mesh(
     cure: str,
 ) -> tuple[Density, list[Check]]:
     """On a ring there is no `center`. With a reset, `absorbing` is given, and `source` is its node on the coarse mesh."""
-    open_ends = jnp.isinf(jnp.stack([support.lo, support.hi]))
-    walls = jnp.zeros(2, bool) if absorbing is None else absorbing
+    open_ends = xp.isinf(xp.stack([support.lo, support.hi]))
+    walls = xp.zeros(2, bool) if absorbing is None else absorbing
 
     def normalised(mesh: Mesh, table: Table, node: Array) -> tuple[TableDensity, Cells, Array]:
-        cells, lost = Cells.of(mesh, row(table, 0)), jnp.zeros(())
+        cells, lost = Cells.of(mesh, row(table, 0)), xp.zeros(())
         if center is None:
             logs = _round_ring(mesh, cells)
         elif absorbing is None:
             logs = log_rest(mesh, cells, center)
         else:
             logs, lost = _with_reset(mesh, cells, node, absorbing, open_ends)
-        logs -= frozen(jnp.max(logs + jnp.log(mesh.spacing)))
+        logs -= frozen(xp.max(logs + xp.log(mesh.spacing)))
         holds = (cells.powers > 0) & ~walls
-        tails = Tails(mesh.nodes[ENDS], jnp.where(holds, mesh.gaps, 0.0), jnp.where(holds, cells.powers, 1.0))
+        tails = Tails(mesh.nodes[ENDS], xp.where(holds, mesh.gaps, 0.0), xp.where(holds, cells.powers, 1.0))
         density = TableDensity(
-            mesh.nodes, mesh.spacing, logs, open_ends, walls & (mesh.gaps == 0), tails, center is None
+            mesh.nodes, mesh.spacing, logs, xp.zeros(()), open_ends, walls & (mesh.gaps == 0), tails, center is None
         )
         return density.normalised(), cells, lost
 
@@ -105,15 +105,15 @@ def _on_mesh(
     )
     mesh, still = frozen((meshes[0], density))
     # The mass in an e-fold of the distance, at an end that lets nothing rest there.
-    level = still.logs + jnp.log(mesh.spacing)
+    level = still.at_nodes() + xp.log(mesh.spacing)
     leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(
         level[ENDS] < np.log(layout.negligible())
     )
-    masses = frozen(meshes[1].volumes() * jnp.exp(rough.at_nodes()))
+    masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
-    exists = jnp.isfinite(still.logs.max()) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
-    error = jnp.sum(masses * jnp.abs(jnp.expm1(jnp.clip(still.logs[::2] - rough.logs, -1, 1)))) / 3
-    error += jnp.sum(jnp.abs(still._lumps(still.tails) - rough._lumps(rough.tails)))
+    exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
+    error = xp.sum(masses * xp.abs(xp.expm1(xp.clip(still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm), -1, 1)))) / 3
+    error += xp.sum(xp.abs(still._lumps(still.tails) - rough._lumps(rough.tails)))
     reason = (
         "on this ring: the diffusion must be positive all round"
         if center is None
@@ -138,24 +138,24 @@ def _on_mesh(
 
 def _round_ring(mesh: Mesh, cells: Cells) -> Array:
     """ln p, from the time that mass which leaves the first node spends elsewhere before it returns."""
-    stay, free = Stay.of(mesh, cells, jnp.ones(2, bool)), Stay.of(mesh, cells, jnp.zeros(2, bool))
-    leaving = jnp.stack([free.right[0], free.left[-1]]) + jnp.log(free.volumes[ENDS])
-    times = stay.solve(jnp.full(mesh.cells + 1, LOG_ZERO).at[np.array([1, -2])].set(leaving))
-    return (times - jnp.log(stay.volumes)).at[ENDS].set(0.0)
+    stay, free = Stay.of(mesh, cells, xp.ones(2, bool)), Stay.of(mesh, cells, xp.zeros(2, bool))
+    leaving = xp.stack([free.right[0], free.left[-1]]) + xp.log(free.volumes[ENDS])
+    times = stay.solve(xp.full(mesh.cells + 1, LOG_ZERO).at[np.array([1, -2])].set(leaving))
+    return (times - xp.log(stay.volumes)).at[ENDS].set(0.0)
 
 
 def _with_reset(mesh: Mesh, cells: Cells, node: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
     """ln p for `TableDensity`, from the time spent between two resets; and the chance that there is no second one."""
     stay, x = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends)), mesh.nodes
     times, walls = stay.from_node(node), absorbing & (mesh.gaps == 0)
-    distances = jnp.where(walls[:, None], jnp.stack([x[1:-1] - x[0], x[-1] - x[1:-1]]), 1.0)
-    inner = (times - jnp.log(stay.volumes))[1:-1] - jnp.log(distances).sum(axis=0)
+    distances = xp.where(walls[:, None], xp.stack([x[1:-1] - x[0], x[-1] - x[1:-1]]), 1.0)
+    inner = (times - xp.log(stay.volumes))[1:-1] - xp.log(distances).sum(axis=0)
     outer = (
         inner[ENDS] + (inner[ENDS] - inner[np.array([1, -2])]) * mesh.lengths[ENDS] / mesh.lengths[np.array([1, -2])]
     )
     # A reflecting end has a value of its own, to which the other wall's distance applies too.
-    own = (times - jnp.log(stay.volumes))[ENDS] - jnp.where(walls[::-1], jnp.log(x[-1] - x[0]), 0.0)
-    outer = jnp.where(stay.exits, outer, own)
-    return jnp.concatenate([outer[:1], inner, outer[1:]]), jnp.sum(
-        jnp.where(stay.exits & ~absorbing, jnp.exp(times[ENDS]), 0.0)
+    own = (times - xp.log(stay.volumes))[ENDS] - xp.where(walls[::-1], xp.log(x[-1] - x[0]), 0.0)
+    outer = xp.where(stay.exits, outer, own)
+    return xp.concatenate([outer[:1], inner, outer[1:]]), xp.sum(
+        xp.where(stay.exits & ~absorbing, xp.exp(times[ENDS]), 0.0)
     )

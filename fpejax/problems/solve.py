@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
@@ -12,9 +12,10 @@ from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
-from fpejax.numerics.arrays import Array, precision
+from fpejax.numerics.arrays import Array, precision, real
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
-from fpejax.numerics.staging import is_traced, resized, round_size, stage
+from fpejax.numerics.host import xp
+from fpejax.numerics.staging import is_traced, light_stage, on_device, resized, round_size, stage
 from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times, time_checks
 from fpejax.signals import Signal, value_at
 
@@ -51,7 +52,7 @@ def solve(
     inputs, method = (model, read_initial(initial), domain), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     rows, report = _solve(inputs, ts, resized(ts, round_size(ts.size)) if rounded else ts, method)
-    density, mass, absorbed, exit_rate, walls, moments = resized(rows, ts.size) if rounded else rows
+    density, mass, absorbed, exit_rate, walls, moments = on_device(resized(rows, ts.size) if rounded else rows)
     return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label)
 
 
@@ -69,25 +70,29 @@ def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method)
         stop_at_errors(checks)
     run = method.evolve(problem)
     x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
-    return _rows(
-        run._replace(checks=[]), ts, x0, inputs[2] if isinstance(inputs[2], Interval) else None
-    ), checks + run.checks
+    walls = _known_walls(inputs[2], ts) if isinstance(inputs[2], Interval) else None
+    return _rows(run._replace(checks=[]), ts, x0, walls), checks + run.checks
 
 
 _evolve_whole = stage(_evolve)
 
 
-@stage
-def _rows(run: Evolution, ts: Array, x0: Array, domain: Interval | None) -> tuple[Any, ...]:
+@light_stage
+def _rows(run: Evolution, ts: Array, x0: Array, walls: list[Array] | None) -> tuple[Any, ...]:
     """The parts of a `Solution` that have a row for each time."""
     density = run.density if x0 is None else FromPoint.first_row(run.density, x0)
-    mass = jnp.ones(ts.size) if run.mass is None else run.mass
-    absorbed, exit_rate = (jnp.zeros((ts.size, 2)) if part is None else part for part in (run.absorbed, run.exit_rate))
-    if domain is None:
-        return density, mass, absorbed, exit_rate, None, run.moments
-    # A reflecting wall that moves carries a current, which only the density can tell.
-    walls = [
-        jnp.broadcast_to(value_at(wall, ts) if absorbs or not isinstance(wall, Signal) else jnp.inf, ts.shape)
+    mass = xp.ones(ts.size) if run.mass is None else run.mass
+    absorbed, exit_rate = (xp.zeros((ts.size, 2)) if part is None else part for part in (run.absorbed, run.exit_rate))
+    stacked = walls and xp.stack([xp.broadcast_to(wall, ts.shape) for wall in walls], axis=1)
+    return density, mass, absorbed, exit_rate, stacked, run.moments
+
+
+def _known_walls(domain: Interval, ts: Array) -> list[Array]:
+    """Where the current follows from the exit rate. A reflecting wall that moves carries one of its own."""
+    return [
+        (_positions(wall, ts) if absorbs else real(np.inf, "wall")) if isinstance(wall, Signal) else wall
         for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True)
     ]
-    return density, mass, absorbed, exit_rate, jnp.stack(walls, axis=1), run.moments
+
+
+_positions = stage(value_at)

@@ -8,17 +8,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 
 from fpejax.numerics.arrays import Array, Tree, by_precision, choose, eps, frozen, row, safe_divide
 from fpejax.numerics.checks import Check, Status, verify
-from fpejax.numerics.loops import anywhere
+from fpejax.numerics.saving import saving_loop
 from fpejax.stepping.timeline import Timeline
 
 MAX_STEPS = 16_384
-_BLOCK = 32
 
 # (state, piece, t, h) -> (the state at t + h, its error as a multiple of the tolerance)
 Step = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
@@ -72,7 +69,7 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     def running(cursor: _Cursor) -> Array:
         return (cursor.segment < timeline.outputs[rows[-1]]) & ~cursor.stalled
 
-    def advance(carry: tuple[_Cursor, Tree]) -> tuple[tuple[_Cursor, Tree], Any]:
+    def advance(carry: tuple[_Cursor, Tree]) -> tuple[tuple[_Cursor, Tree], Array, Array, Any]:
         cursor, state = carry
         i = jnp.minimum(cursor.segment, segments - 1)
         length, left = frozen(lengths[i]), 1 - cursor.share
@@ -97,31 +94,14 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
         )
         state = choose(accepted, new, state)
         slot = jnp.where(landed, slots[i + 1], timeline.ts.size)
-        return (choose(running(cursor), moved, cursor), state), (slot, error)
+        cursor = choose(running(cursor), moved, cursor)
+        return (cursor, state), running(cursor), slot, (state, error)
 
-    def maybe_advance(carry: tuple[_Cursor, Tree], _: None) -> tuple[Any, Any]:
-        idle = (jnp.array(timeline.ts.size, slots.dtype), jnp.zeros(()))
-        carry, (slot, error) = lax.cond(anywhere(running(carry[0])), advance, lambda same: (same, idle), carry)
-        return carry, (slot, (carry[1], error))
-
-    def block(outer: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, (slot, passed) = lax.scan(maybe_advance, outer[0], length=_BLOCK)
-        return carry, jax.tree.map(lambda saved, new: saved.at[slot].set(new, mode="drop"), outer[1], passed)
-
-    def unless_done(body: Callable[[Any], Any]) -> Callable[[Any, None], Any]:
-        return lambda outer, _: (lax.cond(anywhere(running(outer[0][0])), body, lambda same: same, outer), None)
-
-    def group(outer: tuple[Any, Any]) -> tuple[Any, Any]:
-        """A reverse pass stores only the first state of each block."""
-        return lax.scan(jax.checkpoint(unless_done(block), prevent_cse=False), outer, length=side)[0]
-
-    blocks = math.ceil((pace.max_steps + segments + pace.least * timeline.piece_count) / _BLOCK)
-    side = math.isqrt(blocks - 1) + 1
     start = _Cursor(jnp.array(0, slots.dtype), jnp.zeros(()), jnp.full((), jnp.inf, lengths.dtype), jnp.array(False))
-    saved = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (timeline.ts.size, *jnp.shape(leaf))), (state, jnp.zeros(()))
+    most = pace.max_steps + segments + pace.least * timeline.piece_count
+    (cursor, last), (states, errors) = saving_loop(
+        advance, running(start), (start, state), (state, jnp.zeros(())), timeline.ts.size, most
     )
-    (cursor, last), (states, errors) = lax.scan(unless_done(group), ((start, state), saved), length=side)[0]
 
     i = jnp.minimum(cursor.segment, segments - 1)
     reached = frozen(timeline.knots[i] + cursor.share * lengths[i])

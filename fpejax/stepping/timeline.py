@@ -7,7 +7,8 @@ import numpy as np
 
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.numerics.arrays import Array, frozen
-from fpejax.numerics.staging import stage
+from fpejax.numerics.host import xp
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.signals import schedule
 
 _MOST_SAMPLES = 32
@@ -83,20 +84,20 @@ _schedule = stage(schedule)
 
 
 def _within(times: Array, ts: Array) -> Array:
-    return jnp.where(times < ts[0], ts[0], jnp.where(times > ts[-1], ts[-1], times))
+    return xp.where(times < ts[0], ts[0], xp.where(times > ts[-1], ts[-1], times))
 
 
-@stage
+@light_stage
 def _cut(ts: Array, jumps: Array) -> tuple[Array, ...]:
-    order = jnp.argsort(frozen(jumps))
-    bounds = jnp.concatenate([jnp.array([-jnp.inf]), jumps[order], jnp.array([jnp.inf])])
-    times = jnp.concatenate([ts, _within(bounds[1:-1], ts)])
-    merged = jnp.argsort(frozen(times), stable=True) if jumps.size else jnp.arange(ts.size)
-    outputs = jnp.argsort(merged)[: ts.size] if jumps.size else merged
-    return bounds, jnp.argsort(order), times[merged], jnp.cumsum(merged >= ts.size)[:-1], outputs
+    order = xp.argsort(frozen(jumps), stable=True)
+    bounds = xp.concatenate([xp.array([-np.inf]), jumps[order], xp.array([np.inf])])
+    times = xp.concatenate([ts, _within(bounds[1:-1], ts)])
+    merged = xp.argsort(frozen(times), stable=True) if jumps.size else xp.arange(ts.size)
+    outputs = xp.argsort(merged)[: ts.size] if jumps.size else merged
+    return bounds, xp.argsort(order), times[merged], xp.cumsum(1 * (merged >= ts.size))[:-1], outputs
 
 
-@stage
+@light_stage
 def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
     edges = frozen(timeline.piece_edges())
     picked = np.unique(np.linspace(0, timeline.piece_count - 1, pieces).round().astype(int))
@@ -104,4 +105,4 @@ def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
     if timeline.stepwise:
         return middles
     golden = np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1  # in step with no period
-    return jnp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])
+    return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])
