@@ -45,6 +45,10 @@ class Tails(NamedTuple):
         gap = INWARD[side] * self.gaps[side]
         return safe_divide(x - (self.edges[side] - gap), gap, -1.0)
 
+    def anchors(self, otherwise: Array) -> Array:
+        """The edges that have a gap, and a harmless point for the others."""
+        return xp.where(self.gaps > 0, self.edges, frozen(otherwise))
+
     def continued(self, x: Array) -> Array:
         """ln p(x) less ln p at the nearest point between the edges."""
         right = x > self.edges[1]
@@ -202,11 +206,6 @@ class Density(Record):
         """What lies beyond the panels, if the density can have singular ends."""
         return None
 
-    def _lumps(self, tails: Tails) -> Array:
-        """The mass in the gap at each end."""
-        edges = jnp.where(tails.gaps > 0, tails.edges, frozen(self._panels().edges[self._panels().edges.size // 2]))
-        return jax.vmap(self._pdf)(edges) * tails.gaps / tails.powers
-
     def _atoms(self) -> Atoms:
         """`_rule`, with two more atoms in each gap. They stay in order."""
         (x, w), tails = self._rule(), self._tails()
@@ -216,7 +215,7 @@ class Density(Record):
         depths = np.array([_DEPTHS[::-1], _DEPTHS]) / powers
         weights = gaps / powers * np.array([_DEPTH_WEIGHTS[::-1], _DEPTH_WEIGHTS])
         inward = INWARD[:, None]
-        edges = jnp.where(gaps > 0, edges, frozen(x[np.array([[0], [-1]])]))
+        edges = tails.anchors(x[np.array([0, -1])])[:, None]
         points = (edges - inward * gaps) + inward * jnp.where(gaps > 0, gaps * jnp.exp(-depths) + tiny(), 0.0)
 
         def joined(outer: Array, inner: Array) -> Array:
@@ -232,11 +231,12 @@ class Density(Record):
     def _cdf(self, x: Array) -> Array:
         grid, tails = self._panels(), self._tails()
         nodes, weights = grid.rule()
-        masses = jnp.sum(weights * jnp.vectorize(self._pdf)(nodes), axis=-1)
+        values = jax.vmap(self._pdf)(jnp.append(nodes, jnp.zeros(0) if tails is None else tails.anchors(nodes[0, 0])))
+        masses = jnp.sum(weights * values[: nodes.size].reshape(nodes.shape), axis=-1)
         i = grid.locate(x)
         nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
         inside = running_sum(jnp.append(0.0, masses))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
-        return inside if tails is None else inside + in_gaps(tails, self._lumps(tails), x)
+        return inside if tails is None else inside + in_gaps(tails, values[-2:] * tails.gaps / tails.powers, x)
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         atoms, p = self._weighed()
@@ -273,9 +273,9 @@ class Density(Record):
         cdf, pdf = jax.vmap(self._cdf), jax.vmap(self._pdf)
         grid, tails = frozen(self._panels()), self._tails()
         table = jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]])
-        below = cdf(table)
-        lumps = jnp.zeros(2) if tails is None else self._lumps(tails)
-        total = below[-1] + lumps[1]
+        below = cdf(table if tails is None else jnp.append(table, tails.edges[1] + 2 * tails.gaps[1]))
+        total, below = below[-1], below[: table.size]
+        lumps = below[0], total - below[-1]
         target = levels * total
         i = panels.locate(jax.lax.cummax(frozen(below)), target)
         lo, hi = table[i], table[i + 1]
@@ -289,7 +289,7 @@ class Density(Record):
         x = jax.lax.scan(newton, x, length=3)[0]
         if tails is not None:
             for side, outward in enumerate((target, (1 - levels) * total)):
-                in_gap = outward < lumps[side]
+                in_gap = (outward < lumps[side]) & (tails.gaps[side] > 0)
                 depth = safe_log(jnp.where(in_gap, safe_divide(outward, lumps[side]), 1.0)) / tails.powers[side]
                 gap = INWARD[side] * tails.gaps[side]
                 x = jnp.where(in_gap, (tails.edges[side] - gap) + gap * jnp.exp(depth), x)

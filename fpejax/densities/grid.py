@@ -14,7 +14,7 @@ from fpejax.numerics.panels import Panels
 
 def volumes(nodes: Array) -> Array:
     """The width that each node stands for: the weights of the trapezoidal rule."""
-    return Mesh(nodes).volumes()
+    return Mesh(nodes, sampled=False).volumes()
 
 
 class GridDensity(Density):
@@ -38,7 +38,7 @@ class GridDensity(Density):
         return True
 
     def _mesh(self) -> Mesh:
-        return Mesh(self.nodes, self.spacing)
+        return Mesh(self.nodes, self.spacing, sampled=False)
 
     def _cubics(self, mesh: Mesh) -> tuple[Array, Array, Array]:
         """Each cell's end values and two bulges, for the density in ξ; its mass; and the factor that gives `mass`."""
@@ -57,14 +57,11 @@ class GridDensity(Density):
             start = xp.clip(start + rise, -3 * left, 3 * left + 2 * right) - rise
             end = xp.clip(end - rise, -3 * right, 3 * right + 2 * left) + rise
         masses = h * ((left + right) / 2 + (start + end) / 12)
-        scale = safe_divide(self.mass, masses.sum() + self._unscaled_lumps().sum(), 1.0) if self.smooth else 1.0
+        scale = safe_divide(self.mass, masses.sum() + self._lumps().sum(), 1.0) if self.smooth else 1.0
         return xp.stack([left, right, start, end]), masses, scale
 
-    def _unscaled_lumps(self) -> Array:
+    def _lumps(self) -> Array:
         return xp.zeros(2) if self.tails is None else self.values[ENDS] * self.tails.gaps / self.tails.powers
-
-    def _lumps(self, tails: Tails) -> Array:
-        return self._cubics(self._mesh())[2] * self._unscaled_lumps()
 
     def _pdf(self, x: Array) -> Array:
         x, mesh = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x, self._mesh()
@@ -87,7 +84,7 @@ class GridDensity(Density):
         (i, s), (cubics, masses, scale) = mesh.place(clamp(x, self.nodes)), self._cubics(mesh)
         shares = xp.stack([s - s * s / 2, s * s / 2, s * s * (6 - 8 * s + 3 * s * s) / 12, s**3 * (4 - 3 * s) / 12])
         inside = running_sum(xp.append(0.0, masses))[i] + mesh.lengths[i] * xp.sum(cubics[:, i] * shares, axis=0)
-        return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._unscaled_lumps(), x))
+        return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._lumps(), x))
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)

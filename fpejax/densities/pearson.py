@@ -150,6 +150,7 @@ class PearsonDensity(_Pearson):
         stand_in = PearsonDensity(0 * one, one, Quadratic(one, 0 * one, 0 * one, 0 * one))
         return jnp.where(exists, choose(exists, self, stand_in)._log_existing(x), jnp.nan)
 
+    @jax.jit
     def _log_existing(self, x: Array) -> Array:
         q = self._shape()
         sigma, q0, d2, disc = self._standardised()
@@ -167,6 +168,7 @@ class PearsonDensity(_Pearson):
         integral = moment_of_reciprocal(2 * q.polar(x, self.mean) / q0, ratio, disc * y * y)
         return jnp.where(inside, at_mean - jnp.log(ratio) - 2 * k * y * (y * integral), -jnp.inf)
 
+    @jax.jit
     def _panels(self) -> Panels:
         q = self._shape()
         sigma, _, d2, _ = frozen(self._standardised())

@@ -61,14 +61,14 @@ class TableDensity(Density):
 
     def _logpdf(self, x: Array) -> Array:
         x = wrap(x, self.nodes[0], self.nodes[-1]) if self.periodic else x
-        mesh, inside = Mesh(self.nodes, self.spacing), clamp(x, self.nodes)
+        mesh, inside = Mesh(self.nodes, self.spacing, sampled=False), clamp(x, self.nodes)
         return self._in_cell(mesh, *mesh.place(inside), inside) + self.tails.continued(x)
 
     def _pdf(self, x: Array) -> Array:
         return xp.exp(self._logpdf(x))
 
     def _cdf(self, x: Array) -> Array:
-        mesh, inside, (shares, _) = Mesh(self.nodes, self.spacing), clamp(x, self.nodes), bases.gauss(2)
+        mesh, inside, (shares, _) = Mesh(self.nodes, self.spacing, sampled=False), clamp(x, self.nodes), bases.gauss(2)
 
         def masses(i: Array, s: Array) -> Array:
             """Those of the first share s of some cells."""
@@ -78,10 +78,11 @@ class TableDensity(Density):
 
         i, s = mesh.place(inside)
         below = running_sum(xp.append(0.0, masses(xp.arange(mesh.cells), 1.0)))[i] + masses(i, s)
-        return below + in_gaps(self.tails, self._lumps(self.tails), x)
+        return below + in_gaps(self.tails, self.lumps(), x)
 
-    def _lumps(self, tails: Tails) -> Array:
-        return xp.exp(self.at_nodes()[ENDS]) * tails.gaps / tails.powers
+    def lumps(self) -> Array:
+        """The mass in the gap at each end."""
+        return xp.exp(self.at_nodes()[ENDS]) * self.tails.gaps / self.tails.powers
 
     @property
     def _light(self) -> bool:

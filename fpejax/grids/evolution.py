@@ -125,6 +125,7 @@ def _march(
 
         return run
 
+    from_point = start[0].masses.max() > 0.4
     run_fine = runner(grid.fine, timeline, chains and chains[0], jumps, 2)
     run_coarse = runner(*frozen((grid.coarse, timeline, chains and chains[1], jumps)), 1)
 
@@ -132,7 +133,9 @@ def _march(
         entered = jnp.where(h > 0, piece, state[2])
         fine, error = run_fine(state[0], entered > state[2], piece, t, h)
         coarse, _ = run_coarse(state[1], entered > state[2], piece, *frozen((t, h)))
-        return (fine, frozen(coarse), entered), error / tolerance
+        # The errors of a peak that is still far narrower than at the first output time are mostly smoothed away.
+        youth = jnp.sqrt(jnp.clip(safe_divide(t + h - timeline.ts[0], timeline.first_wait, 1.0), 1e-3, 1.0))
+        return (fine, frozen(coarse), entered), error / tolerance * jnp.where(from_point & ~walled, youth, 1.0)
 
     pace = Pace(
         order=4 if dt is None else 2,

@@ -79,7 +79,7 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
     times = timeline.samples()
     support = find_support(problem.model, times, problem.domain, landmarks, crossing)
     width, checks = _examine(
-        outline, landmarks[1], width, tabulate(timeline.model, times, center), frozen(support), timeline.bare()
+        outline, landmarks[1], width, tabulate(timeline.model, times, center), frozen(support), timeline.bare(), times
     )
     return Start(support, landmarks[1], width, outline, checks)
 
@@ -110,7 +110,7 @@ def _sketch(atoms: Atoms, p: Array, lo: Array, hi: Array) -> Sketch:
 
 @light_stage
 def _examine(
-    outline: Outline, center: Array, width: Array, table: Table, support: Support, timeline: Timeline
+    outline: Outline, center: Array, width: Array, table: Table, support: Support, timeline: Timeline, times: Array
 ) -> tuple[Array, list[Check]]:
     """The width, which for a point is how far it spreads by the first output time, and the checks."""
     wait = timeline.first_wait
@@ -125,10 +125,18 @@ def _examine(
     margin = xp.nan_to_num(xp.abs(xp.stack([support.first, support.last]) - walls) + eps() * xp.abs(walls)) + tiny()
     lo, hi = xp.clip(walls - INWARD * margin, -far / 2, far / 2)
     outside = 1 - outline.between(xp.stack([lo, hi]))[0]
-    usable = non_negative(table.noise).all() & ~xp.isnan(table.push).any()
+    usable = (non_negative(table.noise) & ~xp.isnan(table.push))[:, 0]
+    finite = usable & xp.isfinite(table.noise + table.push)[:, 0]
+    failing = xp.min(xp.where(finite, np.inf, times))
     ends = {"lo": support.lo, "hi": support.hi}
     return width, [
-        require(usable, "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
+        require(usable.any(), "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
+        require(
+            finite.all() | (usable.all() & ~finite.any()),
+            "The drift or the diffusion is not finite at t = {t} (tried at the start, x = {x}). End the run before then.",
+            t=failing,
+            x=center,
+        ),
         require(outside < 0.999, "The start lies outside the domain, which runs from {lo} to {hi}.", **ends),
         verify(
             Status.TRUNCATED,

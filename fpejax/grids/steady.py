@@ -158,25 +158,30 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
         0.0,
     )
     level = xp.minimum(level + hidden - level.max(), 0.0)
-    masses = xp.softmax(level + xp.log(volumes(mesh, xp.maximum(cells.powers, 1e-3)) / mesh.spacing))
-    below, above = layout.running_sum(masses) - masses / 2, layout.running_sum(masses, True) - masses / 2
-    low, median, high = (xp.argmax(below + masses / 2 >= share) for share in (0.25, 0.5, 0.75))
+    ends_hold = xp.exp(level[ENDS]) * mesh.gaps / mesh.spacing[ENDS] / xp.maximum(cells.powers, 1e-6)
+    masses = xp.concatenate([ends_hold[:1], (xp.exp(level[:-1]) + xp.exp(level[1:])) * mesh.lengths / 2, ends_hold[1:]])
+    masses /= masses.sum()
+    below, above = layout.running_sum(masses)[:-1], layout.running_sum(masses, True)[1:]
+    low, median, high = (xp.minimum(xp.sum(below < share), mesh.cells) for share in (0.25, 0.5, 0.75))
+    center = x[median] if absorbing is None else scale.center
     width = xp.maximum(x[high] - x[low], mesh.volumes()[median])
+    # Most of the mass may lie against a singular end, and then says nothing of the scale elsewhere.
+    width = xp.maximum(
+        width, xp.where(xp.min(xp.abs(x[median] - scale.poles)) < 10 * width, xp.min(xp.abs(center - scale.poles)), 0.0)
+    )
 
     # The sixth root of the smaller tail moves evenly for a fourth-order scheme. Nothing is singular at a wall.
     floor = xp.where(ends == reach, 1e-4, 0.0)
     roots = (below + floor[0]) ** (1 / 6), (above + floor[1]) ** (1 / 6)
-    need = xp.where(below[1:] < 0.5, xp.diff(roots[0]), -xp.diff(roots[1]))
+    need = xp.maximum(xp.diff(roots[0]), -xp.diff(roots[1]))
     # What lies between the bulk and an absorbing wall, or between two peaks, matters however little mass it holds.
     leads_out = xp.zeros(2, bool) if absorbing is None else absorbing
-    weight = xp.minimum(
-        xp.where(leads_out[0], 1.0, below + masses / 2), xp.where(leads_out[1], 1.0, above + masses / 2)
-    )
+    weight = xp.minimum(xp.where(leads_out[0], 1.0, below), xp.where(leads_out[1], 1.0, above))
     slope = cells.rise / mesh.lengths
     bends = xp.sqrt(xp.abs(xp.gradient(slope)) * mesh.lengths) * xp.sqrt(weight[:-1])
-    need = smoothed(xp.abs(need) + bends * xp.minimum(0.1, safe_divide(1.0, bends.sum())))
+    need = smoothed(need + bends * xp.minimum(0.1, safe_divide(1.0, bends.sum())))
 
-    following = Scale(x[median] if absorbing is None else scale.center, width, scale.poles)
+    following = Scale(center, width, scale.poles)
     lengths = following.mesh(x, mesh.gaps > 0).lengths
     along = layout.running_sum(lengths)
     spread = lengths / (10 + xp.abs(along - along[xp.minimum(median, mesh.cells - 1)]))
@@ -184,7 +189,9 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
     poles = xp.where(mesh.gaps > 0, scale.poles, 0.0)
     gap = rounding_gap(
         poles,
-        xp.minimum(xp.abs(x - poles[:, None]) @ masses, xp.where(leads_out, xp.abs(scale.center - poles), np.inf)),
+        xp.minimum(
+            xp.abs(x[1:] - poles[:, None]) @ masses[1:-1], xp.where(leads_out, xp.abs(scale.center - poles), np.inf)
+        ),
     )
     limits = xp.where(gap > mesh.gaps, poles + INWARD * gap, limits)
     new = following.mesh(equidistributed(mesh, need, mesh.cells, limits), mesh.gaps > 0)

@@ -33,8 +33,8 @@ _MOST_PASSES = 8
 _EVEN = 4  # the search ends when no cell needs more than this many times the average
 _TAIL_SHARE = 0.007  # nodes for each e-fold of a tail, against 1 for the bulk; ln p needs them
 _EVEN_SHARE = 0.1  # of the nodes, spread evenly in ξ, for the gaps between peaks and the way to a singular end
-_TRAVEL_SHARE = 0.25  # nodes for each width that a peak travels, against about 2 for the peak itself
-_MOST_TRAVEL = 3  # times the nodes that all else gets
+_TRAVEL_SHARE = 0.35  # nodes for each width that a peak travels, against about 2 for the peak itself
+_MOST_TRAVEL = 8  # times the nodes that all else gets
 
 
 def monitor(tail_mass: Array) -> Array:
@@ -205,11 +205,13 @@ def _look(last: Survey, tables: Table, plan: _Plan) -> tuple[tuple[Survey, Surve
     masses = xp.concatenate([first[None], later]).T
     peclet = xp.abs(cells.rise)[plan.rows].T
     below, above = _tails(last, masses)
+    # The rough run smears a narrow peak widely, so only the middle of what it shows is on the true path.
+    core = masses * xp.minimum(4 * xp.minimum(below, above), 1.0) ** 3
     seen = last._replace(
         masses=masses,
         below=below,
         above=above,
-        travel=xp.max(plan.weights[1:] * xp.sqrt(peclet * (masses[:-1, 1:] + masses[1:, 1:]) / 2), axis=1),
+        travel=xp.max(plan.weights[1:] * xp.sqrt(peclet * (core[:-1, 1:] + core[1:, 1:]) / 2), axis=1),
         nearest=_nearest(last, masses, tables, plan),
     )
     deepest = by_precision(1e-50, 1e-18)
@@ -233,7 +235,10 @@ def without_spikes(mesh: Mesh, table: Table) -> Table:
 def _tails(seen: Survey, masses: Array) -> tuple[Array, Array]:
     """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
     nodes, lengths = seen.mesh.nodes, xp.pad(seen.mesh.lengths, 1, mode="edge")[:, None]
-    on_right = masses * safe_divide(lengths[1:], lengths[:-1] + lengths[1:])
+    share = safe_divide(lengths[1:], lengths[:-1] + lengths[1:])
+    on_right = masses * share.at[ENDS].set(
+        xp.where(seen.mesh.gaps > 0, np.array([0.0, 1.0]), 0.5)[:, None]
+    )  # a lump lies outside
     below, above = layout.running_sum(masses) - on_right, layout.running_sum(masses, reverse=True) - (masses - on_right)
     width = nodes[xp.argmax(below > 0.75, axis=0)] - nodes[xp.argmax(below > 0.25, axis=0)]
 

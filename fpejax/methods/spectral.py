@@ -15,6 +15,7 @@ from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity, noise_floor
 from fpejax.grids.implicit import deepest_log_mass
+from fpejax.grids.placing import Scale
 from fpejax.grids.start import sampled
 from fpejax.grids.survey import Survey, survey
 from fpejax.grids.table import Table, table_at, tabulate_pieces
@@ -179,7 +180,8 @@ def _conclude(
     q = jnp.where(at_ends(absorbing, x.size), 0.0, masses / basis.weights)
     terms, mass = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights
     counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < jnp.exp(deepest_log_mass()))
-    error = jnp.where(counts, _series_error(terms), 0.0)
+    faded = jnp.where(from_point, _faded_error(terms, chart, seen and seen.scale, fourier), 0.0)
+    error = jnp.where(counts, jnp.fmax(_series_error(terms), faded), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
         error.max() <= by_precision(1e-5, 1e-3),
@@ -219,6 +221,29 @@ def _noise(terms: Array) -> Array:
     """The size of the last terms of each row's series, which is that of its error."""
     size = frozen(jnp.abs(terms).max(axis=2))
     return size[:, -max(size.shape[1] // 16, 2) :].max(axis=1)
+
+
+def _fade(terms: int) -> Array:
+    return jnp.exp(-36 * jnp.linspace(0, 1, terms) ** 12)
+
+
+def _faded_error(terms: Array, chart: Chart, scale: Scale | None, fourier: bool) -> Array:
+    """What each row still lacks of the terms that a start from a point was faded by.
+
+    The series cannot show that by its last terms, which the fading has removed too.
+    """
+    size, fade = frozen(jnp.abs(terms).max(axis=2)), _fade(terms.shape[1])
+    # A term that the density still holds is too small by the fading, unless the model has built it anew.
+    lacking = jnp.max(size * jnp.minimum(1 / (fade + 1e-30) - 1, 10), axis=1) / size.max(axis=1) / 100
+    if scale is None:
+        return lacking
+    # Diffusion damps each term by the first output time, by when the point has spread to `width`.
+    chart = frozen(chart)
+    wavenumber = np.pi if fourier else 1 / jnp.sqrt(jnp.maximum(1 - chart.xi(scale.center) ** 2, 1e-4))
+    damping = (jnp.arange(fade.size) * wavenumber * scale.width / chart.stretch(scale.center)) ** 2 / 2
+    return jnp.maximum(
+        lacking, jnp.where(jnp.arange(len(terms)) == 1, jnp.max((1 - fade) * jnp.exp(-damping)) / 10, 0.0)
+    )
 
 
 def _series_error(terms: Array) -> Array:
@@ -291,7 +316,7 @@ def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, point
         # The weights that interpolate at x0 act on every smooth function as the point does.
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
-        fade = jnp.exp(-36 * jnp.linspace(0, 1, len(basis.to_terms)) ** 12)[:, None, None]
+        fade = _fade(len(basis.to_terms))[:, None, None]
         return jax.vmap(bases.evaluate, (2, None, None))(jnp.asarray(fade * basis.to_terms), chart.xi(x0), fourier)
     x = chart.x(basis.nodes)
     masses = sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights

@@ -15,6 +15,7 @@ from jax import Array
 from fpejax.models.base import Model, just_before
 from fpejax.models.domains import Interval
 from fpejax.numerics.arrays import by_precision
+from fpejax.numerics.checks import Check
 from fpejax.signals import Signal, value_at
 
 
@@ -35,6 +36,9 @@ class Walled(Model):
         self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
         self.lo, self.hi = (domain.lo if moving[0] else ends[0]), (domain.hi if moving[1] else ends[1])
         self.anchor = None if not any(moving) else int(not moving[1])
+
+    def checks(self, times: Array | None = None) -> list[Check]:
+        return []  # those of the model and of the domain are made before they are joined
 
     def walls(self, t: Array) -> Array:
         return jnp.stack([value_at(self.lo, t), value_at(self.hi, t)])

@@ -28,12 +28,18 @@ class Mesh(eqx.Module):
     lengths: Array  # of the cells, in ξ
     points: Array  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
 
-    def __init__(self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None) -> None:
+    def __init__(
+        self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None, sampled: bool = True
+    ) -> None:
+        """A mesh that is not `sampled` has no Gauss points, which a density does not need."""
         self.nodes = nodes
         self.spacing = xp.ones_like(nodes) if spacing is None else spacing
         self.gaps = xp.zeros(2) if gaps is None else gaps
         self.growth = frozen(xp.log(self.spacing[1:] / self.spacing[:-1]))
         self.lengths = xp.diff(nodes) / (self.spacing[:-1] * _relative_rise(self.growth))
+        if not sampled:
+            self.points = nodes
+            return
         inner = _between(nodes[:-1], nodes[1:], self.growth, (0.5 + np.array([[-1], [1]]) / np.sqrt(12)))
         self.points = xp.concatenate([nodes, inner.ravel()])
 

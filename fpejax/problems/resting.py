@@ -112,8 +112,13 @@ def _on_mesh(
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
-    error = xp.sum(masses * xp.abs(xp.expm1(xp.clip(still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm), -1, 1)))) / 3
-    error += xp.sum(xp.abs(still._lumps(still.tails) - rough._lumps(rough.tails)))
+    error = (
+        xp.sum(
+            masses * xp.abs(xp.expm1(xp.clip(still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm), -1, 1)))
+        )
+        / 3
+    )
+    error += xp.sum(xp.abs(still.lumps() - rough.lumps()))
     reason = (
         "on this ring: the diffusion must be positive all round"
         if center is None

@@ -1,5 +1,7 @@
 """Every method under jit, vmap and two derivatives and lowered for CUDA."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -60,9 +62,10 @@ def test_derivatives_match_differences_beside_an_invalid_member(name):
 
 
 @pytest.mark.parametrize("name", ["Moments", "Moments, general", "PDEM", "FiniteVolume", "Spectral", "Projection"])
-def test_a_gradient_lowers_for_cuda_without_a_callback(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_a_gradient_lowers_for_cuda_without_a_callback(name):
     program = jax.jit(jax.value_and_grad(response(name), has_aux=True)).trace(POINT)
     text = program.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text and "lapack" not in text
+    products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
+    assert [line for line in products if "HIGHEST" not in line] == []  # a card would round float32 to 10 bits

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from bench.replay import run_as_cuda
 from fpejax.numerics import special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
@@ -13,21 +14,19 @@ def generator(left, right):
     return np.diag(right[:-1], -1) + np.diag(left[1:], 1) - np.diag(left + right)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_chain_solves_and_their_transposes_keep_relative_accuracy(backend, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    left, right, source = 10 ** np.random.default_rng(0).uniform(-8, 8, (3, 13))
+@pytest.mark.parametrize("as_cuda", [False, True])
+def test_chain_solves_and_their_transposes_keep_relative_accuracy(as_cuda):
+    left, right, source = 10 ** np.random.default_rng(0).uniform(-8, 8, (3, 37))
     with mpmath.workdps(60):
         off = mpmath.matrix(np.diag(right[:-1], -1) + np.diag(left[1:], 1))
         matrix = mpmath.diag([1 + mpmath.mpf(a) + b for a, b in zip(left, right, strict=True)]) - off
         exact = [np.array(mpmath.lu_solve(m, source), float).ravel() for m in (matrix, matrix.T)]
 
-    @jax.jit
     def both(source):
         solved, transposed = jax.vjp(tridiagonal.chain_solver(left, right), source)
         return solved, *transposed(source)
 
-    np.testing.assert_allclose(both(source), exact, rtol=1e-12)
+    np.testing.assert_allclose(run_as_cuda(both, source) if as_cuda else jax.jit(both)(source), exact, rtol=1e-12)
 
 
 def test_the_exponential_at_uneven_times():
