@@ -16,7 +16,7 @@ _MOST_BULGE = 0.05  # more than the curvature of ln p across any cell that resol
 
 
 class TableDensity(Density):
-    """ln p + `log_norm` is the cubic, in the coordinate of the mesh, through the `logs` at the four nearest nodes.
+    """ln p + `log_norm` is the cubic, in the coordinate of its cell, through the `logs` at the four nearest nodes.
 
     At an absorbing wall p falls to zero, so there the table holds ln(p/y), with y the distance from the wall.
     """
@@ -47,12 +47,10 @@ class TableDensity(Density):
 
     def _in_cell(self, mesh: Mesh, i: Array, s: Array, x: Array) -> Array:
         first = xp.clip(i - 1, 0, mesh.cells - 3)
-        a, b, c = (mesh.lengths[first + k] for k in range(3))
-        knots = xp.stack([0 * a, a, a + b, a + b + c])
-        at = xp.where(i > first, a, 0.0) + xp.where(i > first + 1, b, 0.0) + s * mesh.lengths[i]
-        cubic = xp.stack([self.logs[first + k] for k in range(4)]) - self.logs[i]
+        four = xp.stack([first + k for k in range(4)])
+        knots, cubic = mesh.share(i, self.nodes[four]), self.logs[four] - self.logs[i]
         for order in (1, 2, 3):  # Neville's scheme
-            share = safe_divide(at - knots[:-order], knots[order:] - knots[:-order])
+            share = safe_divide(s - knots[:-order], knots[order:] - knots[:-order])
             cubic = cubic[:-1] + share * (cubic[1:] - cubic[:-1])
         # Beside a jump the cubic overshoots, and the chord serves.
         rise = self.logs[i + 1] - self.logs[i]

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.arrays import eps, frozen, safe_divide
 from fpejax.numerics.host import traced_once, xp
 
 ENDS = np.array([0, -1])
@@ -69,9 +69,14 @@ class Mesh(eqx.Module):
     def place(self, x: Array) -> tuple[Array, Array]:
         """The cell and the share s of a point between the outer nodes."""
         cell = panels.locate(self.nodes, x)
+        return cell, self.share(cell, x)
+
+    def share(self, cell: Array, x: Array) -> Array:
+        """The s of a point in the coordinate of a cell, which runs on smoothly beyond that cell."""
         left, right, growth = self.nodes[cell], self.nodes[cell + 1], self.growth[cell]
         linear, even = safe_divide(x - left, right - left), xp.abs(growth) < 1e-12
-        return cell, xp.where(even, linear, xp.log1p(linear * xp.expm1(growth)) / xp.where(even, 1.0, growth))
+        rise = xp.maximum(linear * xp.expm1(growth), eps() - 1)
+        return xp.where(even, linear, xp.log1p(rise) / xp.where(even, 1.0, growth))
 
     def halved(self) -> "Mesh":
         """The mesh with a node in the middle of each cell."""

@@ -106,6 +106,9 @@ def _on_mesh(
     mesh, still = frozen((meshes[0], density))
     # The mass in an e-fold of the distance, at an end that lets nothing rest there.
     level = still.at_nodes() + xp.log(mesh.spacing)
+    outer = still.at_nodes()[ENDS] + safe_log(
+        xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
+    )
     leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(
         level[ENDS] < np.log(layout.negligible())
     )

@@ -1,0 +1,107 @@
+"""An audit of random problems with exact answers"""
+
+import collections
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import fpejax as fp
+from bench import exact
+from bench.exact import Law, Problem
+
+COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
+PROBLEMS = 1000
+# Errors are counted in units of what the manual promises: these, and five times as much in float32.
+_BULK, _TAIL = 2e-3, 2e-2
+_WRONG = 2  # units. An estimate of an error is no sharper than this.
+
+
+def _miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) -> float:
+    """The largest of the errors in the mean, in the variance, and in L1 over a hundred bins of equal mass."""
+    errors = [
+        abs(units.u(float(mean)) - law.mean) / law.variance**0.5,
+        abs(variance / units.length**2 / law.variance - 1),
+    ]
+    if law.cdf is not None and law.ppf is not None:
+        x = units.x(law.ppf(np.arange(1, 100) / 100)).astype(variance.dtype).astype(float)
+        # Bins within rounding of a singular end cannot be stated.
+        rounding = 1e3 * np.finfo(variance.dtype).eps * abs(x / units.length) + 1e-25
+        x = x[np.minimum(abs(units.u(x)), abs(units.u(x) - 1)) > rounding]
+        below = np.asarray(density.cdf(x), float)
+        gaps = (below if units.length > 0 else 1 - below) - law.cdf(units.u(x))
+        errors.append(np.abs(np.diff(gaps, prepend=0, append=0)).sum())
+    return float(np.max(errors)) / _BULK
+
+
+def _evolution(problem: Problem, method: Any) -> float:
+    units, upper = problem.units, int(problem.units.length > 0)
+    ts, start = units.time * np.append(0, problem.times), fp.Point(units.x(problem.start))
+    sol = fp.solve(problem.model, ts, method, initial=start, domain=problem.domain)
+    errors, (early, late) = [0.0], (-20, -100) if jax.config.jax_enable_x64 else (-10, -25)
+    means, variances = (np.asarray(part) for part in ((sol.mean, sol.variance) if problem.law else (ts, ts)))
+    for i, s in enumerate(problem.times, 1):
+        if problem.law is not None:
+            errors.append(_miss(units, sol.density[i], means[i], variances[i], problem.law(s)))
+        if problem.exits is not None:
+            (absorbed, rate), mass = problem.exits(s), np.asarray(sol.mass)[i]
+            errors.append(abs(np.asarray(sol.absorbed)[i, upper] - absorbed) / max(absorbed, 1) / _BULK)
+            if rate * s > np.exp(early) * mass and rate * s > np.exp(late):
+                errors.append(abs(np.asarray(sol.exit_rate)[i, upper] * units.time / rate - 1) / _TAIL)
+    return float(np.max(errors))
+
+
+def _rest(problem: Problem) -> float:
+    assert problem.rest is not None
+    density = fp.stationary(problem.model, domain=problem.domain)
+    return _miss(problem.units, density, density.mean, np.asarray(density.variance), problem.rest)
+
+
+def _passage(problem: Problem) -> float:
+    assert problem.passage is not None
+    units, (domain, time, chance) = problem.units, problem.passage
+    result = fp.first_passage(problem.model, units.x(problem.start), domain)
+    upper = result.p_right if units.length > 0 else result.p_left
+    return float(np.max([abs(float(result.mean_time) / units.time / time - 1), abs(float(upper) - chance)])) / _BULK
+
+
+QUESTIONS: dict[str, tuple[Callable[[Problem], Any], Callable[[Problem], float]]] = {
+    "FiniteVolume": (lambda problem: True, lambda problem: _evolution(problem, fp.FiniteVolume())),
+    "Spectral": (lambda problem: problem.plain, lambda problem: _evolution(problem, fp.Spectral())),
+    "stationary": (lambda problem: problem.rest, _rest),
+    "first_passage": (lambda problem: problem.passage, _passage),
+}
+
+
+def verdicts(question: str, double: bool, seeds: Iterable[int]) -> Iterator[tuple[int, str, str]]:
+    """For each problem that the question fits: its seed; "right", "flagged", "falsely flagged" or "wrong"; and why."""
+    applies, ask = QUESTIONS[question]
+    for seed in seeds:
+        with jax.enable_x64(double), warnings.catch_warnings(record=True, action="always") as caught:
+            if not applies(problem := exact.draw(seed)):
+                continue
+            try:
+                error, complaints = ask(problem) / (1 if double else 5), []
+            except ValueError as refusal:
+                error, complaints = np.inf, [str(refusal)]
+        complaints += [str(warning.message) for warning in caught if warning.category is fp.AccuracyWarning]
+        verdict = (
+            ("falsely flagged" if error <= 1 else "flagged") if complaints else "right" if error <= _WRONG else "wrong"
+        )
+        yield seed, verdict, " ".join([f"{error:.3g} times the promised error.", *complaints])
+
+
+def rows() -> Iterator[list[str]]:
+    for double in (True, False):
+        for question in QUESTIONS:
+            counts: collections.Counter[str] = collections.Counter()
+            for seed, verdict, why in verdicts(question, double, range(PROBLEMS)):
+                counts[verdict] += 1
+                if verdict == "wrong":
+                    print(f"{question} is silently wrong on problem {seed}: {why}", file=sys.stderr)
+            flagged = counts["flagged"] + counts["falsely flagged"]
+            numbers = counts.total(), counts["right"], flagged, counts["falsely flagged"], counts["wrong"]
+            yield [f"`{question}`", "float64" if double else "float32", *map(str, numbers)]
