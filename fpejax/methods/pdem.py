@@ -1,7 +1,6 @@
 """The paper's partial difference equation method."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,12 +13,14 @@ from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
-from fpejax.numerics import loops
-from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, precision, setting
+from fpejax.numerics import bands, loops, panels
+from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, setting
 from fpejax.numerics.checks import Check, Status, require, verify
 
 _LOST_MASS = 1e-3
-_LEAP = 4  # steps that are taken at once while the model is constant
+_MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a batch
+# Multiply-adds that squaring may spend to spare one node one step. A GPU does 200 in that node's loads.
+_DENSE_WORK = 1000
 
 
 class PDEM(Method):
@@ -75,23 +76,22 @@ class PDEM(Method):
         elapsed = (ts - ts[0]) / self.dt
         whole = jnp.floor(frozen(elapsed) + slack).astype(int)
         jumps = jnp.ceil(frozen(problem.timeline.piece_edges()[1:-1] - ts[0]) / self.dt - slack).astype(int)
-        knots = jnp.sort(jnp.concatenate([whole, jnp.minimum(jumps, whole[-1])]))
         checks = self._stability(problem)
         message = f"The run needs more than max_steps = {self.max_steps} steps. Use a larger dt or max_steps."
         checks.append(verify(Status.UNFINISHED, jnp.max(jnp.diff(elapsed), initial=0) < self.max_steps, message))
         allowed = functools.reduce(jnp.logical_and, (check.holds for check in checks))
 
-        def segment(p: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            p = _advance(stencil, p, ends[0], jnp.where(loops.anywhere(allowed), ends[1] - ends[0], 0))
-            return p, p
-
-        rows = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, (knots[:-1], knots[1:]))[1]
-        rows = jnp.concatenate([start[None], rows])[jnp.searchsorted(knots, whole)]
+        wanted = jnp.where(loops.anywhere(allowed), whole, 0)
+        run = (stencil, start, wanted, jnp.minimum(jumps, wanted[-1]))
+        if stencil.suits_squaring(jumps.size + 1, ts.size):
+            rows = lax.platform_dependent(*run, cpu=_by_steps, default=_by_squaring)
+        else:
+            rows = _by_steps(*run)
         # An output time between two steps gets a last, shorter step, from which the run does not go on.
         rest = elapsed - whole
         rest -= frozen(jnp.where(jnp.abs(rest) <= slack, rest, 0.0))
-        rows += rest[:, None] * jax.vmap(lambda p, n: _change(stencil.weights(n), jnp.pad(p, 1)))(rows, whole)
-        return self._report(ts, rows, checks)
+        changes = jax.vmap(lambda p, n: bands.times(stencil.weights(n), p))(rows, whole)
+        return self._report(ts, rows + rest[:, None] * changes, changes / self.dt, checks)
 
     def _stability(self, problem: Problem) -> list[Check]:
         x, times = self._nodes()[1:-1], problem.timeline.samples(smooth=256, pieces=4096)
@@ -116,7 +116,7 @@ class PDEM(Method):
             ),
         ]
 
-    def _report(self, ts: Array, rows: Array, checks: list[Check]) -> Evolution:
+    def _report(self, ts: Array, rows: Array, rates: Array, checks: list[Check]) -> Evolution:
         x, values = self._nodes(), jnp.pad(rows[:, 1:-1], ((0, 0), (1, 1)))
         mass = self.dx * values.sum(axis=1)
         when, where = jnp.divmod(jnp.argmin(values), x.size)
@@ -140,7 +140,8 @@ class PDEM(Method):
         ]
         nodes, open_ends = jnp.asarray(x), jnp.zeros(2, bool)
         density = jax.vmap(lambda p, m: GridDensity(nodes, p, m, open_ends, smooth=False))(values, mass)
-        return Evolution(density, checks, mass, self.dx * rows[:, np.array([0, -1])])
+        absorbed, exit_rate = (self.dx * jnp.stack([part[:, 0], part[:, -1]], axis=1) for part in (rows, rates))
+        return Evolution(density, checks, mass, absorbed, exit_rate=exit_rate)
 
 
 def _terms(now: Snapshot, x: Array) -> tuple[Array, Array, Array]:
@@ -166,68 +167,40 @@ class _Stencil(eqx.Module):
         own = dt * (growth - 2 * spread / dx**2)
         return jnp.pad(left[2:], (2, 0)), jnp.pad(own[1:-1], 1), jnp.pad(right[:-2], (0, 2))
 
+    def suits_squaring(self, pieces: int, times: int) -> bool:
+        """Whether dense powers of the step would spare a GPU its launches for a fair price."""
+        nodes, steps = self.method._nodes().size, self.most_steps(times)
+        work = pieces * steps.bit_length() * nodes * (nodes + times)
+        return self.stepwise and nodes <= _MOST_DENSE_NODES and work <= _DENSE_WORK * steps
 
-def _change(weights: tuple[Array, Array, Array], padded: Array) -> Array:
-    left, own, right = weights
-    return left * padded[:-2] + own * padded[1:-1] + right * padded[2:]
-
-
-def _stepper(stencil: _Stencil, first: Array) -> Any:
-    """The weights of the ith step of a segment. Those that do not change are computed outside the loop."""
-    if not stencil.stepwise:
-        return lambda i: stencil.weights(first + i)
-    fixed = stencil.weights(first)
-    return lambda i: fixed
+    def most_steps(self, times: int) -> int:
+        """A bound on the steps of the whole run."""
+        return min((times - 1) * self.method.max_steps, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
-def _careful_step(weights: Any, i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-    """A step with Kahan's compensation: in float32 the change is often below the spacing of p."""
-    p, lost = state
-    change = _change(weights(i), jnp.pad(p, 1))
-    if precision().bits == 64:
-        return p + change, lost
-    new = p + (change + lost)
-    return new, frozen((change + lost) - (new - p))
+def _by_steps(stencil: _Stencil, start: jax.Array, outputs: jax.Array, jumps: jax.Array) -> jax.Array:
+    """p after each number of steps in `outputs`. The model jumps after each number in `jumps`."""
+    knots, bound = jnp.sort(jnp.concatenate([outputs, jumps])), stencil.method.max_steps
+
+    def segment(p: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        first, steps = span
+        if stencil.stepwise:
+            p = bands.equal_steps(stencil.weights(first), p, steps, bound)
+        else:
+            p = bands.changing_steps(stencil.weights, p, first, steps, bound)
+        return p, p
+
+    rows = lax.scan(segment, start, (knots[:-1], jnp.diff(knots)))[1]
+    return jnp.concatenate([start[None], rows])[panels.search(knots, outputs)]
 
 
-@jax.custom_jvp
-def _advance(stencil: _Stencil, p: Array, first: Array, steps: Array) -> Array:
-    """Take `steps` steps. Two buffers that write each other's interior let XLA work in place."""
-    weights, done = _stepper(stencil, first), jnp.zeros_like(steps)
-    if stencil.stepwise and precision().bits == 64:
-        leap = _composed(weights(0))
+def _by_squaring(stencil: _Stencil, start: jax.Array, outputs: jax.Array, jumps: jax.Array) -> jax.Array:
+    """The same for a model that is constant between jumps. Each piece takes every output as far as it can."""
+    edges = jnp.concatenate([outputs[:1], jumps, outputs[-1:]])
 
-        def write(target: Array, source: Array) -> Array:
-            new = sum(diagonal * source[k : k + p.size] for k, diagonal in enumerate(leap))
-            return lax.dynamic_update_slice(target, new, (_LEAP,))
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def piece(rows: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        steps = jnp.clip(outputs, *ends) - ends[0]
+        return bands.powers(stencil.weights(ends[0]), rows, steps, stencil.most_steps(outputs.size)), None
 
-        def two_leaps(_: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-            odd = write(buffers[1], buffers[0])
-            return write(buffers[0], odd), odd
-
-        padded = jnp.pad(p, _LEAP)
-        p = lax.fori_loop(0, steps // (2 * _LEAP), two_leaps, (padded, jnp.zeros_like(padded)))[0][_LEAP:-_LEAP]
-        done = steps - steps % (2 * _LEAP)
-    return lax.fori_loop(done, steps, functools.partial(_careful_step, weights), (p, jnp.zeros_like(p)))[0]
-
-
-def _composed(weights: tuple[Array, Array, Array]) -> list[Array]:
-    """The diagonals of the matrix that takes several steps at once, in fewer loads and stores."""
-
-    def once_more(_: int, diagonals: Array) -> Array:
-        padded = jnp.pad(diagonals, 1)
-        return diagonals + weights[0] * padded[2:, :-2] + weights[1] * diagonals + weights[2] * padded[:-2, 2:]
-
-    return list(lax.fori_loop(0, _LEAP, once_more, jnp.zeros((2 * _LEAP + 1, weights[0].size)).at[_LEAP].set(1.0)))
-
-
-@_advance.defjvp
-def _advance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The same steps in a loop of bounded length, which can be checkpointed and run backwards."""
-    first, steps = primals[2:]
-
-    def run(stencil: _Stencil, p: Array) -> Array:
-        step = functools.partial(_careful_step, _stepper(stencil, first))
-        return loops.repeat(step, (p, jnp.zeros_like(p)), steps, stencil.method.max_steps)[0]
-
-    return jax.jvp(run, primals[:2], tangents[:2])
+    return lax.scan(piece, jnp.tile(start, (outputs.size, 1)), (edges[:-1], edges[1:]))[0]

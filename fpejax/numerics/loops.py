@@ -1,5 +1,6 @@
 """Loops that can be batched, and differentiated in both modes."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from fpejax.numerics.arrays import Array, Tree, choose, frozen
+
+_BRANCHING = 16  # each level of checkpoints stores this many states, and repeats the forward pass once
+_SHORTEST_STRETCH = 16  # below this, a branch costs more than the steps that it could skip
+_LONGEST_STRETCH = 256  # the states of one stretch should stay in a CPU's cache
 
 
 @jax.custom_batching.custom_vmap
@@ -27,19 +32,38 @@ def when(active: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.cond(anywhere(active), lambda old: choose(active, change(old), old), lambda old: old, state)
 
 
-def repeat(step: Callable[[Array, Tree], Tree], state: Tree, times: Array, bound: int) -> Tree:
-    """Apply `step(index, state)` `times` ≤ `bound` times. A reverse pass stores about 2·√bound states."""
-    side = math.isqrt(max(bound - 1, 0)) + 1
+def stretch(bound: int) -> int:
+    """The most steps that `in_stretches` asks for at once."""
+    return min(bound, max(_SHORTEST_STRETCH, min(math.ceil(bound / _BRANCHING), _LONGEST_STRETCH)))
 
-    @jax.checkpoint
-    def masked(state: Tree, index: Array) -> tuple[Tree, None]:
-        return choose(index < times, step(index, state), state), None
 
-    @jax.checkpoint
-    def block(state: Tree, start: Array) -> tuple[Tree, None]:
-        return when(start < times, lambda old: lax.scan(masked, old, start + jnp.arange(side))[0], state), None
+def in_stretches(
+    advance: Callable[[Tree, jax.Array, jax.Array], Tree], state: Tree, steps: jax.Array, bound: int
+) -> Tree:
+    """Take `steps` ≤ `bound` steps by calls of `advance(state, done, count)`, with count ≤ `stretch(bound)`.
 
-    return lax.scan(block, state, side * jnp.arange(side))[0]
+    The calls are the leaves of a tree of checkpoints, whose idle branches are skipped. So a reverse
+    pass stores a number of states that grows as ln(bound).
+    """
+
+    def cover(state: Tree, first: Array, length: int) -> Tree:
+        part = stretch(bound)
+        while part * _BRANCHING < length:
+            part *= _BRANCHING
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def branch(state: Tree, done: jax.Array) -> tuple[Tree, None]:
+            @functools.partial(jax.checkpoint, prevent_cse=False)  # or an idle branch would store zeros
+            def work(state: Tree) -> Tree:
+                if part > stretch(bound):
+                    return cover(state, done, part)
+                return advance(state, done, jnp.clip(steps - done, 0, part))
+
+            return when(done < steps, work, state), None
+
+        return lax.scan(branch, state, first + jnp.arange(0, length, part))[0]
+
+    return cover(state, 0, bound)
 
 
 def in_blocks(f: Callable[[Any], Tree], members: Any, most: int) -> Tree:
