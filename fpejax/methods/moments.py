@@ -5,8 +5,6 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from fpejax.densities import family
 from fpejax.densities.base import Density
@@ -16,18 +14,18 @@ from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadrati
 from fpejax.densities.point import Point
 from fpejax.grids.support import find_support
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.models.base import Model, Snapshot, derivative
+from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
-from fpejax.numerics import extrapolation, layout
-from fpejax.numerics.arrays import Array, by_precision, count, eps, frozen, non_negative, safe_divide
+from fpejax.numerics import layout
+from fpejax.numerics.arrays import Array, by_precision, count, frozen, non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.numerics.special import exp_differences
-from fpejax.stepping.march import MAX_STEPS, Pace, march
-from fpejax.stepping.timeline import Timeline
+from fpejax.stepping.march import MAX_STEPS
+from fpejax.stepping.moment_equations import central_terms, evolve_moments, moment_rates
 
 _MOST_STRAIN = 0.1  # the variance is then off by about a fifth
 _OTHERS = "Use Projection(), FiniteVolume() or Spectral()"
+_HEAVY = "Use EscortMoments(), Projection(), FiniteVolume() or Spectral()"
 
 
 class Moments(Method):
@@ -62,16 +60,11 @@ class Moments(Method):
         return times * (16 if isinstance(model, PearsonModel) else 20_000)
 
     def evolve(self, problem: Problem) -> Evolution:
-        timeline, pearson = problem.timeline, isinstance(problem.model, PearsonModel)
+        pearson = isinstance(problem.model, PearsonModel)
         start, checks = _initial_moments(problem, self.order)
-        noise, (lo, hi) = problem.model.diffusion(start[0], problem.ts[0]), (problem.domain.lo, problem.domain.hi)
-        inside = non_negative(noise) & (lo <= start[0]) & (start[0] <= hi)
-        checks.append(require(inside, "The start, at x = {x}, lies outside the support of the model.", x=start[0]))
-        if pearson and timeline.stepwise and self.order == 2:
-            moments = _closed_form(timeline, start)
-        else:
-            moments, more = _integrate(timeline, start, self.max_steps)
-            checks += more
+        columns, more = evolve_moments(problem.timeline, start, self.max_steps)
+        checks += [start_in_support(problem, start[0]), *more]
+        moments = jnp.stack(columns, axis=1)
         spread = moments[problem.first_spread_row :]
         if problem.first_spread_row and spread.size:
             spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
@@ -84,7 +77,6 @@ class Moments(Method):
         bad, worst = jnp.argmin(exists), jnp.argmax(strain)
         rest = "the moments are still exact" if pearson else "the moments, an expansion about the mean, are unchecked"
         checks += [
-            require(jnp.isfinite(moments).all(), "The moments overflow before the end of the run. Shorten it."),
             verify(
                 Status.NO_DENSITY,
                 exists.all(),
@@ -103,7 +95,14 @@ class Moments(Method):
                 share=strain[worst],
             ),
         ]
-        return Evolution(density, checks, moments=(moments[:, 0], moments[:, 1]))
+        return Evolution(density, checks, moments=(columns[0], columns[1]))
+
+
+def start_in_support(problem: Problem, mean: Array) -> Check:
+    """The rule for the mean of a start."""
+    noise, domain = problem.model.diffusion(mean, problem.ts[0]), problem.domain
+    inside = non_negative(noise) & (domain.lo <= mean) & (mean <= domain.hi)
+    return require(inside, "The start, at x = {x}, lies outside the support of the model.", x=mean)
 
 
 def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
@@ -115,14 +114,15 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
     if isinstance(model, PearsonModel) and problem.at_rest:
         assert isinstance(initial, PearsonStationary)
         rule, values = model._variance_rule(Snapshot.before(model, problem.ts[0]).t)
-        message = f"Moments needs a finite stationary variance, so {rule}. {_OTHERS}, or pass `initial`."
+        message = f"Moments needs a finite stationary variance, so {rule}. {_HEAVY}, or pass `initial`."
         checks = [require(jnp.isfinite(variance), message, **values)]
         moments = [mean, variance]
         for n in range(3, order + 1):
-            decay, source = _central_terms(initial, jnp.stack(moments), n)
+            decay, source = central_terms(initial, jnp.stack(moments), n)
             moments.append(jnp.where(decay > 0, source / decay, jnp.inf))
     else:
-        checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {_OTHERS}.")]
+        cure = _HEAVY if isinstance(model, PearsonModel) else _OTHERS
+        checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {cure}.")]
         if isinstance(initial, FamilyDensity | FunctionDensity):
             # A mean that is zero but for its quadrature must be zero, since a power law may be singular there.
             mean -= frozen(jnp.where(mean**2 < by_precision(1e-15, 1e-10) * variance, mean, 0.0))
@@ -135,81 +135,6 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
         )
         checks.append(require(jnp.isfinite(moments[3]), message))
     return jnp.stack(moments), checks
-
-
-def _closed_form(timeline: Timeline, start: Array) -> Array:
-    """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
-    linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
-    q, origin = linear.q, linear.q.origin[0]
-    rates = jnp.stack([-linear.k, linear.push, q.d0, q.d1, q.d2], axis=-1)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # stored intermediates would be slow to compile
-    def segment(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        (m, variance), (piece, t) = state, inputs
-        a, push, d0, d1, d2 = rates[piece] * t
-        c = 2 * a + d2
-        e, relaxed = exp_differences(c, a)
-        # The mean relaxes from m towards push/k; Q(mean) feeds the variance, which relaxes at rate c/t.
-        first = m * e[1, 1] + push * e[0, 1]
-        second = m * m * e[2, 2] + 2 * push * (m * e[1, 2] + push * e[0, 2])
-        state = (m * jnp.exp(a) + push * relaxed, variance * jnp.exp(c) + d0 * e[0, 0] + d1 * first + d2 * second)
-        return state, state
-
-    _, (means, variances) = lax.scan(
-        segment, (start[0] - origin, start[1]), (timeline.pieces, jnp.diff(timeline.knots))
-    )
-    return jnp.concatenate([start[None], jnp.stack([means + origin, variances], axis=1)])[timeline.outputs]
-
-
-def _central_terms(linear: PearsonStationary, moments: Array, n: int) -> tuple[Array, Array]:
-    """dMₙ/dt = source - decay·Mₙ for the nth central moment of a Pearson diffusion."""
-    mean, central, pairs = moments[0], [1.0, 0.0, *moments[1:]], n * (n - 1) / 2
-    source = pairs * (linear.q.slope(mean) * central[n - 1] + linear.q(mean) * central[n - 2])
-    return n * linear.k - pairs * linear.q.d2, source
-
-
-def _rates(now: Snapshot, moments: Array) -> Array:
-    mean, variance = moments[:2]
-    if isinstance(now.model, PearsonModel):
-        linear = now.model._linear(now.t)
-        terms = [_central_terms(linear, moments, n) for n in range(2, moments.size + 1)]
-        central = [source - decay * moment for (decay, source), moment in zip(terms, moments[1:], strict=True)]
-        return jnp.stack([linear.push - linear.k * (mean - linear.q.origin), *central])
-    slope = derivative(now.drift)
-    curved_drift, curved_noise = derivative(slope)(mean), derivative(derivative(now.diffusion))(mean)
-    return jnp.stack(
-        [
-            now.drift(mean) + curved_drift * variance / 2,
-            (2 * slope(mean) + curved_noise / 2) * variance + now.diffusion(mean),
-        ]
-    )
-
-
-def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[Array, list[Check]]:
-    tolerance, powers = by_precision(1e-10, 1e-4), np.arange(1, start.size + 1)
-
-    def step(y: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
-        def rate(t: Array, y: Array) -> Array:
-            return _rates(timeline.at(piece, t), y)
-
-        jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
-        change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
-        new = frozen(y + change)
-        # A start from a point has no width yet, so the first output time lends it one.
-        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
-        width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
-        rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
-        scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
-        return y + change, jnp.max(safe_divide(jnp.abs(error), scale)) + 0 * jnp.sum(new)
-
-    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=8, max_steps=max_steps))
-    message = (
-        "The moment equations are singular or blow up near t = {t}, where the mean is {mean} and the variance "
-        "{variance}. They need two derivatives of the drift and the diffusion at the mean, which a fractional "
-        "power lacks at mean 0. Use Projection() or FiniteVolume()."
-    )
-    regular = require(~run.stalled, message, t=run.reached, mean=run.last[0], variance=run.last[1])
-    return run.states, [regular, *run.checks]
 
 
 def _pearson_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
@@ -256,6 +181,6 @@ def _strain(now: Snapshot, moments: Array, x: Array, probability: Array) -> Arra
     mean, sigma = moments[0], jnp.sqrt(moments[1])
     drift, noise = (jnp.where(probability > 0, term(x), 0.0) for term in (now.drift, now.diffusion))
     push, pull, spread = jnp.stack([drift, 2 * (x - mean) * drift, noise]) @ probability
-    expanded = _rates(now, moments)
+    expanded = moment_rates(now, moments)
     miss = jnp.maximum(2 * sigma * jnp.abs(expanded[0] - push), jnp.abs(expanded[1] - pull - spread))
     return safe_divide(miss, 2 * sigma * jnp.abs(push) + jnp.abs(pull) + spread)

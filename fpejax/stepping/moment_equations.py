@@ -1,0 +1,106 @@
+"""The equations of the mean μ and the variance σ², and their solution in time.
+
+dμ/dt = A + ½A″σ²,    dσ²/dt = 2A′σ² + Q + ½Q″σ²,    at x = μ
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpejax.densities.pearson import PearsonStationary
+from fpejax.models.base import Snapshot, derivative
+from fpejax.models.pearson import PearsonModel
+from fpejax.numerics import extrapolation
+from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide
+from fpejax.numerics.checks import Check, require
+from fpejax.numerics.special import exp_differences
+from fpejax.stepping.march import Pace, march
+from fpejax.stepping.timeline import Timeline
+
+
+def evolve_moments(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[Array], list[Check]]:
+    """The mean and each central moment at the output times. Only a Pearson diffusion may have more than two."""
+    if isinstance(timeline.model, PearsonModel) and timeline.stepwise and start.size == 2:
+        moments, checks = _closed_form(timeline, start), []
+    else:
+        moments, checks = _integrate(timeline, start, max_steps)
+    finite = functools.reduce(jnp.logical_and, map(jnp.isfinite, moments)).all()
+    return moments, [*checks, require(finite, "The moments overflow before the end of the run. Shorten it.")]
+
+
+def _closed_form(timeline: Timeline, start: Array) -> list[Array]:
+    """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
+    linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
+    q, origin = linear.q, linear.q.origin[0]
+    # Kept apart and gathered beforehand, the rates of a batch lie side by side, so that the step is vectorised.
+    rates = [rate[timeline.pieces] for rate in (-linear.k, linear.push, q.d0, q.d1, q.d2)]
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # stored intermediates would be slow to compile
+    def segment(state: tuple[Array, Array], inputs: tuple[list[Array], Array]) -> tuple[tuple[Array, Array], ...]:
+        (m, variance), (rates, t) = state, inputs
+        a, push, d0, d1, d2 = (rate * t for rate in rates)
+        c = 2 * a + d2
+        e, relaxed = exp_differences(c, a)
+        # The mean relaxes from m towards push/k; Q(mean) feeds the variance, which relaxes at rate c/t.
+        first = m * e[1, 1] + push * e[0, 1]
+        second = m * m * e[2, 2] + 2 * push * (m * e[1, 2] + push * e[0, 2])
+        state = (m * jnp.exp(a) + push * relaxed, variance * jnp.exp(c) + d0 * e[0, 0] + d1 * first + d2 * second)
+        return state, state
+
+    means, variances = lax.scan(segment, (start[0] - origin, start[1]), (rates, jnp.diff(timeline.knots)))[1]
+    return [jnp.append(start[0], means + origin)[timeline.outputs], jnp.append(start[1], variances)[timeline.outputs]]
+
+
+def central_terms(linear: PearsonStationary, moments: Array, n: int) -> tuple[Array, Array]:
+    """dMₙ/dt = source - decay·Mₙ for the nth central moment of a Pearson diffusion."""
+    mean, central, pairs = moments[0], [1.0, 0.0, *moments[1:]], n * (n - 1) / 2
+    source = pairs * (linear.q.slope(mean) * central[n - 1] + linear.q(mean) * central[n - 2])
+    return n * linear.k - pairs * linear.q.d2, source
+
+
+def moment_rates(now: Snapshot, moments: Array) -> Array:
+    """The time derivatives of the mean and the central moments."""
+    mean, variance = moments[:2]
+    if isinstance(now.model, PearsonModel):
+        linear = now.model._linear(now.t)
+        terms = [central_terms(linear, moments, n) for n in range(2, moments.size + 1)]
+        central = [source - decay * moment for (decay, source), moment in zip(terms, moments[1:], strict=True)]
+        return jnp.stack([linear.push - linear.k * (mean - linear.q.origin), *central])
+    slope = derivative(now.drift)
+    curved_drift, curved_noise = derivative(slope)(mean), derivative(derivative(now.diffusion))(mean)
+    return jnp.stack(
+        [
+            now.drift(mean) + curved_drift * variance / 2,
+            (2 * slope(mean) + curved_noise / 2) * variance + now.diffusion(mean),
+        ]
+    )
+
+
+def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[Array], list[Check]]:
+    tolerance, powers = by_precision(1e-10, 1e-4), np.arange(1, start.size + 1)
+
+    def step(y: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
+        def rate(t: Array, y: Array) -> Array:
+            return moment_rates(timeline.at(piece, t), y)
+
+        jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
+        change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
+        new = frozen(y + change)
+        # A start from a point has no width yet, so the first output time lends it one.
+        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
+        width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
+        rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
+        scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
+        return y + change, jnp.max(safe_divide(jnp.abs(error), scale)) + 0 * jnp.sum(new)
+
+    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=8, max_steps=max_steps))
+    message = (
+        "The moment equations are singular or blow up near t = {t}, where the mean is {mean} and the variance "
+        "{variance}. They need two derivatives of the drift and the diffusion at the mean, which a fractional "
+        "power lacks at mean 0. Use Projection() or FiniteVolume()."
+    )
+    regular = require(~run.stalled, message, t=run.reached, mean=run.last[0], variance=run.last[1])
+    return list(run.states.T), [regular, *run.checks]
