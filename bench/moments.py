@@ -11,12 +11,18 @@ import numpy as np
 import fpejax as fp
 from bench import workload
 from bench.measure import compiled, duration, race
+from fpejax.methods.escort_moments import EscortMoments
 
-COLUMNS = ("Solver", "Time", "Against fpejax", "Largest error", "Compile", "Memory")
+COLUMNS = ("Solver", "Time", "Against `Moments`", "Largest error", "Compile", "Memory")
 
 
 def by_fpejax(alpha: Any) -> Any:
     solution = fp.solve(workload.model(alpha), workload.TS, fp.Moments())
+    return solution.mean, solution.variance
+
+
+def by_escort(alpha: Any) -> Any:
+    solution = fp.solve(workload.model(alpha), workload.TS, EscortMoments())
     return solution.mean, solution.variance
 
 
@@ -40,10 +46,12 @@ def rows() -> Iterator[list[str]]:
     alphas = np.linspace(0.1, 0.7, 100_000)
     exact = jax.vmap(lambda alpha: by_diffrax(alpha, 1e-14))(alphas[::999])
     programs = {
-        "fpejax, `batch`": compiled(fp.batch(by_fpejax), alphas),
+        "`Moments`, `batch`": compiled(fp.batch(by_fpejax), alphas),
+        "`EscortMoments`, `batch`": compiled(fp.batch(by_escort), alphas),
         "diffrax Tsit5, `vmap`": compiled(jax.vmap(by_diffrax), alphas),
     }
     times = race(*(program.run for program in programs.values()), rounds=4)
     for (name, program), time in zip(programs.items(), times, strict=True):
         error = np.abs(np.array(program.run())[:, ::999] - np.array(exact)).max()
-        yield [name, duration(time), f"{time / times[0]:.1f}×", f"{error:.0e}", *program.costs()]
+        accuracy = "An approximation" if "Escort" in name else f"{error:.0e}"
+        yield [name, duration(time), f"{time / times[0]:.1f}×", accuracy, *program.costs()]
