@@ -85,26 +85,26 @@ class Projection(Method):
                 state = when(piece > state.piece, change_family, state)
             grid, center = state.where.panels(support), state.where.center
             table = Family(timeline.at(piece, t), grid, center)
+            # The step is taken in coordinates of unit Fisher information, so its error is the change in ln p.
+            basis = family.whitened(*frozen((table.probability(state.theta), table.at_nodes)))[1]
+            fixed = _Flow.about(table, state.theta, basis)
 
-            def rate(t: Array, theta: Array) -> Array:
+            def rate(t: Array, shift: Array) -> Array:
+                now, theta = timeline.at(piece, t), state.theta + basis @ shift
                 if not _family_moves(problem):
-                    return _flow(table, timeline.at(piece, t), theta, 0.0)
+                    return fixed.rate(shift, now.stationary_theta - theta)
 
                 def tabulate(t: Array) -> tuple[Array, Family]:
                     moved = Family(timeline.at(piece, t), grid, center)
                     return moved.log_shape(theta), moved
 
                 _, drift, moved = jax.jvp(tabulate, (t,), (jnp.ones_like(t),), has_aux=True)
-                return _flow(moved, timeline.at(piece, t), theta, drift)
+                return _Flow.about(moved, theta, basis, drift).rate(jnp.zeros(2), now.stationary_theta - theta)
 
-            jacobian = frozen(jax.jacfwd(rate, 1)(t, state.theta))
-            change, error = extrapolation.extrapolated_step(rate, jacobian, t, state.theta, h)
-            theta, still = state.theta + change, frozen(table)
-            probability = still.probability(frozen(theta))
-            # The error is measured by the change that it makes in ln p.
-            blur = jnp.where(probability > 0, still.at_nodes @ error, 0.0)
-            size = jnp.sqrt(probability @ (blur - probability @ blur) ** 2)
-            where = layout.refined(grid, still.log_shape(theta))
+            jacobian = frozen(jax.jacfwd(rate, 1)(t, jnp.zeros(2)))
+            shift, error = extrapolation.extrapolated_step(rate, jacobian, t, jnp.zeros(2), h)
+            theta, size = state.theta + basis @ shift, jnp.linalg.norm(frozen(error))
+            where = layout.refined(grid, table.log_shape(theta))
             return _State(theta, where, jnp.maximum(piece, state.piece), t + h), size / by_precision(1e-8, 1e-3)
 
         run = march(
@@ -168,14 +168,37 @@ class _Excess(eqx.Module):
         return table.at_nodes - self.probability @ values
 
 
-def _flow(table: Family, now: Snapshot, theta: Array, drift: Array) -> Array:
-    """dθ/dt. `drift` is the rate at which ln p would change at fixed θ, because the family moves."""
-    probability = table.probability(theta)
-    held = probability > 0
-    scores, basis = family.whitened(probability, table.at_nodes)
-    # Within the family, v = (1 - θ₁)F + (I - θ₂).
-    lag = now.stationary_theta - theta
-    velocity = jnp.where(held, lag[0] * table.terms.force(table.nodes) + lag[1], 0.0)
-    slopes = jnp.where(held[:, None], family.slopes(table.terms, table.nodes) @ basis, 0.0)
-    pull = (probability * velocity) @ slopes - (probability * jnp.where(held, drift, 0.0)) @ scores
-    return basis @ family.solve_pair((probability * scores.T) @ scores, pull)
+class _Flow(NamedTuple):
+    """The flow near a member θ, at θ + basis·shift. All that it needs is one set of averages over the nodes."""
+
+    log_masses: Array
+    scores: Array  # s = (S - ⟨S⟩)·basis, shape (2, nodes)
+    terms: Array  # what is averaged: 1, s, the products of s, F s′, s′, and any drift times 1 and s
+
+    @classmethod
+    def about(cls, table: Family, theta: Array, basis: Array, drift: Array | None = None) -> "_Flow":
+        """`drift` is the rate at which ln p would change at fixed θ, because the family moves."""
+        log_masses = table.log_masses(theta)
+        probability = frozen(jax.nn.softmax(log_masses))
+
+        def held(values: Array) -> Array:
+            return jnp.where(probability > 0, values, 0.0)
+
+        values = held(table.at_nodes.T)
+        scores = held(basis.T @ (values - frozen(values @ probability)[:, None]))
+        slopes = basis.T @ held(family.slopes(table.terms, table.nodes).T)
+        terms = [jnp.ones_like(scores[:1]), scores, scores[0] * scores, scores[1:] ** 2]
+        terms += [held(table.terms.force(table.nodes)) * slopes, slopes]
+        if drift is not None:
+            terms += [held(drift) * jnp.concatenate(terms[:2])]
+        return cls(jnp.where(probability > 0, log_masses, -jnp.inf), scores, jnp.concatenate(terms))
+
+    def rate(self, shift: Array, lag: Array) -> Array:
+        """d shift/dt. Within the family v = (1 - θ₁)F + (I - θ₂), and `lag` holds these two factors."""
+        level = self.log_masses + shift[0] * self.scores[0] + shift[1] * self.scores[1]
+        sums = self.terms @ jnp.exp(level - frozen(level.max()))
+        mean, products, forced, slope, moving = jnp.split(sums[1:] / sums[0], [2, 5, 7, 9])
+        pull = lag[0] * forced + lag[1] * slope
+        if moving.size:
+            pull -= moving[1:] - moving[0] * mean
+        return family.solve_pair(jnp.stack([products[:2], products[1:]]) - jnp.outer(mean, mean), pull)
