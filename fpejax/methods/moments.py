@@ -1,6 +1,7 @@
 """The paper's moment method."""
 
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,16 +13,18 @@ from fpejax.densities.family import FamilyDensity
 from fpejax.densities.function import FunctionDensity
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
+from fpejax.densities.table import TableDensity
 from fpejax.grids.support import find_support
 from fpejax.methods.base import Evolution, Method, Problem
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
+from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, by_precision, count, frozen, non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.stepping.march import MAX_STEPS
-from fpejax.stepping.moment_equations import central_terms, evolve_moments, moment_rates
+from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
 
 _MOST_STRAIN = 0.1  # the variance is then off by about a fifth
 _OTHERS = "Use Projection(), FiniteVolume() or Spectral()"
@@ -35,9 +38,10 @@ class Moments(Method):
 
     For a Pearson diffusion these are exact, and only the shape is approximate. `order=4` also
     matches its third and fourth moments. For other models they are an expansion about the mean, and
-    a run is flagged if its density grows too wide for that.
+    a run is flagged if its density grows too wide for that. The field of a `MeanField` is expanded likewise.
     """
 
+    collective: ClassVar[bool] = True
     order: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, repr=False)
 
@@ -90,12 +94,16 @@ class Moments(Method):
                 Status.UNRESOLVED,
                 ~(strain[worst] > _MOST_STRAIN),
                 "The moment equations expand the model about the mean, but at t = {t} the density is too wide for "
-                f"that: their rates are off by about {{share}} of their size. {_OTHERS}.",
+                f"that: their rates are off by about {{share}} of their size. {_others(problem.model)}.",
                 t=problem.ts[worst],
                 share=strain[worst],
             ),
         ]
         return Evolution(density, checks, moments=(columns[0], columns[1]))
+
+
+def _others(model: Model) -> str:
+    return "Use FiniteVolume()" if isinstance(model, MeanField) else _OTHERS
 
 
 def start_in_support(problem: Problem, mean: Array) -> Check:
@@ -121,9 +129,9 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
             decay, source = central_terms(initial, jnp.stack(moments), n)
             moments.append(jnp.where(decay > 0, source / decay, jnp.inf))
     else:
-        cure = _HEAVY if isinstance(model, PearsonModel) else _OTHERS
+        cure = _HEAVY if isinstance(model, PearsonModel) else _others(model)
         checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {cure}.")]
-        if isinstance(initial, FamilyDensity | FunctionDensity):
+        if isinstance(initial, FamilyDensity | FunctionDensity | TableDensity):
             # A mean that is zero but for its quadrature must be zero, since a power law may be singular there.
             mean -= frozen(jnp.where(mean**2 < by_precision(1e-15, 1e-10) * variance, mean, 0.0))
         higher = initial._expect(lambda x: jnp.stack([(x - mean) ** 3, (x - mean) ** 4])) if order == 4 else ()
@@ -165,7 +173,8 @@ class _MomentExcess(eqx.Module):
 
 def _family_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
     """The same for any model, by quadrature."""
-    now, (mean, variance) = Snapshot.before(problem.model, t), moments
+    whole, (mean, variance) = Snapshot.before(problem.model, t), moments
+    now = member(whole, moments)
     support = find_support(now.model, now.t[None], problem.domain, (mean, mean, mean), crossing=False)
     guess = family.gaussian_guess(now, support, mean, variance)
     theta, where, found = family.match(now, support, _MomentExcess(mean, variance), *guess, standardised=True)
@@ -173,14 +182,15 @@ def _family_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, 
     density = table.member(theta)
     exists = found & (density._leak(support) < layout.negligible())
     density = density._replaced({"log_norm": jnp.where(exists, density.log_norm, jnp.nan)})
-    return density, exists, _strain(*frozen((now, moments, table.nodes, table.probability(theta))))
+    return density, exists, _strain(*frozen((whole, moments, table.nodes, table.probability(theta))))
 
 
 def _strain(now: Snapshot, moments: Array, x: Array, probability: Array) -> Array:
     """How far the expanded rates lie from the true averages ⟨A⟩ and ⟨2(x - μ)A + Q⟩, relative to their terms."""
-    mean, sigma = moments[0], jnp.sqrt(moments[1])
+    mean, sigma, expanded = moments[0], jnp.sqrt(moments[1]), moment_rates(now, moments)
+    if isinstance(now.model, MeanField):
+        now = Snapshot(now.model._at(probability @ now.model._statistic(jnp.where(probability > 0, x, mean))), now.t)
     drift, noise = (jnp.where(probability > 0, term(x), 0.0) for term in (now.drift, now.diffusion))
     push, pull, spread = jnp.stack([drift, 2 * (x - mean) * drift, noise]) @ probability
-    expanded = moment_rates(now, moments)
     miss = jnp.maximum(2 * sigma * jnp.abs(expanded[0] - push), jnp.abs(expanded[1] - pull - spread))
     return safe_divide(miss, 2 * sigma * jnp.abs(push) + jnp.abs(pull) + spread)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from fpejax.densities.pearson import PearsonStationary
 from fpejax.models.base import Snapshot, derivative
+from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import extrapolation
 from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide
@@ -61,9 +62,17 @@ def central_terms(linear: PearsonStationary, moments: Array, n: int) -> tuple[Ar
     return n * linear.k - pairs * linear.q.d2, source
 
 
+def member(now: Snapshot, moments: Array) -> Snapshot:
+    """The model that one unit obeys. In a `MeanField` it feels m = f + ½f″σ² at x = μ, for the statistic f."""
+    if not isinstance(now.model, MeanField):
+        return now
+    statistic, (mean, variance) = now.model._statistic, moments
+    return Snapshot(now.model._at(statistic(mean) + derivative(derivative(statistic))(mean) * variance / 2), now.t)
+
+
 def moment_rates(now: Snapshot, moments: Array) -> Array:
     """The time derivatives of the mean and the central moments."""
-    mean, variance = moments[:2]
+    now, (mean, variance) = member(now, moments), moments[:2]
     if isinstance(now.model, PearsonModel):
         linear = now.model._linear(now.t)
         terms = [central_terms(linear, moments, n) for n in range(2, moments.size + 1)]

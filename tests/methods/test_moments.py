@@ -5,6 +5,7 @@ import scipy.integrate
 import scipy.stats
 
 import fpejax as fp
+from fpejax.models.mean_field import MeanField
 from tests.cases import REFERENCE, SCENARIOS, TS, XS, cir_transition, l1, reference, scenario
 
 
@@ -97,6 +98,25 @@ def test_the_general_route_matches_the_variance_where_the_fourth_moment_is_infin
     general = fp.solve(fp.Langevin(lambda x: -x, lambda x: x, alpha, 0.5, 0.5, drive), TS, fp.Moments())
     closed = fp.solve(fp.ModelB(1, alpha, 0.5, 0.5, drive), TS, fp.Moments())
     np.testing.assert_allclose(general.pdf(XS), closed.pdf(XS), rtol=1e-5)
+
+
+def test_a_mean_field_of_two_moments_keeps_an_ou_population_gaussian():
+    def force(x, m, t):
+        return 2 * (m[0] - x) - m[1] / 2
+
+    crowd = MeanField(fp.OrnsteinUhlenbeck(1, 0, 0.5), force, lambda x: (x, x * x))
+    ts = np.array([0, 0.3, 2])
+    sol = fp.solve(crowd, ts, fp.Moments(), initial=fp.Gaussian(1, 0.2))
+    mean, variance = integrate(lambda t, y: [-y[0] - (y[0] ** 2 + y[1]) / 2, 0.25 - 6 * y[1]], [1, 0.2], ts)
+    np.testing.assert_allclose([sol.mean, sol.variance], [mean, variance], rtol=1e-8)
+    np.testing.assert_allclose(sol.pdf(0.5), scipy.stats.norm(mean, np.sqrt(variance)).pdf(0.5), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_field_that_the_expansion_misses_is_flagged():
+    crowd = MeanField(fp.OrnsteinUhlenbeck(1, 0, 1), lambda x, m, t: m, lambda x: x**4)
+    with pytest.warns(fp.AccuracyWarning, match=r"too wide.*Use FiniteVolume\(\)\."):
+        fp.solve(crowd, [0, 1], fp.Moments(), initial=fp.Gaussian(0, 0.5))
 
 
 def power_law(r, s, mean, variance=0.01, alpha=0.3, drive=0.8):
