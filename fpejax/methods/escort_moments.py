@@ -61,7 +61,7 @@ class EscortMoments(Method):
         assert isinstance(model, PearsonModel)
         before = Snapshot.before(model, ts[0]).t
         q = _suited_power(model._linear(before)) if self.q is None else self.q
-        escorted = _Escorted(model, q)
+        escorted = _Escorted(model=model, q=q, calculus="ito")
         start = _start(problem, escorted._linear(before), q)
         timeline = eqx.tree_at(lambda timeline: timeline.model, problem.timeline, escorted)
         (means, variances), checks = evolve_moments(timeline, start, self.max_steps)
@@ -121,7 +121,7 @@ class _Escorted(PearsonModel):
 
     model: PearsonModel
     q: Array
-    calculus: str = eqx.field(static=True, default="ito")
+    calculus: str = eqx.field(static=True)
 
     def checks(self, times: Array | None = None) -> list[Check]:
         return []  # its parts have their own

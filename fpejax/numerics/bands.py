@@ -147,5 +147,6 @@ def powers(band: Band, rows: jax.Array, steps: jax.Array, bound: int) -> jax.Arr
         needed = jnp.max(steps) >> bit > 1
         return (rows, unit, jnp.where(needed, (unit + unit[:, None]) * rest + product(rest, rest), rest)), None
 
-    transposed = sum(diagonal * jnp.eye(size, k=reach - k) for k, diagonal in enumerate(band))
-    return lax.scan(square, (rows, jnp.ones(size), transposed), jnp.arange(bound.bit_length()))[0][0]
+    transposed = functools.reduce(jnp.add, (entry * jnp.eye(size, k=reach - k) for k, entry in enumerate(band)))
+    start: tuple[jax.Array, ...] = (rows, jnp.ones(size), transposed)
+    return lax.scan(square, start, jnp.arange(bound.bit_length()))[0][0]

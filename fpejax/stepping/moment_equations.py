@@ -24,8 +24,9 @@ from fpejax.stepping.timeline import Timeline
 
 def evolve_moments(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[Array], list[Check]]:
     """The mean and each central moment at the output times. Only a Pearson diffusion may have more than two."""
+    checks: list[Check] = []
     if isinstance(timeline.model, PearsonModel) and timeline.stepwise and start.size == 2:
-        moments, checks = _closed_form(timeline, start), []
+        moments = _closed_form(timeline, start)
     else:
         moments, checks = _integrate(timeline, start, max_steps)
     finite = functools.reduce(jnp.logical_and, map(jnp.isfinite, moments)).all()
