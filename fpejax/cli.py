@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import platform
+import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import jax
 
 from fpejax.config import configure
 from fpejax.numerics.arrays import precision
+from fpejax.selfcheck import TRIALS, self_check
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -19,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     paper = commands.add_parser("paper", help="reproduce the figures and numbers of Hasegawa's paper")
     paper.add_argument("--out", type=Path, default=Path("paper"), metavar="DIR", help="where to write (default: paper)")
     commands.add_parser("info", help="print versions, devices and the float type")
+    check = commands.add_parser("check", help="verify and time every method on the device present")
+    check.add_argument("methods", nargs="*", metavar="METHOD", help=f"any of {', '.join(TRIALS)} (default: all)")
     options = parser.parse_args(arguments)
     if options.command is None:
         parser.print_help()
@@ -26,6 +30,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     configure()
     if options.command == "info":
         print(_info())
+        return
+    if options.command == "check":
+        if unknown := [name for name in options.methods if name not in TRIALS]:
+            check.error(f"there is no method {unknown[0]}; choose from {', '.join(TRIALS)}")
+        print(_info(), end="\n\n")
+        if wrong := self_check(options.methods or list(TRIALS)):
+            sys.exit(f"Wrong on this device: {', '.join(wrong)}.")
         return
     try:
         options.out.mkdir(parents=True, exist_ok=True)

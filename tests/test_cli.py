@@ -7,7 +7,9 @@ import matplotlib.image
 import numpy as np
 import pytest
 
+import fpejax as fp
 from fpejax.cli import main
+from fpejax.selfcheck import TRIALS, Trial
 from tests.cases import REFERENCE, SCENARIOS, TS, XS, reference
 
 
@@ -90,3 +92,42 @@ def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["paper", "--out", str(tmp_path / "file")])
     assert "cannot write" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_check_passes_in_both_precisions(capsys):
+    main(["check", "Moments"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("Moments")]
+    assert [(row[1], row[-1]) for row in rows] == [("float64", "ok"), ("float32", "ok")]
+
+
+class Skewed(fp.Moments):
+    """A method whose mean is off by `offset`, or only its derivative by `tilt`."""
+
+    offset: float = 0.0
+    tilt: float = 0.0
+
+    def __init__(self, **faults):
+        super().__init__()
+        for name, value in faults.items():
+            setattr(self, name, value)
+
+    def evolve(self, problem):
+        run, lam = super().evolve(problem), problem.model.lam
+        fault = self.offset + self.tilt * (lam - jax.lax.stop_gradient(lam))
+        return run._replace(moments=(run.moments[0] + fault, run.moments[1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [{"offset": 1e-6}, {"offset": np.nan}, {"tilt": 1e-6}], ids=str)
+def test_the_check_fails_on_a_wrong_value_or_gradient(fault, monkeypatch, capsys):
+    monkeypatch.setitem(TRIALS, "Moments", Trial(lambda: Skewed(**fault), 2, {"float64": 1e-12}))
+    with pytest.raises(SystemExit, match="Wrong on this device: Moments in float64"):
+        main(["check", "Moments"])
+    assert "WRONG" in capsys.readouterr().out
+
+
+def test_the_check_refuses_an_unknown_method(capsys):
+    with pytest.raises(SystemExit):
+        main(["check", "Momenta"])
+    assert "there is no method Momenta" in capsys.readouterr().err
