@@ -1,128 +1,214 @@
-"""Observations, read from whatever the user has them in."""
+"""Observations: paths, samples of an ensemble, and the ends of trials. All are pytrees, and may be traced."""
 
-import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from fpejax.inference.columns import is_traced, read_column, read_paths, read_rows
+from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_initial
 
-_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+class Transition(NamedTuple):
+    """From x0 at t0 to x1 at t0 + wait. The wait is kept in place of t1, as it then keeps its digits in float32."""
+
+    t0: Array
+    wait: Array
+    x0: Array
+    x1: Array
 
 
-class Trajectory:
-    """One path, observed at increasing times. A row with a NaN is a missing observation.
+class Trajectory(eqx.Module):
+    """One path observed at increasing times, or several paths as the rows of `values`.
 
-    Its likelihood is that of each value given the one before. Rows count from 0.
+    Several paths share `times`, or have a row each. A NaN is a missing observation, so it also
+    pads a shorter path. The likelihood is that of each value given the one before, so the first
+    value of a path has a term of zero. Rows count from 0.
     """
 
+    _times: Array
+    _values: Array
+    _steps: Transition  # entry i ends at observation i
+    _counted: Array  # whether there is such a step
+
     def __init__(self, times: Any, values: Any) -> None:
-        times, values = _column(times, "times"), _column(values, "values")
-        if times.size != values.size:
+        times, values = read_paths(times, "times"), read_paths(values, "values")
+        if times.shape not in (values.shape, values.shape[-1:]):
+            several = " Several paths go in the rows of values, padded with NaN." * (values.ndim > 1)
             raise ValueError(
-                f"A Trajectory needs one value for each time; got {times.size} times and {values.size} values."
+                f"A Trajectory needs one value for each time; got {_size(times)} times and {_size(values)} values."
+                + several
             )
-        self._rows = np.flatnonzero(~np.isnan(times) & ~np.isnan(values))
-        self.times, self.values = times[self._rows], values[self._rows]
-        if self._rows.size < 2:
-            raise ValueError(f"A Trajectory needs at least two observations that are not NaN; got {self._rows.size}.")
-        _check_order(self.times, self._rows, "Keep one of the two rows, or average them.")
+        xp: Any = jnp if is_traced(times, values) else np
+        self._times, self._values = xp.broadcast_to(times, values.shape), values
+        seen, before = ~xp.isnan(times + values), _previous(~xp.isnan(times + values))
+        t0, x0 = (xp.take_along_axis(column, xp.maximum(before, 0), axis=-1) for column in (self._times, values))
+        self._steps, self._counted = Transition(t0, times - t0, x0, values), seen & (before >= 0)
+        if xp is np:
+            if not self._counted.any():
+                most = seen.sum(axis=-1).max(initial=0)
+                raise ValueError(f"A Trajectory needs at least two observations that are not NaN; got {most}.")
+            _check_order(self._times, seen, "Keep one of the two rows, or average them.")
 
-    def _observations(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.times, self.values
+    @property
+    def times(self) -> Array:
+        """The times. Those of one known path leave out what is missing."""
+        return self._observed(self._times)
 
-    def _name(self, index: int) -> str:
-        return f"values at row {self._rows[index]}"
+    @property
+    def values(self) -> Array:
+        """The values at `times`."""
+        return self._observed(self._values)
+
+    def _observed(self, column: Array) -> Array:
+        whole = column.ndim > 1 or is_traced(self)
+        return column if whole else column[~np.isnan(self._times + self._values)]
+
+    def _observed_column(self) -> tuple[str, Array]:
+        return "values", self._values
+
+    def checks(self) -> list[Check]:
+        wrong = self._counted & ~((self._steps.wait > 0) & (self._steps.wait < np.inf))
+        return [no_row(wrong, "times", self._times, "which is not after the one before. Sort the data by time.")]
 
     def __repr__(self) -> str:
         return f"Trajectory(times={describe(self.times)}, values={describe(self.values)})"
 
 
-class Snapshots:
+class Snapshots(eqx.Module):
     """Independent samples of x at each of some increasing times, from runs that began at `t0`.
 
     `samples[i]` holds those of `times[i]`; their numbers may differ, and a NaN is missing.
     `initial` is as in `solve`. With an absorbing wall the samples are those of the survivors, and
-    any that lie on the wall are left out.
+    any that lie on the wall are left out. Traced times must all be after `t0`.
     """
 
-    def __init__(self, times: Any, samples: Any, t0: float = 0.0, initial: Any = None) -> None:
-        self.times, self.t0 = _column(times, "times"), float(_column([t0], "t0")[0])
-        if np.isnan(self.times).any() or np.isnan(self.t0):
-            raise ValueError("The times and t0 of Snapshots must not be NaN. Drop that row, with its samples.")
-        rows = list(samples.to_numpy() if hasattr(samples, "to_numpy") else samples)
+    times: Array
+    samples: Array
+    t0: Array
+    initial: Any
+    _from_t0: bool = eqx.field(static=True)  # whether the first samples are of the start itself
+
+    def __init__(self, times: Any, samples: Any, t0: Any = 0.0, initial: Any = None) -> None:
+        self.times, self.t0, self.initial = read_column(times, "times"), _read_t0(t0), read_initial(initial)
+        rows = read_rows(samples, "samples")
         if len(rows) != self.times.size or not rows:
             raise ValueError(
                 f"Snapshots needs one row of samples for each time; got {self.times.size} times and {len(rows)} rows."
             )
-        rows = [_column(row, f"samples[{i}]") for i, row in enumerate(rows)]
+        xp: Any = jnp if is_traced(rows) else np
         longest = max(row.size for row in rows)
-        self.samples = np.stack([np.pad(row, (0, longest - row.size), constant_values=np.nan) for row in rows])
-        if np.isnan(self.samples).all():
+        self.samples = xp.stack([xp.pad(row, (0, longest - row.size), constant_values=np.nan) for row in rows])
+        if xp is np and np.isnan(self.samples).all():
             raise ValueError("Snapshots needs at least one sample that is not NaN.")
-        _check_order(self.times, np.arange(self.times.size), "Join the samples of the two rows.")
-        if self.times[0] < self.t0:
-            raise ValueError(
-                f"times at row 0 is {self.times[0]:g}, before t0 = {self.t0:g}. Set t0 to when the runs began."
-            )
-        read_initial(initial)
-        self.initial = initial
+        known = not is_traced(self.times, self.t0)
+        self._from_t0 = known and bool(self.times[0] == self.t0)
+        if known:
+            if np.isnan(self.times).any():
+                raise ValueError("The times of Snapshots must not be NaN. Drop that row, with its samples.")
+            _check_order(self.times, np.ones(self.times.size, bool), "Join the samples of the two rows.")
+            if self.times[0] < self.t0:
+                raise ValueError(
+                    f"times at row 0 is {self.times[0]:g}, before t0 = {self.t0:g}. Set t0 to when the runs began."
+                )
 
-    def _observations(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.repeat(self.times, self.samples.shape[1]), self.samples.ravel()
-
-    def _name(self, index: int) -> str:
-        row, place = divmod(index, self.samples.shape[1])
-        return f"samples[{row}] at row {place}"
+    def _observed_column(self) -> tuple[str, Array]:
+        return "samples", self.samples
 
     def __repr__(self) -> str:
-        return f"Snapshots(times={describe(self.times)}, {np.sum(~np.isnan(self.samples))} samples, t0={self.t0:g})"
+        number = "traced" if is_traced(self.samples) else np.sum(~np.isnan(self.samples))
+        return f"Snapshots(times={describe(self.times)}, {number} samples, t0={describe(np.float64(0) + self.t0)})"
 
 
-def _column(data: Any, name: str) -> np.ndarray:
-    """A one-dimensional float64 array, with NaN for whatever stands for a missing entry."""
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
-    raw = np.atleast_1d(data)
-    if raw.ndim > 2 or (raw.ndim == 2 and raw.shape[1] != 1):
-        raise ValueError(f"{name} must be one column; got shape {raw.shape}.")
-    raw = raw.ravel()
-    numbers = (
-        raw.astype(float)
-        if raw.dtype.kind in "biuf"
-        else np.array([_number(entry, name, i) for i, entry in enumerate(raw)], float)
+class Exits(eqx.Module):
+    """When each trial ended, and at which wall. All trials began at `t0` from `initial`, as in `solve`.
+
+    A side is 0 or false for the left wall, 1 or true for the right, and NaN for a trial that was
+    still running at that time. `times` may be traced, unsorted and repeated; a NaN is a missing
+    trial, so it pads them for a `vmap` over conditions. A time that is not after `t0` has a term
+    of -inf, and adds nothing to a gradient.
+    """
+
+    times: Array
+    sides: Array
+    t0: Array
+    initial: Any
+
+    def __init__(self, times: Any, sides: Any, t0: Any = 0.0, initial: Any = None) -> None:
+        self.times, self.sides = read_column(times, "times"), read_column(sides, "sides")
+        self.t0, self.initial = _read_t0(t0), read_initial(initial)
+        if self.times.size != self.sides.size or not self.times.size:
+            raise ValueError(
+                "Exits needs one side for each time, and at least one; "
+                f"got {self.times.size} times and {self.sides.size} sides."
+            )
+        enforce(self.checks())
+
+    def _observed_column(self) -> tuple[str, Array]:
+        return "times", self.times
+
+    def checks(self) -> list[Check]:
+        sides = self.sides
+        wrong = (sides != 0) & (sides != 1) & (sides == sides)
+        cure = "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running."
+        # A side beside a missing time is only padding.
+        return [no_row(wrong & (self.times == self.times), "sides", sides, cure)]
+
+    def __repr__(self) -> str:
+        times, sides, t0 = (describe(np.float64(0) + part) for part in (self.times, self.sides, self.t0))
+        return f"Exits(times={times}, sides={sides}, t0={t0})"
+
+
+Data = Trajectory | Snapshots | Exits
+
+
+def no_row(wrong: Array, name: str, column: Array, cause: str, **quoted: Array) -> Check:
+    """The rule that no entry of a column or a table is `wrong`. Its message names the first that is."""
+    xp: Any = jnp if is_traced(wrong, column) else np
+    first = wrong.argmax()
+    place = {"table_row": first // wrong.shape[-1]} if wrong.ndim > 1 else {}
+    return require(
+        ~wrong.any(),
+        f"{name}{'[{table_row}]' * len(place)} at row {{row}} is {{value}}, {cause}",
+        row=first % wrong.shape[-1],
+        value=xp.ravel(column)[first],
+        **place,
+        **quoted,
     )
-    if np.isinf(numbers).any():
-        raise ValueError(
-            f"{name} at row {np.argmax(np.isinf(numbers))} is infinite. Replace it with NaN to leave it out."
-        )
-    return numbers
 
 
-def _number(entry: Any, name: str, row: int) -> float:
-    if isinstance(entry, _DATES) or type(entry).__name__ == "Period":
-        raise ValueError(
-            f"{name} at row {row} is a date or a duration, {entry}, but must be a number. Choose a unit, "
-            'as in (dates - dates[0]) / np.timedelta64(1, "D") / 365.25 for years.'
-        )
-    if entry is None or type(entry).__name__ == "NAType":
-        return np.nan
-    try:
-        if not np.iscomplexobj(entry):
-            return float(entry)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"{name} at row {row} is {str(entry)!r}, which is not a real number. Write a missing value as NaN, "
-        "and a date as the time elapsed, in a unit of your choice."
-    )
+def _size(table: Array) -> str:
+    return " × ".join(map(str, table.shape))
 
 
-def _check_order(times: np.ndarray, rows: np.ndarray, cure_for_repeats: str) -> None:
-    if (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
-        i = wrong[0]
-        later = f"times at row {rows[i + 1]} is {times[i + 1]:.10g}"
-        if times[i + 1] == times[i]:
-            raise ValueError(f"{later}, which repeats row {rows[i]}. {cure_for_repeats}")
-        raise ValueError(f"{later}, before row {rows[i]}'s {times[i]:.10g}. Sort the data by time.")
+def _read_t0(t0: Any) -> Array:
+    if is_traced(t0):
+        return real(t0, "t0", 0)
+    column = read_column(t0, "t0")
+    if column.size != 1 or np.isnan(column[0]):
+        raise ValueError(f"t0 must be one number, and not NaN; got {t0!r}.")
+    return float(column[0])
+
+
+def _previous(seen: Array) -> Array:
+    """The index of the last entry before each that was seen, or -1."""
+    xp: Any = jnp if is_traced(seen) else np
+    marks = xp.where(seen, np.arange(seen.shape[-1]), -1)
+    latest = jax.lax.cummax(marks, seen.ndim - 1) if xp is jnp else np.maximum.accumulate(marks, axis=-1)
+    return xp.concatenate([xp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
+
+
+def _check_order(times: np.ndarray, seen: np.ndarray, cure_for_repeats: str) -> None:
+    before = _previous(seen)
+    earlier = np.take_along_axis(times, np.maximum(before, 0), axis=-1)
+    if (wrong := np.argwhere(seen & (before >= 0) & (times <= earlier))).size:
+        at = tuple(wrong[0])
+        later = f"times{f' of path {at[0]}' * (times.ndim > 1)} at row {at[-1]} is {times[at]:.10g}"
+        if times[at] == earlier[at]:
+            raise ValueError(f"{later}, which repeats row {before[at]}. {cure_for_repeats}")
+        raise ValueError(f"{later}, before row {before[at]}'s {earlier[at]:.10g}. Sort the data by time.")

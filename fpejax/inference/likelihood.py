@@ -1,104 +1,143 @@
-"""Which terms make up the likelihood, for each kind of data and each method."""
+"""The log-likelihood of data under a model, as a pure function."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from fpejax.inference import terms
-from fpejax.inference.data import Snapshots, Trajectory
-from fpejax.inference.terms import Builder, Terms
-from fpejax.inference.transitions import Transition
+from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
+from fpejax.inference.exits import exit_terms
+from fpejax.inference.paths import path_terms
+from fpejax.inference.samples import on_absorbing_wall, sample_terms
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
-from fpejax.models.base import is_constant, signals_of
-from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import Array, real, row
-from fpejax.problems.posing import read_initial
-from fpejax.problems.solve import solve
-from fpejax.signals import schedule
-
-_FIRST_CELLS = 64
-_REFINE = 0.1  # the doubt about a transition that calls for more cells
-
-Evaluate = Callable[[Array], Terms]
+from fpejax.models.base import Model
+from fpejax.models.domains import Domain, Ring
+from fpejax.numerics.arrays import concrete, frozen
+from fpejax.numerics.checks import Check, Report, Status, void_unless
+from fpejax.numerics.listening import announce, unheard
+from fpejax.numerics.records import describe
+from fpejax.problems.posing import read_domain, read_method, read_model
+from fpejax.signals import value_at
 
 
-class Likelihood(NamedTuple):
-    """`near(z)` gives a function that is accurate around z. `rough` is a cheap stand-in, if there is one.
+class Likelihood(eqx.Module):
+    """What `log_likelihood` returns.
 
-    `explain(z, i)` repeats the solve behind term i with concrete values, so that it can complain.
+    Attributes:
+        total: ln L, the sum of the terms.
+        terms: one for each observation, in the order and the shape of the data; zero where one is missing.
     """
 
-    near: Callable[[Array], Evaluate]
-    rough: Evaluate | None
-    explain: Callable[[Array, int], Any]
-    first: int  # the observation to which term 0 belongs
+    total: jax.Array
+    terms: jax.Array
+    _reports: tuple[Report, ...]
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether the input was valid and every term passed its checks."""
+        return self.status == Status.OK
+
+    @property
+    def status(self) -> jax.Array:
+        """0 if `ok`, or else the gravest `Status` met."""
+        statuses = jnp.stack([report.status() for report in self._reports])
+        return jnp.where(statuses == Status.OK, len(Status), statuses).min(axis=0) % len(Status)
+
+    @property
+    def message(self) -> str:
+        """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
+        rules, *others = messages = [report.message() for report in self._reports]
+        return rules if rules != "ok" else " ".join(text for text in others if text != "ok") or messages[0]
+
+    def __repr__(self) -> str:
+        return f"Likelihood(total={describe(self.total)}, terms={describe(self.terms)}, message={self.message!r})"
 
 
-def of_trajectory(build: Builder, z: Array, data: Trajectory, method: Method, domain: Domain | None) -> Likelihood:
-    model = build(z)
-    # Times from zero keep their digits in float32.
-    times = (0 * data.times[1:], np.diff(data.times)) if is_constant(model) else (data.times[:-1], data.times[1:])
-    jumps = Transition(*(real(column, "data") for column in (*times, data.values[:-1], data.values[1:])))
-    whole_runs, where = Partial(terms.by_solving, build, jumps, method, domain), domain or model._support()
+def log_likelihood(
+    model: Model, data: Data, method: Method | None = None, *, domain: Domain | None = None
+) -> Likelihood:
+    """The logarithm of the probability density of `data` under `model`.
 
-    def near(z: Array) -> Evaluate:
-        if isinstance(method, FiniteVolume) and isinstance(where, Interval):
-            return _on_patches(build, jumps, where, method.cells, z)
-        return whole_runs
+    Args:
+        model: gives the drift and the diffusion.
+        data: a `Trajectory`, `Snapshots` or `Exits`.
+        method: by default `FiniteVolume()`, which gives the true likelihood of any model.
+        domain: an `Interval` or a `Ring`. By default it is the model's own support.
 
-    rough = None if isinstance(domain, Ring) else Partial(terms.by_one_step, build, jumps)
-    return Likelihood(near, rough, lambda z, i: terms.solve_transition(build(z), row(jumps, i), method, domain), 1)
+    Impossible input is a ValueError and a doubtful result gives an `AccuracyWarning`. Under `jit`
+    or `vmap` both show as a false `ok`, and the first also as NaN, which a search backs away from.
+    """
+    with unheard():
+        method, domain, rules = read_input(model, data, method, domain)
+        inputs = model, data, domain
+        if concrete(rules.holds) is None:
+            # An invalid member's NaNs would reach the gradient of any parameter that it shares.
+            inputs = jax.tree.map(functools.partial(_frozen_unless, rules.ok()), inputs)
+        if isinstance(data, Trajectory):
+            terms, reports = path_terms(*inputs, method)
+        else:
+            terms, reports = (sample_terms if isinstance(data, Snapshots) else exit_terms)(*inputs, method)
+        result = Likelihood(*_summed(terms, rules), (rules, *reports))
+    announce(rules, *reports)
+    return result
 
 
-def _on_patches(build: Builder, jumps: Transition, domain: Interval, most: int, z: Array) -> Evaluate:
-    """Each transition starts on a small grid, and moves to finer ones, of up to `most` cells, if it needs them."""
-    model, count = build(z), jumps.x0.size
-    times = np.quantile((jumps.t0 + jumps.t1) / 2, [0.5] if is_constant(model) else np.linspace(0, 1, 9))
-    scope = real(times, "times"), tuple(real(np.quantile([jumps.x0, jumps.x1], [0, 0.5, 1]), "values"))
-    instants = np.sort(schedule(signals_of(model))[0])
-    within = np.searchsorted(instants, jumps.t1, "right") - np.searchsorted(instants, jumps.t0)
-    breaks = int(max(within.max(), instants.size > 0))
-
-    levels: list[tuple[np.ndarray, Any, Any]] = []
-    index, cells, most = np.arange(count), _FIRST_CELLS // 4, max(most - most % 4, 16)
-    while index.size and (not levels or 2 * cells <= most):
-        # Few sizes of batch mean few compilations.
-        index, cells = (
-            np.resize(index, min(4 ** (((index.size - 1).bit_length() + 1) // 2), count)),
-            min(4 * cells, most),
+def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method, Domain | None, Report]:
+    """The method, the domain and the rules for the data. A rule that is known to be broken is raised."""
+    model, method = read_model(model), read_method(FiniteVolume() if method is None else method)
+    domain = read_domain(model, domain)
+    if not isinstance(data, Data):
+        raise ValueError(
+            "data must be a Trajectory(times, values), Snapshots(times, samples) or Exits(times, sides); "
+            f"got a {type(data).__name__}."
         )
-        chosen = Transition(*(column[index] for column in jumps))
-        levels.append((index, chosen, terms.patches(build, chosen, domain, scope, z, cells)))
-        index = np.unique(index[~(np.asarray(terms.by_patches(build, *levels[-1][1:], z, breaks).doubts) < _REFINE)])
+    method.prepare(model, np.zeros(1), domain)
+    rules = _rules(model, data, domain)
+    announce(rules)
+    return method, domain, rules
 
-    def evaluate(z: Array) -> Terms:
-        merged = terms.by_patches(build, *levels[0][1:], z, breaks)
-        for index, chosen, grids in levels[1:]:
-            merged = _overwrite(merged, index, terms.by_patches(build, chosen, grids, z, breaks))
-        return merged
 
-    return evaluate
+def _frozen_unless(valid: jax.Array, leaf: jax.Array) -> jax.Array:
+    return jnp.where(valid, leaf, frozen(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 @jax.jit
-def _overwrite(old: Terms, index: Array, new: Terms) -> Terms:
-    return jax.tree.map(lambda whole, part: whole.at[index].set(part), old, new)
+def _summed(terms: jax.Array, rules: Report) -> tuple[jax.Array, jax.Array]:
+    return void_unless(rules.ok(), (terms.sum(), terms))
 
 
-def of_snapshots(build: Builder, z: Array, data: Snapshots, method: Method, domain: Domain | None) -> Likelihood:
-    seen = ~np.isnan(data.samples)
-    if domain is not None:
-        for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True):
-            seen &= ~(absorbs & (data.samples == wall))
-    samples = real(np.where(seen, data.samples, np.median(data.samples[seen])), "samples")
-    ts = real(np.unique(np.append(data.t0, data.times)), "times")
-    ensemble = terms.Ensemble(ts, samples, seen, read_initial(data.initial))
-    exact = Partial(terms.by_density, build, ensemble, method, domain)
-    rough = Partial(terms.by_moments, build, ensemble) if domain is None else None
-    return Likelihood(
-        lambda z: exact, rough, lambda z, i: solve(build(z), ts, method, initial=data.initial, domain=domain), 0
+@jax.jit
+def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
+    """What the data must obey. For `Snapshots` and `Exits`, `solve` goes on to check the model."""
+    model, data, where = frozen((model, data, domain or model._support()))
+    if isinstance(data, Exits):
+        cure = "an exit at a wall that does not absorb. Pass a domain in which it does, or use NaN for no exit."
+        shut = sum((data.sides == side) & (not absorbs) for side, absorbs in enumerate(where.absorbing)) > 0
+        return Report([*data.checks(), no_row(shut & ~jnp.isnan(data.times), "sides", data.sides, cure)])
+    if isinstance(data, Snapshots):
+        times = data.times[:, None]
+        counted = jnp.where(on_absorbing_wall(data, where), jnp.nan, data.samples)
+        return Report([_in_support(model, where, times, counted, "samples")])
+    times = jnp.where(jnp.isnan(data._times), jnp.nanmin(data._times), data._times)
+    values = jnp.where(jnp.isnan(data._times), jnp.nan, data._values)
+    inside = _in_support(model, where, times, values, "values")
+    return Report([*model.checks(times.ravel()), *where.checks(), *data.checks(), inside])
+
+
+def _in_support(model: Model, domain: Domain, times: jax.Array, values: jax.Array, name: str) -> Check:
+    variance = model.diffusion(values, times)
+    inside = (variance > 0) & ~jnp.isnan(variance)
+    if not isinstance(domain, Ring):
+        for wall, absorbs, sign in zip((domain.lo, domain.hi), domain.absorbing, (1, -1), strict=True):
+            room = sign * (values - value_at(wall, times))
+            inside &= room > 0 if absorbs else room >= 0
+    wrong = ~inside & ~jnp.isnan(values)
+    cause = (
+        "outside the support of the model: it must lie inside the domain, where the diffusion is positive. "
+        "Replace it with NaN ({count} in all), or change the model or its parameters."
     )
+    return no_row(wrong, name, values, cause, count=wrong.sum())

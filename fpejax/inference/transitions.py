@@ -1,139 +1,105 @@
-"""ln p(x1, t1 | x0, t0) by finite volumes on a small grid around the two points.
+"""ln p(x1, t0 + Δ | x0, t0) from the birth-death chain on a small mesh around the two points.
 
 A likelihood needs thousands of these, each accurate relative to itself however far into the tail
-x1 lies. The grid is even in u = ∫dx/√Q, where the process is nearly a Brownian motion. A true
-Brownian motion takes the same steps beside it, and since its answer is known, its error is
-divided out. What error remains is extrapolated away with a run on every second node.
+x1 lies. There p grows as exp(gt), too fast for a few time steps, so the steps are taken for
+p·exp(-gt). The mesh is solved as it is and halved, which gives the error and cancels its leading term.
 """
-
-import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fpejax.densities.grid import volumes
-from fpejax.grids import fluxes
-from fpejax.grids.support import walls_met
-from fpejax.models.base import Model, Snapshot, is_constant, signals_of
-from fpejax.models.domains import Interval
-from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, at_ends, by_precision, frozen, tiny
+from fpejax.grids.chain import Chain, discretise, volumes
+from fpejax.grids.implicit import FOURTH_ORDER
+from fpejax.grids.table import table_at
+from fpejax.inference.data import Transition
+from fpejax.inference.patches import Patch, lay_patch
+from fpejax.models.base import Model, Snapshot, is_constant, just_before, signals_of
+from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.layout import Support
-from fpejax.numerics.tridiagonal import Solver, chain_solver
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.staging import stage
+from fpejax.numerics.tridiagonal import chain_solver
 from fpejax.signals import schedule
 
-# In standard deviations. A path that is pinned at both ends strays so far with probability exp(-18).
-_MARGIN = 3.0
-_DOUBTFUL = 0.2  # a correction to ln p that extrapolation cannot be trusted with
+_LEAST_STEPS = 7  # a step damps the stiff part of a point start by 0.16 or more, so these leave 3e-6
 
 
-class Transition(NamedTuple):
-    t0: Array
-    t1: Array
-    x0: Array
-    x1: Array
+@stage
+def log_transition(
+    model: Model, support: Support, walls: jax.Array, step: Transition, *, cells: int
+) -> tuple[jax.Array, jax.Array]:
+    """ln p on about so many cells, and its error before the extrapolation, which is several times too large."""
+    # With √2 times the steps on the finer mesh, the extrapolation cancels their fourth-order error too.
+    count = max(round(_LEAST_STEPS * (cells / 128) ** 0.75), _LEAST_STEPS)
+    (rough_knots, complete), (knots, _) = (_knots(model, step, n, count) for n in (count, round(count * 2**0.5)))
+    times = step.t0 + ((rough_knots[:-1] + rough_knots[1:]) / 2)[: 1 if is_constant(model) else None]
+    patch = lay_patch(model, support, walls, step, times, cells // 2)
+    halved = patch._replace(mesh=patch.mesh.halved(), source=2 * patch.source, target=2 * patch.target)
+    (fine, powers), (coarse, _) = _density(model, step, halved, knots), _density(model, step, patch, rough_knots)
+    usable = (jnp.minimum(fine, coarse) > tiny() ** 0.45) & (jnp.maximum(fine, coarse) < jnp.inf)
+    fine, coarse = (jnp.log(jnp.where(usable, value, 1.0)) for value in (fine, coarse))
+    log_p = fine + (fine - coarse) / 3 + patch.growth * step.wait / 2 - jnp.log(frozen(_width(patch)))
+
+    # Beyond the outer node p ∝ distance^(ν-1), if the end gives back what reaches it.
+    ends, singular = jnp.stack([support.lo, support.hi]), patch.mesh.gaps > 0
+    points, outer = jnp.stack([step.x0, step.x1])[:, None], patch.mesh.nodes[ENDS]
+    beyond = singular & (INWARD * (points - outer) < 0)
+    ends = jnp.where(beyond[1], ends, 0.0)
+    ratio = jnp.where(beyond[1], step.x1 - ends, 1.0) / jnp.where(beyond[1], outer - ends, 1.0)
+    log_p += jnp.sum((powers - 1) * jnp.log(ratio))
+    usable &= complete & ~(beyond & (patch.absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
+    return log_p, frozen(jnp.where(usable, jnp.abs(fine - coarse) / 3 + patch.error, jnp.inf))
 
 
-class Patch(NamedTuple):
-    """A grid for one transition. It stays fixed while parameters vary a little."""
-
-    nodes: Array
-    source: Array  # the index of x0, which is even
-    target: Array  # that of x1, which is fractional
-    absorbing: Array
-    paced: Array  # whether the grid is wide enough for the Brownian motion
+def _width(patch: Patch) -> jax.Array:
+    """A length that makes the density at x1 a pure number."""
+    return jnp.minimum(patch.mesh.spacing[patch.target], patch.mesh.nodes[-1] - patch.mesh.nodes[0])
 
 
-def lay_patch(model: Model, support: Support, domain: Interval, jump: Transition, cells: int) -> Patch:
-    """Cover both points and wherever the drift carries the first, with a margin."""
-    t0, t1, x0, x1 = jump
-    times, wait = t0 + (t1 - t0) * np.array([0.1, 0.5, 0.9])[:, None], t1 - t0
-
-    def spread(x: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(model.diffusion(x, times).mean(axis=0) * wait, tiny()))
-
-    width = spread(x0[None])[0]
-    inset = by_precision(1e-6, 1e-2) * jnp.minimum(width, support.last - support.first)
-    x0 = jnp.clip(x0, support.first + inset, support.last - inset)
-
-    def side(sign: Array, end: Array) -> tuple[Array, Array, Array]:
-        """A table of x against |u|, and how far the grid should reach."""
-        room = sign * (end - x0)
-        plain = (width + jnp.abs(x1 - x0) / 30) * np.sinh(12 * np.linspace(0, 1, 257)[1:] ** 1.5)
-        distance = plain / (1 + plain / room)
-        distance = jnp.where(room < plain[-1] / 1e3, distance * (room / distance[-1]), distance)
-        x = jnp.clip(jnp.append(x0, x0 + sign * distance), support.first, support.last)
-        middles, gaps = (x[1:] + x[:-1]) / 2, jnp.abs(jnp.diff(x))
-        u = layout.running_sum(jnp.append(0.0, gaps / spread(middles)))
-        speed = jnp.max(sign * model.drift(middles, times), axis=0)
-        carried = jnp.sum(layout.running_sum(jnp.where(speed > 0, gaps / speed, jnp.inf)) < wait)
-        return x, u, jnp.minimum(jnp.maximum(u[carried], jnp.interp(sign * x1, sign * x, u)) + _MARGIN, u[-1])
-
-    x, u, reach = jax.vmap(side)(np.array([-1.0, 1.0]), jnp.stack([support.first, support.last]))
-    source = 2 * jnp.clip(jnp.round(cells / 2 * reach[0] / reach.sum()).astype(int), 1, cells // 2 - 1)
-    offset = jnp.arange(cells + 1) - source
-    where = offset * jnp.where(offset < 0, reach[0] / source, reach[1] / (cells - source))
-    nodes = jnp.where(offset < 0, jnp.interp(-where, u[0], x[0]), jnp.interp(where, u[1], x[1]))
-
-    at_end = (reach == u[:, -1]) & jnp.isfinite(jnp.stack([support.lo, support.hi]))
-    walls = walls_met(domain, support)
-    target = jnp.interp(x1, nodes, jnp.arange(cells + 1.0))
-    for _ in range(2):
-        value, slope = jax.jvp(functools.partial(_cubic, nodes), (target,), (jnp.ones_like(target),))
-        target += jnp.where(slope > 0, jnp.clip((x1 - value) / slope, -0.5, 0.5), 0.0)
-    return Patch(nodes, source, target, walls | ~at_end, reach.sum() > 0.95 * _MARGIN)
+def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax.Array, jax.Array]:
+    """Times since t0 for `count` equal steps and up to `breaks` jumps, and whether those are all the jumps."""
+    knots, jumps = step.wait * np.linspace(0, 1, count + 1), jnp.sort(schedule(signals_of(model))[0]) - step.t0
+    if not jumps.size:
+        return knots, jnp.array(True)
+    following = jumps[jnp.minimum(jnp.sum(jumps <= 0) + np.arange(min(breaks, jumps.size)), jumps.size - 1)]
+    following = jnp.where(following <= 0, 0.0, jnp.where(following < step.wait, following, step.wait))
+    return jnp.sort(jnp.append(knots, following)), jnp.sum((jumps > 0) & (jumps < step.wait)) <= breaks
 
 
-def log_transition(model: Model, jump: Transition, patch: Patch, breaks: int) -> tuple[Array, Array]:
-    """ln p, and the doubt about it. At most `breaks` jumps lie within the wait."""
-    coarse_patch = patch._replace(nodes=patch.nodes[::2], source=patch.source // 2, target=patch.target / 2)
-    fine, coarse = (_on_patch(model, jump, grid, breaks) for grid in (patch, coarse_patch))
-    return fine + (fine - coarse) / 3, frozen(jnp.abs(fine - coarse) / 3 / _DOUBTFUL)
+def _density(model: Model, step: Transition, patch: Patch, knots: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """p·exp(-gΔ/2) at x1, in units of `_width`, and the powers at the ends."""
+    mesh: Mesh = patch.mesh
+    gamma, growth, count = FOURTH_ORDER.gamma, patch.growth, len(FOURTH_ORDER.rows)
+    tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
 
+    def chain_at(t: jax.Array) -> Chain:
+        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), patch.absorbing)
 
-def _on_patch(model: Model, jump: Transition, patch: Patch, breaks: int) -> Array:
-    nodes, cells = patch.nodes, patch.nodes.size - 1
-    times = jump.t0 + (jump.t1 - jump.t0) * np.linspace(0, 1, cells // 2 + 1)
-    if breaks:
-        jumps = jnp.sort(schedule(signals_of(model))[0])
-        following = jumps[jnp.minimum(jnp.searchsorted(frozen(jumps), jump.t0) + np.arange(breaks), jumps.size - 1)]
-        times = jnp.sort(jnp.append(times, jnp.clip(following, jump.t0, jump.t1)))
-    # The Brownian motion follows the model's chain in one array. It needs only the half line.
-    lattice = 3 * cells // 2
-    middles = np.arange(cells) + 0.5
-    on_path = jnp.abs(middles - (patch.source + patch.target) / 2) < jnp.abs(patch.target - patch.source) / 2 + 1
+    def solver(chain: Chain, h: jax.Array):
+        """The implicit step for L - g."""
+        damping = 1 + gamma * h * growth
+        solve = chain.implicit(gamma * h / damping)
+        return lambda before: solve(before / damping)
 
-    def solver(t: Array, h: Array) -> tuple[Solver, Array]:
-        now = Snapshot(model, t)
-        left, right = fluxes.hopping_rates(now, nodes, patch.absorbing)
-        lengths = jnp.diff(nodes) / jnp.sqrt(jnp.where(on_path, now.diffusion((nodes[1:] + nodes[:-1]) / 2), 1.0))
-        rate = (on_path.sum() / jnp.sum(jnp.where(on_path, lengths, 0.0))) ** 2 / 2
-        left = jnp.append(left, rate * np.append(0, np.ones(lattice - 1)))
-        right = jnp.append(right, rate * np.concatenate([[2], np.ones(lattice - 2), [0]]))
-        return chain_solver(fluxes.GAMMA * h * left, fluxes.GAMMA * h * right), 2 * rate * h
+    first = chain_at(step.t0 + knots[1] / 2)
+    fixed = solver(first, knots[1]) if is_constant(model) else None
 
-    fixed = solver(jump.t0, times[1] - times[0]) if is_constant(model) else None
+    def advance(masses: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        h = span[1] - span[0]
 
-    def step(masses: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        solve, variance = fixed or solver((ends[0] + ends[1]) / 2, ends[1] - ends[0])
-        return fluxes.sdirk_step(solve, solve, masses)[0], variance
+        def take(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> tuple[tuple, None]:
+            (bases, _), (i, share, weights) = carry, row
+            t = jnp.minimum(step.t0 + span[0] + share * h, just_before(step.t0 + span[1] - 1e-9 * h))
+            after = (fixed or solver(chain_at(t), h))(bases[i])
+            return (bases + weights[:, None] * (after - bases[i]) / gamma, after), None
 
-    start = jnp.append(jnp.arange(cells + 1) == patch.source, np.eye(1, lattice)[0])
-    masses, variances = lax.scan(step, start, (times[:-1], times[1:]))
-    variance, away = variances.sum(), jnp.abs(jnp.arange(cells + 1) - patch.source)
-    values = jnp.where(at_ends(patch.absorbing, cells + 1), 0.0, masses[: cells + 1] / volumes(nodes))
-    brownian = masses[cells + 1 + away] / jnp.where(away == 0, 1, 2)
-    exact = -((patch.target - patch.source) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
-    ratio = values / jnp.where(patch.paced, jnp.maximum(brownian, tiny() ** 0.45), 1.0)
-    return jnp.log(_cubic(ratio, patch.target)) + jnp.where(patch.paced, exact, 0.0)
+        rows = np.arange(count), tableau.sum(axis=1), tableau.T
+        return lax.scan(take, (jnp.tile(masses, (count, 1)), masses), rows)[0][1] * jnp.exp(growth * h / 2), None
 
-
-def _cubic(values: Array, index: Array) -> Array:
-    """The cubic through the four entries nearest to a fractional index."""
-    first = jnp.clip(jnp.floor(frozen(index)).astype(int) - 1, 0, values.size - 4)
-    a, b, c, d = (index - first - k for k in range(4))
-    weights = jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-    return jnp.sum(weights * values[first + np.arange(4)])
+    # M m is the mass that each node's test function sees, and only the source's sees a point there.
+    start = chain_solver(-first.lags.left, -first.lags.right)(1.0 * (jnp.arange(mesh.nodes.size) == patch.source))
+    masses = lax.scan(advance if fixed else jax.checkpoint(advance), start, (knots[:-1], knots[1:]))[0]
+    powers = first.powers if fixed else chain_at(just_before(step.t0 + step.wait)).powers
+    return masses[patch.target] / volumes(mesh, powers)[patch.target] * frozen(_width(patch)), powers

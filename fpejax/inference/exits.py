@@ -1,0 +1,1 @@
+def exit_terms(*a): raise NotImplementedError

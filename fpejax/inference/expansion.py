@@ -1,0 +1,205 @@
+"""ln p(x1, t0 + Δ | x0, t0) for a short wait Δ, in powers of Δ, with an estimate of its error.
+
+In y = ∫dx/√(QΔ) the step is a Brownian motion of unit variance, with some drift μ(y). By
+Girsanov's theorem, with V = -(μ² + μ′)/2,
+
+    p = exp(-(y1 - y0)²/2 + ∫μ dy) / √(2πQ(x1)Δ) · ⟨exp ∫V(y(s)) ds⟩,
+
+where the average is over Brownian bridges from y0 to y1. Its logarithm is expanded in cumulants
+about the straight line. With the bridge's variance b = s(1 - s) and φ(s) = ∫(min(s, s′) - ss′)V′ ds′,
+
+    first order:   ∫V ds
+    second order:  ½∫(bV″ + φV′) ds
+    third order:   ∫(b²V⁗/8 + bφV‴/2 + φ²V″/2) ds + (∫bV″ ds)²/10.
+
+The size of the third order is taken for the error. The model is sampled at Chebyshev points of a
+window that holds the bridges, and every derivative is that of the interpolant. So the model is
+never differentiated, and a kink, a jump or a singular end in reach shows in the last coefficients.
+
+Transitions lie along the last axis of every array, which is twice as fast as a `vmap`.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from fpejax.inference.data import Transition
+from fpejax.models.base import Model, is_constant, signals_of
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import by_precision, frozen
+from fpejax.signals import schedule
+
+_NODES = 16
+_MARGIN = 2.8  # standard deviations; a bridge strays so far with probability exp(-2·2.8²) = 2e-7
+_ROUGHNESS = 10.0  # a jump in a function is about this many times its last Chebyshev coefficients
+_STEEPEST = 1e-4  # the least ratio of two values of Q in a window that is worth expanding
+# Lobatto's rule in time. Its ends are moved in a little, so that a jump at an observation is not met.
+_INSTANTS = 0.5 + 0.49999 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
+
+
+class _Matrices(NamedTuple):
+    """Each acts on values at the Chebyshev `nodes`, or at the Gauss points of the line."""
+
+    nodes: np.ndarray
+    last_terms: np.ndarray  # of the Chebyshev series
+    to_powers: np.ndarray
+    differentiate: np.ndarray
+    from_powers: np.ndarray  # to the Gauss points of (-1, 1)
+    weights: np.ndarray  # they sum to one
+    accumulate: np.ndarray  # the integral from the start of the line, of the same measure
+
+
+@functools.cache
+def _matrices() -> _Matrices:
+    nodes, (share, weights), unit = chebyshev.chebpts2(_NODES), panels.gauss(_NODES // 2), np.eye(_NODES)
+    to_series, line = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)), 2 * share - 1
+    powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, _NODES - 1 - k)) for k, row in enumerate(unit)])
+    integrals = legendre.legval(line, legendre.legint(np.eye(line.size), lbnd=-1)) / 2
+    return _Matrices(
+        nodes=nodes,
+        last_terms=to_series[-2:],
+        to_powers=powers.T @ to_series,
+        differentiate=chebyshev.chebval(nodes, chebyshev.chebder(unit)).T @ to_series,
+        from_powers=np.vander(line, _NODES, increasing=True),
+        weights=weights,
+        accumulate=integrals.T @ np.linalg.inv(legendre.legvander(line, line.size - 1)),
+    )
+
+
+def _apply(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    return jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
+
+
+class Window(NamedTuple):
+    """x as a parabola in ξ ∈ [-1, 1], which makes ξ nearly proportional to y. x0 and x1 lie at ξ = ∓reach."""
+
+    x: jax.Array
+    slope: jax.Array
+    reach: jax.Array
+
+
+def lay_windows(model: Model, steps: Transition) -> Window:
+    def variance(x: jax.Array) -> jax.Array:
+        return frozen(model).diffusion(frozen(x), steps.t0 + steps.wait / 2) * steps.wait
+
+    middle = (steps.x0 + steps.x1) / 2
+    deviation = frozen(jnp.sqrt(variance(steps.x0)) + jnp.sqrt(variance(steps.x1))) / 2
+    nudge = deviation / 16  # the bend is a difference over so little that it stays clear of what the window would not
+    bend = frozen((variance(middle + nudge) - variance(middle - nudge)) / (8 * nudge))
+    half_step = (steps.x1 - steps.x0) / deviation / 2
+    half_width = frozen(jnp.abs(half_step) + _MARGIN)
+    y = half_width * _matrices().nodes[:, None].astype(half_width.dtype)
+    x = middle + deviation * y + bend * (y**2 - half_step**2)
+    return Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width)
+
+
+def instants(steps: Transition) -> jax.Array:
+    """The times at which the expansion looks at whatever changes."""
+    return steps.t0 + steps.wait * _INSTANTS[:, None].copy()
+
+
+def expand(model: Model, steps: Transition, window: Window, clear: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """ln p and its error. The error is infinite unless the window is `clear` of walls and the model is tame in it."""
+    constant = is_constant(model)
+    times = steps.t0 if constant else instants(steps)[:, None]
+
+    def sample(model: Model, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return model.drift(x, times) * steps.wait, model.diffusion(x, times) * steps.wait
+
+    def mean(table: jax.Array) -> jax.Array:
+        return table if constant else _apply(_LOBATTO, table)
+
+    shift, variance = frozen(sample(frozen(model), frozen(window.x)))
+    last_variance = model.diffusion(steps.x1, times) * steps.wait
+    mild = (variance > _STEEPEST * last_variance) & (variance * _STEEPEST < last_variance) & (window.slope > 0)
+    mild &= shift**2 < by_precision(1e12, 1e6) * variance  # its powers must not overflow
+    tame = clear & mild.reshape(-1, steps.wait.size).all(axis=0)
+    if not constant:
+        jumps = schedule(signals_of(model))[0][:, None]
+        tame &= ~((jumps > times[0]) & (jumps < times[-1])).any(axis=0)
+
+    # Where it is not tame, a Brownian motion stands in, which keeps NaN out of the gradient.
+    shift, variance = sample(model, jnp.where(tame, window.x, steps.x1))
+    shift, reach = (jnp.where(tame, part, 0.0) for part in (shift, window.reach))
+    variance, last_variance, slope = (jnp.where(tame, part, 1.0) for part in (variance, last_variance, window.slope))
+    log_p, error, surprise = _series(mean(shift), mean(variance), mean(last_variance).ravel(), slope, reach)
+    if not constant:
+        error += _error_of_averaging(*frozen((shift, variance, slope, surprise)))
+    return log_p, frozen(jnp.where(tame & (error >= 0), error, jnp.inf))
+
+
+def _series(
+    shift: jax.Array, variance: jax.Array, last_variance: jax.Array, slope: jax.Array, reach: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """From AΔ and QΔ at the nodes: ln p, its error, and one more than the size of the standardised residual."""
+    m, centre = _matrices(), _NODES // 2
+    deviation = jnp.sqrt(variance)
+    stretch, pace = slope / deviation, deviation / slope  # dy/dξ and dξ/dy
+    powers = math.prod(jnp.where(np.arange(_NODES)[:, None] >> k & 1, reach ** (2**k), 1.0) for k in range(4))
+
+    # Taking out the central value keeps the rounding error in proportion to what varies.
+    def d_dy(values: jax.Array) -> jax.Array:
+        return _apply(m.differentiate, values - values[centre]) * pace
+
+    def on_line(values: jax.Array) -> jax.Array:
+        return values[centre] + _apply(m.from_powers, _apply(m.to_powers, values - values[centre]) * powers)
+
+    mu = (shift - d_dy(deviation) / 2) / deviation
+    potential = [-(mu**2 + d_dy(mu)) / 2]
+    for _ in range(4):
+        potential.append(d_dy(potential[-1]))
+    v0, v1, v2, v3, v4 = map(on_line, potential)
+    mean_stretch = _apply(m.weights, line_stretch := on_line(stretch))
+    distance, ds = 2 * reach * mean_stretch, line_stretch / mean_stretch
+
+    def integral(values: jax.Array) -> jax.Array:
+        return _apply(m.weights, values * ds)
+
+    s = _apply(m.accumulate, ds)
+    b, bent = s * (1 - s), _apply(m.accumulate, ds * _apply(m.accumulate, ds * v1))
+    phi = s * integral((1 - s) * v1) - bent
+    mean_mu, bowing = integral(on_line(mu)), integral(b * v2)
+    leading = distance * (mean_mu - distance / 2) - jnp.log(2 * np.pi * last_variance) / 2
+    third = b**2 * v4 / 8, b * phi * v3 / 2, phi**2 * v2 / 2
+    log_p = leading + integral(v0 + phi * v1 / 2 + sum(third)) + bowing / 2 + bowing**2 / 10
+
+    surprise = 1 + jnp.abs(distance - mean_mu)
+    rough_stretch, rough_mu = (jnp.abs(_apply(m.last_terms, f - f[centre])).sum(axis=0) for f in (stretch, mu))
+    roughness = _ROUGHNESS * surprise * (rough_stretch / mean_stretch * (1 + jnp.abs(distance)) + rough_mu)
+    return log_p, integral(sum(map(jnp.abs, third))) + bowing**2 / 10 + roughness, surprise
+
+
+def _error_of_averaging(shift: jax.Array, variance: jax.Array, slope: jax.Array, surprise: jax.Array) -> jax.Array:
+    """What is lost by averaging the model over the wait: the error of the quadrature, and Magnus's term.
+
+    That term is [L, δL]/12, for L = a∂ + ½q∂² and its change δL. Each ∂ is worth `surprise`.
+    """
+    unit, central = jnp.sqrt(variance[2, _NODES // 2]), np.s_[_NODES // 4 : -_NODES // 4]
+    # A change that is undone by the end of the wait enters at the next order, with a smaller factor.
+    mixes = np.stack([_LOBATTO, [-1, 0, 0, 0, 1], np.array([1, 0, -2, 0, 1]) / 5, _LOBATTO - _SIMPSON])
+
+    def jet(table: jax.Array) -> list[jax.Array]:
+        """Each mix of the instants, and its first two derivatives in x, about the middle of the window."""
+        orders = [jnp.swapaxes(_apply(mixes, table), 0, 1)]
+        for _ in range(2):
+            orders.append(_apply(_matrices().differentiate, orders[-1]) * (unit / slope)[:, None])
+        return [order[central] for order in orders]
+
+    (a, a1, a2), (q, q1, q2) = jet(shift / unit), jet(variance / unit**2)
+
+    def bracket(f: jax.Array, g: jax.Array) -> jax.Array:
+        return f[:, :1] * g[:, 1:3] - f[:, 1:3] * g[:, :1]
+
+    commutator = (
+        bracket(a, a1) + bracket(q, a2) / 2,
+        bracket(a, q1) / 2 + bracket(q, a1) + bracket(q, q2) / 4,
+        bracket(q, q1) / 2,
+    )
+    magnus = sum(jnp.abs(part).sum(axis=1) * surprise**k for k, part in enumerate(commutator, 1)) / 12
+    return jnp.max(magnus + jnp.abs(a[:, 3]) * surprise + jnp.abs(q[:, 3]) * surprise**2, axis=0)

@@ -1,0 +1,212 @@
+"""The maximum of any log-likelihood, with the errors of the estimates."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.information import FisherMatrix
+from fpejax.inference.climb import Optimiser, Progress, QuasiNewton, climb
+from fpejax.inference.curvature import Evaluate, Shape, Spot, measure
+from fpejax.numerics.arrays import concrete, count, named_numbers, precision
+from fpejax.numerics.checks import AccuracyWarning, warn
+from fpejax.numerics.listening import listen
+from fpejax.numerics.progress import progress_bar
+
+_CLOSE = 0.03  # standard errors from the maximum
+
+Objective = Callable[[dict[str, jax.Array]], jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The estimates, with errors from the observed information. `covariance` is in the order of `names`."""
+
+    params: dict[str, float]
+    stderr: dict[str, float]
+    covariance: np.ndarray
+    log_likelihood: float
+    converged: bool
+    message: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, sorted."""
+        return tuple(self.params)
+
+    def __repr__(self) -> str:
+        width = max(len(name) for name in self.names)
+        lines = [f"Fit with ln L = {self.log_likelihood:.3f}: {'converged' if self.converged else self.message}"]
+        lines.append(f"  {'':{width}}{'estimate':>13}{'std. error':>13}   95% interval")
+        for name, value in self.params.items():
+            error = self.stderr[name]
+            lines.append(
+                f"  {name:{width}}{value:13.6g}{error:13.3g}   {value - 1.96 * error:.4g} to {value + 1.96 * error:.4g}"
+            )
+        return "\n".join(lines)
+
+
+def maximize(
+    f: Objective,
+    params: dict[str, Any],
+    *,
+    positive: Iterable[str] = (),
+    optimizer: Any = None,
+    max_steps: int = 2000,
+    progress: bool = True,
+) -> Fit:
+    """Maximise the log-likelihood `f(params)`, a scalar, from the first guess `params`.
+
+    Args:
+        positive: names of parameters that must stay above zero; they are fitted as logarithms.
+        optimizer: an optax optimiser, which then minimises -f. By default it is L-BFGS.
+        max_steps: the most steps that the optimiser may take.
+        progress: whether to show a counter once the search has taken a few seconds.
+
+    The search backs away from wherever `f` is not finite. `converged` is true only at a maximum that
+    determines every parameter, where no result inside `f` is doubtful; otherwise an `AccuracyWarning`
+    says why not. The search is a Python loop that reads its values, so it does not run under `jit`,
+    `vmap` or `grad`. `f` needs no `jit` of its own, and is compiled sooner without.
+    """
+    if not callable(f):
+        raise ValueError(f"f must be a function from params to a log-likelihood; got {f!r}.")
+    search = Search(params, positive, max_steps)
+    evaluate = search.traced(f)
+    start = Spot.at(evaluate, search.guess)
+    if start.value == -np.inf:
+        value, _ = search.audit(f, start.z)
+        cause = "its gradient is not finite" if np.isfinite(value) else f"it is {value}"
+        raise ValueError(f"f must be finite at the first guess, but {cause}. Start from other parameters.")
+    with counter(progress) as show:
+        return search.run(f, evaluate, start, show, optimizer)
+
+
+@contextlib.contextmanager
+def counter(shown: bool) -> Iterator[Progress]:
+    """A function to call with ln L after each step."""
+    with progress_bar(desc="fit", unit=" steps", delay=3, leave=False, disable=not shown) as bar:
+
+        def show(value: float) -> None:
+            bar.set_postfix_str(f"ln L = {value:.3f}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+class Search:
+    """Named parameters as the vector z that an optimiser sees, in which the `positive` ones are logarithms."""
+
+    def __init__(self, params: Any, positive: Iterable[str], max_steps: int) -> None:
+        guess = {name: concrete(value) for name, value in named_numbers(params).items()}
+        positive = [positive] if isinstance(positive, str) else list(positive)
+        if unknown := [name for name in positive if name not in guess]:
+            raise ValueError(f"positive names {unknown}, but the parameters are {list(guess)}.")
+        for name, value in guess.items():
+            if value is None:
+                raise ValueError("A search reads the values of its parameters, so it cannot run under jit or vmap. Use a loop.")
+            if not np.isfinite(value) or (name in positive and value <= 0):
+                raise ValueError(
+                    f"The first guess of {name} must be finite{' and above 0' * (name in positive)}; got {value}."
+                )
+        self.names, self.logged = tuple(guess), np.array([name in positive for name in guess])
+        values = np.array(list(guess.values()), float)
+        self.guess = np.log(values, where=self.logged, out=values)
+        self.max_steps = count(max_steps, "max_steps", 1)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(z, where=self.logged, out=z.copy())
+
+    def params(self, z: np.ndarray) -> dict[str, Any]:
+        with np.errstate(over="ignore"):
+            return dict(zip(self.names, self.values(z).astype(precision().dtype), strict=True))
+
+    def _in_z(self, differentiate: Callable[[dict[str, Any]], Any]) -> Evaluate:
+        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, *slopes = jax.tree.leaves(differentiate(self.params(z)))
+            return value, np.array(slopes, float) * np.where(self.logged, self.values(z), 1.0)
+
+        return evaluate
+
+    def direct(self, f: Objective) -> Evaluate:
+        """The value and the gradient, by calling `f` with known numbers. What it refuses has the value -inf."""
+        evaluate = self._in_z(_value_and_gradient(f))
+
+        def quietly(z: np.ndarray) -> tuple[float, np.ndarray]:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                try:
+                    return evaluate(z)
+                except ValueError:
+                    return -np.inf, z
+
+        return quietly
+
+    def traced(self, f: Objective) -> Evaluate:
+        """The same from one trace of `f`, if it can be traced.
+
+        The trace is run as it stands. Compiled as a whole, it would hold a copy of the solver for each call in `f`.
+        """
+        try:
+            trace = jax.make_jaxpr(_value_and_gradient(f))(self.params(self.guess))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
+            return self.direct(f)
+        return self._in_z(lambda params: jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *params.values()))
+
+    def audit(self, f: Objective, z: np.ndarray) -> tuple[float, list[str]]:
+        """The value at z and every doubt about it. Whatever `f` refuses there is raised."""
+        # The gradient goes along because that program is the one that has been compiled.
+        (value, _), doubts = listen(lambda: _value_and_gradient(f)(self.params(z)))
+        return float(value), doubts
+
+    def run(
+        self, f: Objective, evaluate: Evaluate, start: Spot, show: Progress, optimizer: Any, weight: float = 1.0
+    ) -> Fit:
+        """Climb from `start`. An `optimizer` sees -f times `weight`."""
+
+        def total(z: jax.Array) -> jax.Array:
+            values = jnp.where(self.logged, jnp.exp(jnp.where(self.logged, z, 0.0)), z)
+            return jnp.reshape(f(dict(zip(self.names, values, strict=True))), ())
+
+        stepper = QuasiNewton(self.logged) if optimizer is None else Optimiser(optimizer, total, weight, start.z)
+        spot, shape = climb(evaluate, start, self.logged, stepper, self.max_steps, show)
+        return self._summarise(spot, measure(evaluate, spot, self.logged, shape), self.audit(f, spot.z)[1])
+
+    def _summarise(self, spot: Spot, shape: Shape, complaints: list[str]) -> Fit:
+        values, doubts = self.values(spot.z), []
+        stretch = np.where(self.logged, values, 1.0)[:, None]
+        axes = stretch * shape.whitened()
+        covariance = axes @ axes.T if shape.peaked else np.full((values.size,) * 2, np.nan)
+        if not (shape.peaked and (distance := shape.distance(spot)) < _CLOSE):
+            place = f"about {distance:.2g} standard errors from the" if shape.peaked else "at a point that is no"
+            doubts.append(
+                f"The search stopped {place} maximum. The maximum may lie on a boundary; try another guess or more steps."
+            )
+        if shape.flat.size:
+            rows = np.linalg.inv(stretch * np.hstack([shape.whitened(), shape.flat]))[: axes.shape[1]]
+            seen = FisherMatrix(self.names, jnp.asarray(rows.T @ rows))
+            covariance = np.where(np.isinf(seen.covariance()), np.inf, covariance)
+            doubts.append(
+                f"The data cannot identify {'; '.join(seen.unidentified()) or 'every parameter'}. Fix one of them."
+            )
+        if doubts := doubts + complaints:
+            warn(" ".join(["The fit has not converged.", *doubts]))
+        estimates, errors = (
+            dict(zip(self.names, column.tolist(), strict=True)) for column in (values, np.sqrt(np.diag(covariance)))
+        )
+        return Fit(estimates, errors, covariance, spot.value, not doubts, " ".join(doubts) or "ok")
+
+
+def _value_and_gradient(f: Objective) -> Callable[[dict[str, Any]], Any]:
+    def scalar(params: dict[str, jax.Array]) -> jax.Array:
+        value = f(params)
+        if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
+            got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+            raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
+        return jnp.reshape(value, ())
+
+    return jax.value_and_grad(scalar)

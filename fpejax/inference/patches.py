@@ -1,0 +1,145 @@
+"""A small mesh for one transition, which holds every path from x0 to x1 that matters.
+
+Lengths are measured in y = ∫dx/√(QΔ), in which the noise of the whole wait Δ is one. The mesh is
+even in y, logarithmic towards a singular end and refined at kinks, and both points are nodes of it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.grids import kinks
+from fpejax.grids.placing import Scale, equidistributed, rounding_gap
+from fpejax.grids.table import tabulate
+from fpejax.inference.data import Transition
+from fpejax.models.base import Model
+from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.layout import Support, running_sum
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+
+_MARGIN = 3.0  # in y. A path that is pinned at both ends strays so far with probability exp(-18)
+_SCOUTS = 48  # cells of the first look on each side of the two points, and between them
+_E_FOLD = 0.25  # the length in y that an e-fold of the distance from a singular end counts for
+_GAP = 3e-3  # in y, left at a singular end. What the power law there neglects is about its square
+_LEAST_GAP = 1e-6  # the same, when it shrinks to stay clear of a point
+
+
+class Patch(NamedTuple):
+    """A mesh whose nodes number `source` and `target` are x0 and x1, or as near as a singular end allows."""
+
+    mesh: Mesh
+    absorbing: jax.Array  # a mesh that stops short of an end of the support absorbs there
+    source: jax.Array
+    target: jax.Array
+    growth: jax.Array  # about how fast ln p at x1 grows with time, if it does
+    error: jax.Array  # in ln p, from what a finer mesh would not show
+
+
+def lay_patch(
+    model: Model, support: Support, walls: jax.Array, step: Transition, times: jax.Array, cells: int
+) -> Patch:
+    """`walls` tells whether each end of the support absorbs, and `times` stand for the wait."""
+    limits, points = jnp.stack([support.first, support.last]), jnp.stack([step.x0, step.x1])
+    mesh, scale, reached, growth, error = _plan(*frozen((model, support, step, times)), cells)
+    concern = kinks.Concern(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
+    mesh, smooth = kinks.refined(frozen(model), frozen(times), mesh, scale, concern)
+    mesh = mesh.following(jnp.where(reached, limits, 0.0))
+
+    # A cell may be as small as rounding allows, so the two points simply join the nodes.
+    nodes, places = mesh.nodes, []
+    for point in points:
+        i = jnp.clip(jnp.sum(nodes <= point), 1, nodes.size - 1)
+        below, above = nodes[i - 1], nodes[i]
+        room = frozen(jnp.minimum(above - below, scale.mesh(jnp.stack([below, above]), reached).spacing.min()))
+        room = jnp.minimum(by_precision(1e-6, 1e-3) * room + 16 * eps() * jnp.abs(frozen(point)), (above - below) / 2)
+        point += frozen(jnp.clip(point, below + room, above - room) - point)
+        point = jnp.where((mesh.gaps[0] > 0) & (point <= nodes[0] + room), nodes[0] + frozen(room), point)
+        point = jnp.where((mesh.gaps[1] > 0) & (point >= nodes[-1] - room), nodes[-1] - frozen(room), point)
+        index = jnp.arange(nodes.size + 1)
+        nodes = jnp.where(index == i, point, nodes[index - (index > i)])
+        places = [*(place + (place >= i) for place in places), i]
+    mesh = Mesh(nodes, frozen(scale.mesh(nodes, reached).spacing), mesh.gaps)
+    return Patch(mesh, walls | ~reached, *places, growth, jnp.where(smooth.holds, error, jnp.inf))
+
+
+def _plan(
+    model: Model, support: Support, step: Transition, times: jax.Array, cells: int
+) -> tuple[Mesh, Scale, jax.Array, jax.Array, jax.Array]:
+    """The smooth mesh, its scale, which ends of the support it reaches, and the `growth` and `error` of a patch."""
+    limits, ends = jnp.stack([support.first, support.last]), jnp.stack([support.lo, support.hi])
+    points = jnp.stack([step.x0, step.x1])
+    inner = jnp.clip(jnp.stack([points.min(), points.max()]), *limits)
+    deviation = jnp.sqrt(tabulate(model, times, inner).noise.mean(axis=0) * step.wait) + tiny() ** 0.4
+    scale = Scale.of(support, inner.mean(), 1e6 * (deviation.max() + inner[1] - inner[0]))
+    singular = jnp.isfinite(scale.poles)
+    nearest = jnp.where(singular, ends + INWARD * rounding_gap(ends, deviation), limits)
+    limits = jnp.where(INWARD * (nearest - limits) > 0, nearest, limits)
+    inner = jnp.clip(inner, *limits)
+
+    def survey(mesh: Mesh) -> tuple[jax.Array, jax.Array]:
+        """The length of each cell in y, and how far in y the drift would carry in the wait, at each time."""
+        x = mesh.split(mesh.points)[1]
+        table = tabulate(model, times, x.ravel())
+        spread = jnp.sqrt(table.noise.mean(axis=0).reshape(x.shape) * step.wait) + tiny() ** 0.4
+        carry = table.push.reshape(-1, *x.shape) * step.wait / spread
+        return jnp.nan_to_num(mesh.stretch(x) / spread).mean(axis=0), jnp.nan_to_num(carry).mean(axis=1)
+
+    def need(mesh: Mesh, lengths: jax.Array) -> jax.Array:
+        e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(mesh.nodes - jnp.where(singular, ends, 0.0)[:, None]))))
+        return lengths + _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
+
+    left, right = jax.vmap(_scouts)(inner, limits, deviation, jnp.where(singular, ends, limits))
+    between = inner[0] + (inner[1] - inner[0]) * np.linspace(0, 1, _SCOUTS + 1)[1:-1]
+    # Far from the two points the scouts spread geometrically, and so must the coordinate within their cells.
+    wide = scale._replace(width=deviation.max() + inner[1] - inner[0])
+    scouts = wide.mesh(jnp.concatenate([left[::-1], between, right]), singular)
+    lengths, carry = survey(scouts)
+
+    def outwards(values: jax.Array) -> jax.Array:
+        return jnp.stack([values[_SCOUTS - 1 :: -1], values[-_SCOUTS:]])
+
+    speeds = jnp.stack([outwards(-carry.min(axis=0))[0], outwards(carry.max(axis=0))[1]])
+    spans, reached, gaps = jax.vmap(_extent)(outwards(lengths), speeds, singular)
+    cell = jnp.minimum(jnp.floor(spans), _SCOUTS - 1)
+    share = spans - cell
+    cell = jnp.stack([_SCOUTS - 1 - cell[0], 2 * _SCOUTS + cell[1]]).astype(int)
+    bounds = jnp.where(spans < _SCOUTS, scouts.position(cell, jnp.stack([1 - share[0], share[1]])), limits)
+    reached &= jnp.isfinite(ends)
+
+    mesh = scale.mesh(equidistributed(scouts, need(scouts, lengths), cells, bounds), reached)
+    mesh = scale.mesh(equidistributed(mesh, need(mesh, survey(mesh)[0]), cells), reached)
+
+    path = lengths[_SCOUTS:-_SCOUTS]
+    drift = safe_divide(path.sum(), jnp.sum(path / (jnp.abs(carry).max(axis=0)[_SCOUTS:-_SCOUTS] + eps())))
+    growth = jnp.maximum(path.sum() ** 2 - drift**2, 0.0) / 2 / step.wait
+    # The scouts stop short of the end by at least as much as rounding asks, which may be more than the gap.
+    stub = 2 * jnp.abs(limits - ends) / jnp.sqrt(tabulate(model, times, limits).noise.max(axis=0) * step.wait)
+    error = jnp.where(singular & reached, (gaps + stub) ** 2, 0.0).sum()
+    inside = (points >= support.lo).all() & (points <= support.hi).all()
+    return mesh, scale, reached, growth, jnp.where(inside, error, jnp.inf)
+
+
+def _scouts(point: jax.Array, limit: jax.Array, deviation: jax.Array, pole: jax.Array) -> jax.Array:
+    """From a point to a limit, in a geometric series away from the point, and then in one towards a pole."""
+    room, gap = jnp.abs(pole - point) + tiny() ** 0.4, jnp.abs(pole - limit)
+    first = jnp.log(jnp.minimum(deviation / room, 0.5) / 4)
+    last = jnp.where(gap > 0, jnp.log(jnp.maximum(room / gap, 2.0)), 1.0)
+    odds = first + (last - first) * np.linspace(0, 1, _SCOUTS - 1) ** 2
+    way = pole - point
+    x = jnp.where(odds < 0, point + way * jax.nn.sigmoid(odds), pole - way * jax.nn.sigmoid(-odds))
+    x = jnp.clip(x, jnp.minimum(point, limit), jnp.maximum(point, limit))
+    return jnp.concatenate([point[None], x, limit[None]])
+
+
+def _extent(lengths: jax.Array, speeds: jax.Array, singular: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """On one side: how many cells the mesh must cover, whether it then meets the end, and the gap that it leaves."""
+    index, lengths = np.arange(_SCOUTS + 1.0), jnp.minimum(lengths, 1e9)
+    y, rest = running_sum(jnp.append(0.0, lengths)), running_sum(jnp.append(lengths, 0.0), reverse=True)
+    clock = running_sum(jnp.append(0.0, lengths / jnp.maximum(speeds, 1e-3)))
+    reach = jnp.interp(1.0, clock, y) + _MARGIN
+    gap = jnp.clip(_GAP * y[-1], _LEAST_GAP, _GAP)
+    reached = reach >= y[-1] - gap
+    short_of_end = jnp.interp(-jnp.log(gap), -jnp.log(rest + tiny()), index)
+    return jnp.where(reached, jnp.where(singular, short_of_end, _SCOUTS), jnp.interp(reach, y, index)), reached, gap

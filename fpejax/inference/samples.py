@@ -1,0 +1,43 @@
+"""The terms of `Snapshots`: the density of the survivors at each sample."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fpejax.densities.base import each
+from fpejax.inference.data import Snapshots
+from fpejax.methods.base import Method
+from fpejax.methods.solution import Solution
+from fpejax.models.base import Model
+from fpejax.models.domains import Domain
+from fpejax.numerics.arrays import frozen, row
+from fpejax.numerics.checks import Report
+from fpejax.problems.solve import solve
+from fpejax.signals import value_at
+
+
+def on_absorbing_wall(data: Snapshots, domain: Domain) -> jax.Array:
+    """Which samples have been absorbed."""
+    walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
+    return sum((data.samples == value_at(wall, data.times[:, None]) for wall in walls), jnp.zeros(data.samples.shape)) > 0
+
+
+def solve_ensemble(model: Model, data: Snapshots, domain: Domain | None, method: Method) -> Solution:
+    """The run behind the data. Its last rows are those of `data.times`."""
+    ts = data.times if data._from_t0 else jnp.append(data.t0, data.times)
+    return solve(model, ts, method, initial=data.initial, domain=domain)
+
+
+@jax.jit
+def sample_terms(
+    model: Model, data: Snapshots, domain: Domain | None, method: Method
+) -> tuple[jax.Array, tuple[Report, ...]]:
+    seen = ~jnp.isnan(data.samples) & ~on_absorbing_wall(data, domain or model._support())
+    # A sample that is there stands in for those that are not, which keeps NaN out of the gradient.
+    own_row = jnp.take_along_axis(data.samples, seen.argmax(axis=1)[:, None], axis=1)
+    stand_in = jnp.where(seen.any(axis=1, keepdims=True), own_row, data.samples.ravel()[seen.argmax()])
+    samples = jnp.where(seen, data.samples, frozen(stand_in))
+    solution = solve_ensemble(model, data, domain, method)
+    density, mass = row((solution.density, solution.mass), np.s_[-len(samples) :])
+    logs = each(lambda one, x: jax.vmap(one._logpdf)(x), density, samples) - jnp.log(mass[:, None])
+    return jnp.where(seen, logs, 0.0), (solution._report,)
