@@ -99,11 +99,12 @@ class Optimiser:
                 "optimizer cannot be optax.lookahead, which keeps two sets of parameters. Pass the one inside it."
             )
 
-        def loss(z: jax.Array) -> jax.Array:
+        def loss(z: jax.Array, obj_fn: Any = None) -> jax.Array:
             return -weight * total(z)
 
         def update(z: jax.Array, value: jax.Array, grad: jax.Array, state: Any) -> Any:
-            # Line searches know the loss as `value_fn`, and estimates of the Hessian as `obj_fn`.
+            # Line searches know the loss as `value_fn`, and estimates of the Hessian as `obj_fn`,
+            # which a line search hands on to the loss.
             return optimizer.update(grad, state, z, value=value, grad=grad, value_fn=loss, obj_fn=loss)
 
         self.update = jax.jit(update)

@@ -131,7 +131,8 @@ def expand(model: Model, steps: Transition, window: Window, clear: jax.Array) ->
     log_p, error, surprise = _series(mean(shift), mean(variance), mean(last_variance).ravel(), slope, reach)
     if not constant:
         error += _error_of_averaging(*frozen((shift, variance, slope, surprise)))
-    return log_p, frozen(jnp.where(tame & (error >= 0), error, jnp.inf))
+    # Far in the tail, where ln p is large and such steps are few, the error is judged against ln p.
+    return log_p, frozen(jnp.where(tame & (error >= 0), error / jnp.maximum(surprise / 5, 1) ** 2, jnp.inf))
 
 
 def _series(

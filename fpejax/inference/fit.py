@@ -12,7 +12,7 @@ from fpejax.inference.curvature import Spot
 from fpejax.inference.data import Data, Snapshots, Trajectory, Transition, no_row
 from fpejax.inference.likelihood import log_likelihood, read_input
 from fpejax.inference.maximize import Fit, Search, counter
-from fpejax.inference.paths import flat_steps
+from fpejax.inference.paths import euler_terms, flat_steps
 from fpejax.inference.samples import solve_ensemble
 from fpejax.methods.base import Method
 from fpejax.methods.moments import Moments
@@ -96,17 +96,12 @@ def _stand_in(data: Data, domain: Domain | None) -> Callable[[Model], jax.Array]
 
 @jax.jit
 def _by_euler_steps(model: Model, steps: Transition, counted: jax.Array) -> jax.Array:
-    t = steps.t0 + steps.wait / 2
-    mean, variance = steps.x0 + model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
-    return _gaussian(steps.x1, mean, variance, counted)
+    return jnp.sum(euler_terms(model, steps), where=counted)
 
 
 @jax.jit
 def _by_moments(model: Model, data: Snapshots) -> jax.Array:
     solution, seen = solve_ensemble(model, data, None, Moments()), ~jnp.isnan(data.samples)
     mean, variance = row((solution.mean, solution.variance), np.s_[-len(seen) :, None])
-    return _gaussian(jnp.where(seen, data.samples, 0.0), mean, variance, seen)
-
-
-def _gaussian(x: jax.Array, mean: jax.Array, variance: jax.Array, counted: jax.Array) -> jax.Array:
-    return -jnp.sum((x - mean) ** 2 / variance + jnp.log(2 * np.pi * variance), where=counted) / 2
+    squares = (jnp.where(seen, data.samples, 0.0) - mean) ** 2
+    return -jnp.sum(squares / variance + jnp.log(2 * np.pi * variance), where=seen) / 2

@@ -1,51 +1,93 @@
 """The terms of a `Trajectory`: by the short-time expansion where it holds, and by a grid for just the rest."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
+from fpejax.grids.support import find_support, walls_met
 from fpejax.inference import expansion
 from fpejax.inference.columns import is_traced
 from fpejax.inference.data import Trajectory, Transition, no_row
-from fpejax.inference.transitions import on_patches
+from fpejax.inference.transitions import log_transition
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
-from fpejax.models.base import Model
-from fpejax.models.domains import Domain, Ring
+from fpejax.models.base import Model, is_constant
+from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, row
 from fpejax.numerics.checks import Report, Status
+from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import anywhere
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
 _BLOCK = 1024  # transitions that are expanded at once; their tables stay in the cache
 _FLOATS_IN_BLOCK = 2**18  # the same for whole runs
+_CELLS_IN_BLOCK = 4096  # and for meshes
+_FIRST_CELLS = 128
+# The estimates of the error are those of a term that is in fact kept, so the true errors are far smaller:
+_EXPANSION_TOLERANCE = 2e-4, 4e-3  # in float64 and float32; by 30 times or more
+_MESH_TOLERANCE = 1e-2  # by 10 to 100 times
+_DOUBTFUL = 3e-2  # the same on the finest mesh
 
-Terms = tuple[jax.Array, Report]  # ln p and the checks of each transition
+
+class _Progress(NamedTuple):
+    """Each term is `logs` plus a `share` that a better way must still supply."""
+
+    logs: Array
+    share: Array
+
+    def open(self) -> bool:
+        """Whether a share may be left. With known values, what is not needed is then not even compiled."""
+        known = concrete(self.share)
+        return known is None or bool(known.any())
+
+    def with_estimate(self, logs: jax.Array, excess: ArrayLike = 0.0) -> "_Progress":
+        """Take `logs` where their error over its tolerance, `excess`, allows.
+
+        The next way takes over by degrees, so that ln L has no step where it does.
+        """
+        share = self.share * jnp.clip(excess - 0.5, 0, 1)
+        return _Progress(self.logs + (self.share - share) * jnp.where(share < self.share, logs, 0.0), share)
 
 
 def path_terms(
     model: Model, data: Trajectory, domain: Domain | None, method: Method
 ) -> tuple[jax.Array, tuple[Report, ...]]:
     steps, counted = flat_steps(data)
-    where, shape = domain or model._support(), data._counted.shape
-    if isinstance(method, FiniteVolume):
-        logs, share = _expanded(model, steps, counted, where)
-    else:
-        logs, share = np.zeros(counted.size), 1.0 * counted
-    # With known values, not even the compilation of a grid is paid for until one is needed.
-    if (known := concrete(share)) is not None and not known.any():
-        return logs[: data._counted.size].reshape(shape), ()
-    logs, report, doubtful = _completed(model, steps, domain, method, logs, share)
-    logs, doubtful = (part[: data._counted.size].reshape(shape) for part in (logs, doubtful))
-    return logs, (_doubtful_rows(doubtful, data._values), report)
+    where, reports = domain or model._support(), []
+    progress, doubtful = _Progress(np.zeros(counted.size), 1.0 * counted), None
+    if isinstance(method, FiniteVolume) and where.reset is None:
+        progress = _expanded(model, steps, where, progress)
+    if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
+        support = _support(model, steps, where, progress.share) if progress.open() else None
+        most = max(method.cells // 4, min(method.cells, _FIRST_CELLS), 16)
+        for cells in sorted({min(_FIRST_CELLS, most), most}):
+            if progress.open():
+                progress, doubtful = _on_patches(model, steps, where, support, progress, cells, cells == most)
+        cause = "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
+    elif progress.open():
+        progress, doubtful, report = _by_solving(model, steps, domain, method, progress)
+        reports.append(report)
+        cause = "and the method doubts its own density there ({count} in all)."
+    if doubtful is not None:
+        reports.insert(0, _doubtful_rows(doubtful, data._values, cause))
+    return _in_shape(progress.logs, data._values.shape), tuple(reports)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _in_shape(flat: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return flat[: math.prod(shape)].reshape(shape)
 
 
 def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
@@ -62,9 +104,7 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
 
 
 @jax.jit
-def _expanded(model: Model, steps: Transition, counted: jax.Array, domain: Domain) -> tuple[jax.Array, jax.Array]:
-    """ln p by the expansion, and the share of each term that a grid must supply in its place."""
-
+def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
     @jax.checkpoint
     def block(steps: Transition) -> tuple[jax.Array, jax.Array]:
         if isinstance(domain, Ring):
@@ -73,12 +113,9 @@ def _expanded(model: Model, steps: Transition, counted: jax.Array, domain: Domai
         lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
         return expansion.expand(model, steps, window, (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0)))
 
-    blocks = jax.tree.map(lambda column: column.reshape(-1, min(_BLOCK, counted.size)), steps)
+    blocks = jax.tree.map(lambda column: column.reshape(-1, min(_BLOCK, steps.wait.size)), steps)
     logs, errors = (part.ravel() for part in lax.map(block, blocks))
-    # The estimate is the size of the last term, and the true error is 30 or more times smaller. The
-    # grid takes over by degrees, so that ln L has no step where it does.
-    share = jnp.clip(errors / by_precision(2e-4, 4e-3) - 0.5, 0, 1)
-    return jnp.where(counted & (share < 1), logs, 0.0), jnp.where(counted, share, 0.0)
+    return progress.with_estimate(logs, errors / by_precision(*_EXPANSION_TOLERANCE))
 
 
 def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.Array, jax.Array]:
@@ -95,43 +132,72 @@ def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.
 
 
 @jax.jit
-def _completed(
-    model: Model, steps: Transition, domain: Domain | None, method: Method, logs: jax.Array, share: jax.Array
-) -> tuple[jax.Array, Report, jax.Array]:
-    """The terms with the grid's share added, the checks of the first doubtful one, and which are doubtful."""
-    where, needed = domain or model._support(), share > 0
-    if isinstance(method, FiniteVolume) and not isinstance(where, Ring):
-        prepare, block = on_patches(model, steps, where, method.cells)
-    else:
-        block = int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
-        prepare = lambda: functools.partial(_by_solving, model, domain, method)  # noqa: E731
-    exact, reports = where_needed(prepare, steps, needed, block)
+def _support(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> Support:
+    def find() -> Support:
+        index = np.linspace(0, share.size - 1, 1 if is_constant(model) else 32).astype(int)
+        points = frozen(jnp.stack([steps.x0, steps.x1]))
+        start = points.min(), points[0, jnp.abs(points[0] - points.mean()).argmin()], points.max()
+        return find_support(model, frozen(steps.t0 + steps.wait / 2)[index], domain, start)
+
+    return lax.cond(anywhere(share > 0), find, lambda: Support(*jnp.zeros(4)))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _on_patches(
+    model: Model, steps: Transition, domain: Interval, support: Support, progress: _Progress, cells: int, last: bool
+) -> tuple[_Progress, jax.Array]:
+    """The progress after meshes of so many cells. The `last` ones settle every term, and tell which are doubtful."""
+    one = functools.partial(log_transition, model, support, walls_met(domain, support), cells=cells)
+    logs, errors = where_needed(one, steps, progress.share > 0, max(_CELLS_IN_BLOCK // cells, 1))
+    if not last:
+        return progress.with_estimate(logs, errors / _MESH_TOLERANCE), jnp.zeros(logs.size, bool)
+    # A search needs a slope to follow even where the mesh has failed.
+    return progress.with_estimate(jnp.where(errors < jnp.inf, logs, euler_terms(model, steps))), ~(errors < _DOUBTFUL)
+
+
+def euler_terms(model: Model, steps: Transition) -> jax.Array:
+    """Each transition as one Euler step: rough, but smooth and finite however poor the parameters."""
+    t = steps.t0 + steps.wait / 2
+    shift, variance = model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
+    return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+
+@jax.jit
+def _by_solving(
+    model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
+) -> tuple[_Progress, jax.Array, Report]:
+    """Settle each term by a whole run. Also returns which are doubtful, and the checks of the first that is."""
+
+    @jax.jit
+    def one(step: Transition) -> tuple[jax.Array, Report]:
+        start = 0.0 if timeless else step.t0
+        solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)
+        return row(solution.density, 1)._logpdf(step.x1), solution._report
+
+    timeless = is_constant(model) and not (domain and domain.moves)  # times from zero keep their digits in float32
+    needed, block = progress.share > 0, int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
+    logs, reports = where_needed(one, steps, needed, block)
     doubtful = needed & ~reports.ok()
     first = row(reports, doubtful.argmax())
-    report = jax.tree.map(lambda leaf: leaf | ~doubtful.any() if leaf.dtype == bool else leaf, first)
-    return (1 - share) * logs + share * exact, report, doubtful
+    report = eqx.tree_at(lambda report: report.holds, first, first.holds | ~doubtful.any())
+    return progress.with_estimate(logs), doubtful, report
 
 
-def _by_solving(model: Model, domain: Domain | None, method: Method, step: Transition) -> Terms:
-    solution = solve(model, jnp.stack([step.t0, step.t0 + step.wait]), method, initial=Point(step.x0), domain=domain)
-    return row(solution.density, 1)._logpdf(step.x1), solution._report
-
-
-def where_needed(prepare: Callable[[], Callable[[Any], Any]], rows: Any, needed: jax.Array, block: int) -> Any:
-    """`jax.vmap(prepare())(rows)` where it is `needed`, and zeros elsewhere.
+def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: int) -> Any:
+    """`jax.vmap(f)(rows)` where it is `needed`, and zeros elsewhere.
 
     The rows that are needed are moved to the front, and worked on in blocks until none is left. So
     the cost follows their number, under `jit` and `grad` too; under `vmap`, the largest number.
     """
     size, block = needed.size, min(block, needed.size)
     blocks = -(-size // block)
-    one = jax.eval_shape(lambda: prepare()(row(rows, 0)))
+    one = jax.eval_shape(f, row(rows, 0))
 
     def zeros(count: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
 
     def work() -> Any:
-        f, order = prepare(), jnp.nonzero(needed, size=blocks * block, fill_value=needed.argmax())[0]
+        order = jnp.nonzero(needed, size=blocks * block, fill_value=needed.argmax())[0]
 
         @jax.checkpoint
         def on_block(chosen: tuple[Any, jax.Array]) -> Any:
@@ -146,7 +212,7 @@ def where_needed(prepare: Callable[[], Callable[[Any], Any]], rows: Any, needed:
     return lax.cond(anywhere(needed), work, lambda: zeros(size))
 
 
-@jax.jit
-def _doubtful_rows(doubtful: jax.Array, values: jax.Array) -> Report:
-    cause = "and the method doubts its own density there ({count} in all)."
-    return Report([no_row(doubtful, "values", values, cause, count=doubtful.sum())._replace(status=Status.UNRESOLVED)])
+@functools.partial(jax.jit, static_argnums=2)
+def _doubtful_rows(doubtful: jax.Array, values: jax.Array, cause: str) -> Report:
+    check = no_row(_in_shape(doubtful, values.shape), "values", values, cause, count=doubtful.sum())
+    return Report([dataclasses.replace(check, status=Status.UNRESOLVED)])
