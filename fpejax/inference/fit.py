@@ -59,12 +59,11 @@ def fit(
     def total(params: dict[str, jax.Array]) -> jax.Array:
         return log_likelihood(build(params), data, method, domain=domain).total
 
-    # Called with known numbers, the likelihood compiles a grid only if some transition needs one.
-    evaluate = search.direct(total)
+    evaluate = search.evaluator(total)
     with counter(progress) as show:
         guesses = [search.guess]
         if optimizer is None and (stand_in := _stand_in(data, domain)):
-            rough = search.direct(lambda params: stand_in(build(params)))
+            rough = search.evaluator(lambda params: stand_in(build(params)))
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
                 guesses.insert(0, climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)[0].z)
         for guess in guesses:

@@ -19,6 +19,7 @@ from fpejax.numerics.listening import listen
 from fpejax.numerics.progress import progress_bar
 
 _CLOSE = 0.03  # standard errors from the maximum
+_PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
 
 Objective = Callable[[dict[str, jax.Array]], jax.Array]
 
@@ -76,7 +77,7 @@ def maximize(
     if not callable(f):
         raise ValueError(f"f must be a function from params to a log-likelihood; got {f!r}.")
     search = Search(params, positive, max_steps)
-    evaluate = search.traced(f)
+    evaluate = search.evaluator(f)
     start = Spot.at(evaluate, search.guess)
     if start.value == -np.inf:
         value, _ = search.audit(f, start.z)
@@ -126,36 +127,27 @@ class Search:
         with np.errstate(over="ignore"):
             return dict(zip(self.names, self.values(z).astype(precision().dtype), strict=True))
 
-    def _in_z(self, differentiate: Callable[[dict[str, Any]], Any]) -> Evaluate:
+    def evaluator(self, f: Objective) -> Evaluate:
+        """The value and the gradient. What `f` refuses has the value -inf.
+
+        `f` is called with known numbers, so all its likelihoods share their programs, and compile no
+        grid that they do not need. But one that is seen to compile at every call is compiled whole.
+        """
+        differentiate, compiling = _value_and_gradient(f), 0
+
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, *slopes = jax.tree.leaves(differentiate(self.params(z)))
-            return value, np.array(slopes, float) * np.where(self.logged, self.values(z), 1.0)
-
-        return evaluate
-
-    def direct(self, f: Objective) -> Evaluate:
-        """The value and the gradient, by calling `f` with known numbers. What it refuses has the value -inf."""
-        evaluate = self._in_z(_value_and_gradient(f))
-
-        def quietly(z: np.ndarray) -> tuple[float, np.ndarray]:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            nonlocal differentiate, compiling
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _lowerings() as lowered:
                 try:
-                    return evaluate(z)
+                    value, slopes = differentiate(self.params(z))
                 except ValueError:
                     return -np.inf, z
+            if (compiling := compiling + 1 if lowered else 0) == _PATIENCE:
+                with contextlib.suppress(jax.errors.JAXTypeError):  # f needs known numbers
+                    differentiate = jax.jit(differentiate).lower(self.params(z)).compile()
+            return value, np.array(jax.tree.leaves(slopes), float) * np.where(self.logged, self.values(z), 1.0)
 
-        return quietly
-
-    def traced(self, f: Objective) -> Evaluate:
-        """The same from one trace of `f`, if it can be traced.
-
-        The trace is run as it stands. Compiled as a whole, it would hold a copy of the solver for each call in `f`.
-        """
-        try:
-            trace = jax.make_jaxpr(_value_and_gradient(f))(self.params(self.guess))
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
-            return self.direct(f)
-        return self._in_z(lambda params: jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *params.values()))
+        return evaluate
 
     def audit(self, f: Objective, z: np.ndarray) -> tuple[float, list[str]]:
         """The value at z and every doubt about it. Whatever `f` refuses there is raised."""
@@ -199,6 +191,22 @@ class Search:
             dict(zip(self.names, column.tolist(), strict=True)) for column in (values, np.sqrt(np.diag(covariance)))
         )
         return Fit(estimates, errors, covariance, spot.value, not doubts, " ".join(doubts) or "ok")
+
+
+@contextlib.contextmanager
+def _lowerings() -> Iterator[list[str]]:
+    """A list that gains an entry whenever JAX prepares a program for the compiler."""
+    events: list[str] = []
+
+    def note(event: str, duration_secs: float, **kwargs: Any) -> None:
+        if "mlir" in event:
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def _value_and_gradient(f: Objective) -> Callable[[dict[str, Any]], Any]:

@@ -15,10 +15,14 @@ from fpejax.grids.placing import Scale, equidistributed, rounding_gap
 from fpejax.grids.table import tabulate
 from fpejax.inference.data import Transition
 from fpejax.models.base import Model
-from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.arrays import eps, frozen, safe_divide, tiny
 from fpejax.numerics.layout import Support, running_sum
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.staging import stage
 
+CELLS = 48
+_NEAREST = 1e-5  # of a cell, between a point and a node
+_ROUNDINGS = 64  # the same in steps between floating-point numbers, so that the cell can still be cut
 _MARGIN = 3.0  # in y. A path that is pinned at both ends strays so far with probability exp(-18)
 _SCOUTS = 48  # cells of the first look on each side of the two points, and between them
 _E_FOLD = 0.25  # the length in y that an e-fold of the distance from a singular end counts for
@@ -27,41 +31,58 @@ _LEAST_GAP = 1e-6  # the same, when it shrinks to stay clear of a point
 
 
 class Patch(NamedTuple):
-    """A mesh whose nodes number `source` and `target` are x0 and x1, or as near as a singular end allows."""
+    """Nodes of which numbers `source` and `target` are x0 and x1, or as near as a singular end allows."""
 
-    mesh: Mesh
-    absorbing: jax.Array  # a mesh that stops short of an end of the support absorbs there
+    nodes: jax.Array
+    scale: Scale
+    reached: jax.Array  # whether each outer node stands for an end of the support
     source: jax.Array
     target: jax.Array
     growth: jax.Array  # about how fast ln p at x1 grows with time, if it does
     error: jax.Array  # in ln p, from what a finer mesh would not show
 
+    def mesh(self, support: Support, step: Transition, parts: int) -> Mesh:
+        """The mesh with each cell cut into `parts`. In a derivative it moves with the ends and the two points."""
+        ends, points = jnp.stack([support.first, support.last]), jnp.stack([step.x0, step.x1])
+        ends = jnp.where(self.reached, ends, 0.0)
+        whole, places = self.scale.mesh(self.nodes, self.reached), jnp.stack([self.source, self.target])
+        shares = jnp.stack([self.nodes[-1] - self.nodes, self.nodes - self.nodes[0]]) / jnp.ptp(self.nodes)
+        moves = jnp.sum((ends - frozen(ends))[:, None] * shares, axis=0)
+        free = ~self.beyond(points).any(axis=1)
+        moves = moves.at[places].set(jnp.where(free, points - frozen(points), moves[places]))
 
-def lay_patch(
-    model: Model, support: Support, walls: jax.Array, step: Transition, times: jax.Array, cells: int
-) -> Patch:
-    """`walls` tells whether each end of the support absorbs, and `times` stand for the wait."""
-    limits, points = jnp.stack([support.first, support.last]), jnp.stack([step.x0, step.x1])
-    mesh, scale, reached, growth, error = _plan(*frozen((model, support, step, times)), cells)
+        cell, share = np.divmod(np.arange(whole.cells * parts), parts)
+        nodes = jnp.where(share == 0, self.nodes[cell], whole.position(cell, share / parts))
+        linear = (nodes - self.nodes[cell]) / jnp.diff(self.nodes)[cell]
+        spacing, moves = (jnp.append(f[cell] + linear * jnp.diff(f)[cell], f[-1]) for f in (whole.spacing, moves))
+        return Mesh(jnp.append(nodes, self.nodes[-1]) + moves, spacing, whole.gaps)
+
+    def beyond(self, points: jax.Array) -> jax.Array:
+        """For each point and each end, whether the point lies in the gap at that end."""
+        return jnp.isfinite(self.scale.poles) & (INWARD * (points[:, None] - self.nodes[ENDS]) < 0)
+
+
+@stage
+def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array) -> Patch:
+    """`times` stand for the wait."""
+    model, support, step, times = frozen((model, support, step, times))
+    mesh, scale, reached, growth, error = _plan(model, support, step, times, CELLS - 2)
     concern = kinks.Concern(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
-    mesh, smooth = kinks.refined(frozen(model), frozen(times), mesh, scale, concern)
-    mesh = mesh.following(jnp.where(reached, limits, 0.0))
+    mesh, smooth = kinks.refined(model, times, mesh, scale, concern)
 
-    # A cell may be as small as rounding allows, so the two points simply join the nodes.
+    # A tiny cell does no harm, so the two points simply join the nodes.
     nodes, places = mesh.nodes, []
-    for point in points:
+    for point in (step.x0, step.x1):
+        point = jnp.clip(point, nodes[0], nodes[-1])
         i = jnp.clip(jnp.sum(nodes <= point), 1, nodes.size - 1)
         below, above = nodes[i - 1], nodes[i]
-        room = frozen(jnp.minimum(above - below, scale.mesh(jnp.stack([below, above]), reached).spacing.min()))
-        room = jnp.minimum(by_precision(1e-6, 1e-3) * room + 16 * eps() * jnp.abs(frozen(point)), (above - below) / 2)
-        point += frozen(jnp.clip(point, below + room, above - room) - point)
-        point = jnp.where((mesh.gaps[0] > 0) & (point <= nodes[0] + room), nodes[0] + frozen(room), point)
-        point = jnp.where((mesh.gaps[1] > 0) & (point >= nodes[-1] - room), nodes[-1] - frozen(room), point)
-        index = jnp.arange(nodes.size + 1)
-        nodes = jnp.where(index == i, point, nodes[index - (index > i)])
+        room = jnp.maximum(_NEAREST * (above - below), _ROUNDINGS * eps() * jnp.abs(point))
+        room = jnp.minimum(room, (above - below) / 2)
+        placed, index = jnp.clip(point, below + room, above - room), jnp.arange(nodes.size + 1)
+        error += jnp.abs(placed - point) / jnp.diff(nodes)[jnp.clip(i + np.arange(-2, 1), 0, nodes.size - 2)].max()
+        nodes = jnp.where(index == i, placed, nodes[index - (index > i)])
         places = [*(place + (place >= i) for place in places), i]
-    mesh = Mesh(nodes, frozen(scale.mesh(nodes, reached).spacing), mesh.gaps)
-    return Patch(mesh, walls | ~reached, *places, growth, jnp.where(smooth.holds, error, jnp.inf))
+    return Patch(nodes, scale, reached, places[0], places[1], growth, jnp.where(smooth.holds, error, jnp.inf))
 
 
 def _plan(
@@ -109,7 +130,6 @@ def _plan(
     reached &= jnp.isfinite(ends)
 
     mesh = scale.mesh(equidistributed(scouts, need(scouts, lengths), cells, bounds), reached)
-    mesh = scale.mesh(equidistributed(mesh, need(mesh, survey(mesh)[0]), cells), reached)
 
     path = lengths[_SCOUTS:-_SCOUTS]
     drift = safe_divide(path.sum(), jnp.sum(path / (jnp.abs(carry).max(axis=0)[_SCOUTS:-_SCOUTS] + eps())))

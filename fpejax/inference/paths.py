@@ -19,7 +19,8 @@ from fpejax.grids.support import find_support, walls_met
 from fpejax.inference import expansion
 from fpejax.inference.columns import is_traced
 from fpejax.inference.data import Trajectory, Transition, no_row
-from fpejax.inference.transitions import log_transition
+from fpejax.inference.patches import CELLS, Patch, lay_patch
+from fpejax.inference.transitions import log_transition, sample_times
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
@@ -33,8 +34,8 @@ from fpejax.signals import value_at
 
 _BLOCK = 1024  # transitions that are expanded at once; their tables stay in the cache
 _FLOATS_IN_BLOCK = 2**18  # the same for whole runs
-_CELLS_IN_BLOCK = 4096  # and for meshes
-_FIRST_CELLS = 128
+_CELLS_IN_BLOCK = 3072  # and for meshes
+_CELLS_PER_PART = 250  # of `FiniteVolume.cells`, for each part of a cell of the finest patch: 768 cells by default
 # The estimates of the error are those of a term that is in fact kept, so the true errors are far smaller:
 _EXPANSION_TOLERANCE = 2e-4, 4e-3  # in float64 and float32; by 30 times or more
 _MESH_TOLERANCE = 1e-2  # by 10 to 100 times
@@ -70,11 +71,11 @@ def path_terms(
     if isinstance(method, FiniteVolume) and where.reset is None:
         progress = _expanded(model, steps, where, progress)
     if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
-        support = _support(model, steps, where, progress.share) if progress.open() else None
-        most = max(method.cells // 4, min(method.cells, _FIRST_CELLS), 16)
-        for cells in sorted({min(_FIRST_CELLS, most), most}):
+        patches = _lay(model, steps, where, progress.share) if progress.open() else None
+        most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
+        for parts in sorted({2, most}):
             if progress.open():
-                progress, doubtful = _on_patches(model, steps, where, support, progress, cells, cells == most)
+                progress, doubtful = _on_patches(model, steps, where, patches, progress, parts, parts == most)
         cause = "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
     elif progress.open():
         progress, doubtful, report = _by_solving(model, steps, domain, method, progress)
@@ -132,23 +133,36 @@ def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.
 
 
 @jax.jit
-def _support(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> Support:
+def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> tuple[Support, Patch]:
+    """The support, and a patch for each step that has a share left."""
+
     def find() -> Support:
         index = np.linspace(0, share.size - 1, 1 if is_constant(model) else 32).astype(int)
         points = frozen(jnp.stack([steps.x0, steps.x1]))
         start = points.min(), points[0, jnp.abs(points[0] - points.mean()).argmin()], points.max()
         return find_support(model, frozen(steps.t0 + steps.wait / 2)[index], domain, start)
 
-    return lax.cond(anywhere(share > 0), find, lambda: Support(*jnp.zeros(4)))
+    support = lax.cond(anywhere(share > 0), find, lambda: Support(*jnp.zeros(4)))
+    still, fixed = frozen((model, support))
+
+    def one(step: Transition) -> Patch:
+        return lay_patch(still, fixed, step, sample_times(still, step))
+
+    return support, frozen(where_needed(one, frozen(steps), frozen(share) > 0, _CELLS_IN_BLOCK // CELLS))
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _on_patches(
-    model: Model, steps: Transition, domain: Interval, support: Support, progress: _Progress, cells: int, last: bool
+    model: Model, steps: Transition, domain: Interval, patches: Any, progress: _Progress, parts: int, last: bool
 ) -> tuple[_Progress, jax.Array]:
-    """The progress after meshes of so many cells. The `last` ones settle every term, and tell which are doubtful."""
-    one = functools.partial(log_transition, model, support, walls_met(domain, support), cells=cells)
-    logs, errors = where_needed(one, steps, progress.share > 0, max(_CELLS_IN_BLOCK // cells, 1))
+    """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
+    support, walls = patches[0], walls_met(domain, patches[0])
+    logs, errors = where_needed(
+        lambda rows: log_transition(model, support, walls, *rows, parts=parts),
+        (steps, patches[1]),
+        progress.share > 0,
+        max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
+    )
     if not last:
         return progress.with_estimate(logs, errors / _MESH_TOLERANCE), jnp.zeros(logs.size, bool)
     # A search needs a slope to follow even where the mesh has failed.
@@ -200,10 +214,10 @@ def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: i
         order = jnp.nonzero(needed, size=blocks * block, fill_value=needed.argmax())[0]
 
         @jax.checkpoint
-        def on_block(chosen: tuple[Any, jax.Array]) -> Any:
-            return lax.cond(anywhere(chosen[1]), jax.vmap(f), lambda _: zeros(block), chosen[0])
+        def on_block(chosen: tuple[jax.Array, jax.Array]) -> Any:
+            return lax.cond(anywhere(chosen[1]), lambda: jax.vmap(f)(row(rows, chosen[0])), lambda: zeros(block))
 
-        results = lax.map(on_block, (row(rows, order.reshape(blocks, block)), block * np.arange(blocks) < needed.sum()))
+        results = lax.map(on_block, (order.reshape(blocks, block), block * np.arange(blocks) < needed.sum()))
         place = jnp.where(needed, jnp.cumsum(needed) - 1, blocks * block)
         return jax.tree.map(
             lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).at[place].get(mode="fill", fill_value=0), results

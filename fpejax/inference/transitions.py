@@ -14,48 +14,56 @@ from fpejax.grids.chain import Chain, discretise, volumes
 from fpejax.grids.implicit import FOURTH_ORDER
 from fpejax.grids.table import table_at
 from fpejax.inference.data import Transition
-from fpejax.inference.patches import Patch, lay_patch
+from fpejax.inference.patches import Patch
 from fpejax.models.base import Model, Snapshot, is_constant, just_before, signals_of
 from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.layout import Support
-from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.staging import stage
-from fpejax.numerics.tridiagonal import chain_solver
+from fpejax.numerics.tridiagonal import Solver, chain_solver
 from fpejax.signals import schedule
 
 _LEAST_STEPS = 7  # a step damps the stiff part of a point start by 0.16 or more, so these leave 3e-6
+_MANY_PARTS = 16  # from here on the extrapolation is too small to be worth compiling its derivative
+
+
+def sample_times(model: Model, step: Transition) -> jax.Array:
+    """Times that stand for the wait, in laying a patch."""
+    knots = _knots(model, step, 1 if is_constant(model) else _LEAST_STEPS, _LEAST_STEPS)[0]
+    return step.t0 + (knots[:-1] + knots[1:]) / 2
 
 
 @stage
 def log_transition(
-    model: Model, support: Support, walls: jax.Array, step: Transition, *, cells: int
+    model: Model, support: Support, walls: jax.Array, step: Transition, patch: Patch, *, parts: int
 ) -> tuple[jax.Array, jax.Array]:
-    """ln p on about so many cells, and its error before the extrapolation, which is several times too large."""
+    """ln p with each cell of the patch cut into an even number of `parts`, and its error before the extrapolation.
+
+    `walls` tells whether each end of the support absorbs. A patch that stops short of an end absorbs there.
+    """
+    absorbing, count = walls | ~patch.reached, round(_LEAST_STEPS * (parts / 2) ** 0.75)
+
+    def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[jax.Array, ...]:
+        mesh, (knots, complete) = patch.mesh(support, step, parts), _knots(model, step, steps, count)
+        masses, powers = _evolve(model, mesh, absorbing, parts * patch.source, patch.growth, step.t0, knots)
+        mass, volume = masses[parts * patch.target], volumes(mesh, powers)[parts * patch.target]
+        usable = complete & (mass > tiny() ** 0.75) & (mass < jnp.inf)
+        return jnp.log(jnp.where(usable, mass, 1.0)) - jnp.log(volume), powers, usable
+
     # With √2 times the steps on the finer mesh, the extrapolation cancels their fourth-order error too.
-    count = max(round(_LEAST_STEPS * (cells / 128) ** 0.75), _LEAST_STEPS)
-    (rough_knots, complete), (knots, _) = (_knots(model, step, n, count) for n in (count, round(count * 2**0.5)))
-    times = step.t0 + ((rough_knots[:-1] + rough_knots[1:]) / 2)[: 1 if is_constant(model) else None]
-    patch = lay_patch(model, support, walls, step, times, cells // 2)
-    halved = patch._replace(mesh=patch.mesh.halved(), source=2 * patch.source, target=2 * patch.target)
-    (fine, powers), (coarse, _) = _density(model, step, halved, knots), _density(model, step, patch, rough_knots)
-    usable = (jnp.minimum(fine, coarse) > tiny() ** 0.45) & (jnp.maximum(fine, coarse) < jnp.inf)
-    fine, coarse = (jnp.log(jnp.where(usable, value, 1.0)) for value in (fine, coarse))
-    log_p = fine + (fine - coarse) / 3 + patch.growth * step.wait / 2 - jnp.log(frozen(_width(patch)))
+    fine, powers, usable = run(model, support, step, parts, round(count * 2**0.5))
+    inputs = (model, support, step) if parts < _MANY_PARTS else frozen((model, support, step))
+    coarse, _, also_usable = run(*inputs, parts // 2, count)
+    correction = (fine - coarse) / 3 if parts < _MANY_PARTS else frozen(fine - coarse) / 3
+    log_p = fine + correction + patch.growth * step.wait / 2
 
-    # Beyond the outer node p ∝ distance^(ν-1), if the end gives back what reaches it.
-    ends, singular = jnp.stack([support.lo, support.hi]), patch.mesh.gaps > 0
-    points, outer = jnp.stack([step.x0, step.x1])[:, None], patch.mesh.nodes[ENDS]
-    beyond = singular & (INWARD * (points - outer) < 0)
-    ends = jnp.where(beyond[1], ends, 0.0)
-    ratio = jnp.where(beyond[1], step.x1 - ends, 1.0) / jnp.where(beyond[1], outer - ends, 1.0)
-    log_p += jnp.sum((powers - 1) * jnp.log(ratio))
-    usable &= complete & ~(beyond & (patch.absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
-    return log_p, frozen(jnp.where(usable, jnp.abs(fine - coarse) / 3 + patch.error, jnp.inf))
-
-
-def _width(patch: Patch) -> jax.Array:
-    """A length that makes the density at x1 a pure number."""
-    return jnp.minimum(patch.mesh.spacing[patch.target], patch.mesh.nodes[-1] - patch.mesh.nodes[0])
+    # In the gap at a singular end p ∝ distance^(ν-1), if the end gives back what reaches it.
+    beyond = patch.beyond(jnp.stack([step.x0, step.x1]))
+    ends = jnp.where(beyond[1], jnp.stack([support.lo, support.hi]), 0.0)
+    distances = jnp.abs(jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0))
+    log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
+    usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
+    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + patch.error, jnp.inf))
 
 
 def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax.Array, jax.Array]:
@@ -68,22 +76,23 @@ def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax
     return jnp.sort(jnp.append(knots, following)), jnp.sum((jumps > 0) & (jumps < step.wait)) <= breaks
 
 
-def _density(model: Model, step: Transition, patch: Patch, knots: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """p·exp(-gΔ/2) at x1, in units of `_width`, and the powers at the ends."""
-    mesh: Mesh = patch.mesh
-    gamma, growth, count = FOURTH_ORDER.gamma, patch.growth, len(FOURTH_ORDER.rows)
+def _evolve(
+    model: Model, mesh: Mesh, absorbing: jax.Array, source: jax.Array, growth: jax.Array, t0: jax.Array, knots: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The masses at the last knot, times exp(-gΔ/2) to keep them in range, and the powers at the ends."""
+    gamma, count = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows)
     tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
 
     def chain_at(t: jax.Array) -> Chain:
-        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), patch.absorbing)
+        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
 
-    def solver(chain: Chain, h: jax.Array):
+    def solver(chain: Chain, h: jax.Array) -> Solver:
         """The implicit step for L - g."""
         damping = 1 + gamma * h * growth
         solve = chain.implicit(gamma * h / damping)
         return lambda before: solve(before / damping)
 
-    first = chain_at(step.t0 + knots[1] / 2)
+    first = chain_at(t0 + knots[1] / 2)
     fixed = solver(first, knots[1]) if is_constant(model) else None
 
     def advance(masses: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -91,7 +100,7 @@ def _density(model: Model, step: Transition, patch: Patch, knots: jax.Array) -> 
 
         def take(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> tuple[tuple, None]:
             (bases, _), (i, share, weights) = carry, row
-            t = jnp.minimum(step.t0 + span[0] + share * h, just_before(step.t0 + span[1] - 1e-9 * h))
+            t = jnp.minimum(t0 + span[0] + share * h, just_before(t0 + span[1] - 1e-9 * h))
             after = (fixed or solver(chain_at(t), h))(bases[i])
             return (bases + weights[:, None] * (after - bases[i]) / gamma, after), None
 
@@ -99,7 +108,6 @@ def _density(model: Model, step: Transition, patch: Patch, knots: jax.Array) -> 
         return lax.scan(take, (jnp.tile(masses, (count, 1)), masses), rows)[0][1] * jnp.exp(growth * h / 2), None
 
     # M m is the mass that each node's test function sees, and only the source's sees a point there.
-    start = chain_solver(-first.lags.left, -first.lags.right)(1.0 * (jnp.arange(mesh.nodes.size) == patch.source))
+    start = chain_solver(-first.lags.left, -first.lags.right)(1.0 * (jnp.arange(mesh.nodes.size) == source))
     masses = lax.scan(advance if fixed else jax.checkpoint(advance), start, (knots[:-1], knots[1:]))[0]
-    powers = first.powers if fixed else chain_at(just_before(step.t0 + step.wait)).powers
-    return masses[patch.target] / volumes(mesh, powers)[patch.target] * frozen(_width(patch)), powers
+    return masses, first.powers if fixed else chain_at(just_before(t0 + knots[-1])).powers
