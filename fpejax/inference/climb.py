@@ -23,18 +23,19 @@ Stepper = Callable[[Evaluate, Spot, Shape], Iterator[Spot]]
 
 def climb(
     evaluate: Evaluate, spot: Spot, logged: np.ndarray, stepper: Stepper, max_steps: int, progress: Progress
-) -> tuple[Spot, Shape]:
-    """Climb in rounds, until one finds no more to gain. Returns the last spot, and the rough shape around it."""
+) -> tuple[Spot, Shape, int]:
+    """Climb in rounds, until one finds no more to gain. Returns the last spot, a sketch near it, and the steps left."""
     shape = sketch(evaluate, spot, logged)
     while max_steps > 0 and shape.units.size:
         start, allowed, taken = spot, min(_ROUND, max_steps), 0
         for spot in itertools.islice(stepper(evaluate, start, shape), allowed):
             taken += 1
             progress(spot.value)
+        max_steps -= max(taken, 1)
         if taken < allowed and spot.value - start.value < 0.5:  # within a standard error of where the shape was taken
             break
-        shape, max_steps = sketch(evaluate, spot, logged, shape), max_steps - max(taken, 1)
-    return spot, shape
+        shape = sketch(evaluate, spot, logged, shape)
+    return spot, shape, max_steps
 
 
 class QuasiNewton:
@@ -44,7 +45,9 @@ class QuasiNewton:
         self.logged = logged
 
     def __call__(self, evaluate: Evaluate, spot: Spot, shape: Shape) -> Iterator[Spot]:
-        units = np.hstack([shape.whitened(), 0 * shape.flat])
+        # Far from the maximum, a direction of little curvature is no promise of a long way to gain.
+        least = min(1e-3 * np.sum((spot.gradient @ shape.units) ** 2), 0.1)
+        units = np.hstack([shape.whitened(max(least, 1e-4)), 0 * shape.flat])
         y, before = np.zeros(spot.z.size), np.inf
         state = _LBFGS.init(jnp.asarray(y))
         while True:

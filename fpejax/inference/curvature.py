@@ -38,10 +38,10 @@ class Shape(NamedTuple):
     information: np.ndarray
     flat: np.ndarray  # columns along which the value does not change
 
-    def whitened(self) -> np.ndarray:
-        """Units in which the curvature is ±1, and uncorrelated."""
+    def whitened(self, least: float = 0.0) -> np.ndarray:
+        """Units in which the curvature is ±1, and uncorrelated. One below `least` is taken to be that."""
         strengths, directions = np.linalg.eigh(self.information)
-        return self.units @ directions / np.sqrt(np.maximum(np.abs(strengths), by_precision(1e-6, 1e-3)))
+        return self.units @ directions / np.sqrt(np.maximum(np.abs(strengths), max(least, by_precision(1e-6, 1e-3))))
 
     @property
     def peaked(self) -> bool:
@@ -99,11 +99,10 @@ def _assemble(differences: list[_Difference | None], tried: np.ndarray) -> Shape
 
 
 def sketch(evaluate: Evaluate, spot: Spot, logged: np.ndarray, before: Shape | None = None) -> Shape:
-    """The shape to a few per cent, at about one gradient for each parameter. It starts from the units of `before`."""
-    if before is None or before.flat.size:
-        tried = np.diag(np.where(logged | (spot.z == 0), 1.0, np.abs(spot.z)) / 30)
-    else:
-        tried = before.whitened()
+    """The shape to a few per cent, at about one gradient for each parameter. `before` is an earlier sketch."""
+    tried = np.diag(np.where(logged | (spot.z == 0), 1.0, np.abs(spot.z)) / 30)
+    if before is not None:
+        tried = np.where(before.units.any(axis=1), np.diag(before.units.sum(axis=1)), tried)
     return _assemble([_difference(evaluate, spot, unit, logged, central=False) for unit in tried.T], tried)
 
 

@@ -20,6 +20,7 @@ from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import row
 from fpejax.numerics.checks import enforce
+from fpejax.numerics.functions import traceable
 from fpejax.numerics.listening import listen
 
 _ROUGH_STEPS = 400
@@ -55,6 +56,9 @@ def fit(
     if not callable(build):
         raise ValueError(f"build must be a function from params to a model; got {build!r}.")
     read_input(build(search.params(search.guess)), data, method, domain)
+    with traceable("build(params)"):
+        build = jax.jit(build)
+        build(search.params(search.guess))
 
     def total(params: dict[str, jax.Array]) -> jax.Array:
         return log_likelihood(build(params), data, method, domain=domain).total

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -19,6 +20,7 @@ from fpejax.numerics.listening import listen
 from fpejax.numerics.progress import progress_bar
 
 _CLOSE = 0.03  # standard errors from the maximum
+_POLISHES = 3
 _PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
 
 Objective = Callable[[dict[str, jax.Array]], jax.Array]
@@ -165,8 +167,18 @@ class Search:
             return jnp.reshape(f(dict(zip(self.names, values, strict=True))), ())
 
         stepper = QuasiNewton(self.logged) if optimizer is None else Optimiser(optimizer, total, weight, start.z)
-        spot, shape = climb(evaluate, start, self.logged, stepper, self.max_steps, show)
-        return self._summarise(spot, measure(evaluate, spot, self.logged, shape), self.audit(f, spot.z)[1])
+        spot, shape, left = climb(evaluate, start, self.logged, stepper, self.max_steps, show)
+        shape = measure(evaluate, spot, self.logged, shape)
+        for _ in range(_POLISHES if optimizer is None else 0):
+            # Along a narrow ridge only the measured shape shows what is still to be gained.
+            if shape.distance(spot) < _CLOSE / 3 or not left:
+                break
+            steps = list(itertools.islice(stepper(evaluate, spot, shape), left))
+            if not steps:
+                break
+            spot, left = steps[-1], left - len(steps)
+            shape = measure(evaluate, spot, self.logged, shape)
+        return self._summarise(spot, shape, self.audit(f, spot.z)[1])
 
     def _summarise(self, spot: Spot, shape: Shape, complaints: list[str]) -> Fit:
         values, doubts = self.values(spot.z), []

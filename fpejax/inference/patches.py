@@ -40,6 +40,7 @@ class Patch(NamedTuple):
     target: jax.Array
     growth: jax.Array  # about how fast ln p at x1 grows with time, if it does
     error: jax.Array  # in ln p, from what a finer mesh would not show
+    cell: jax.Array  # the length in y of a cell between the points
 
     def mesh(self, support: Support, step: Transition, parts: int) -> Mesh:
         """The mesh with each cell cut into `parts`. In a derivative it moves with the ends and the two points."""
@@ -66,7 +67,7 @@ class Patch(NamedTuple):
 def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array) -> Patch:
     """`times` stand for the wait."""
     model, support, step, times = frozen((model, support, step, times))
-    mesh, scale, reached, growth, error = _plan(model, support, step, times, CELLS - 2)
+    mesh, scale, reached, growth, error, cell = _plan(model, support, step, times, CELLS - 2)
     concern = kinks.Concern(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
     mesh, smooth = kinks.refined(model, times, mesh, scale, concern)
 
@@ -82,18 +83,18 @@ def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array
         error += jnp.abs(placed - point) / jnp.diff(nodes)[jnp.clip(i + np.arange(-2, 1), 0, nodes.size - 2)].max()
         nodes = jnp.where(index == i, placed, nodes[index - (index > i)])
         places = [*(place + (place >= i) for place in places), i]
-    return Patch(nodes, scale, reached, places[0], places[1], growth, jnp.where(smooth.holds, error, jnp.inf))
+    return Patch(nodes, scale, reached, places[0], places[1], growth, jnp.where(smooth.holds, error, jnp.inf), cell)
 
 
 def _plan(
     model: Model, support: Support, step: Transition, times: jax.Array, cells: int
-) -> tuple[Mesh, Scale, jax.Array, jax.Array, jax.Array]:
-    """The smooth mesh, its scale, which ends of the support it reaches, and the `growth` and `error` of a patch."""
+) -> tuple[Mesh, Scale, jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The smooth mesh, its scale, which ends of the support it reaches, and the rest of a `Patch`."""
     limits, ends = jnp.stack([support.first, support.last]), jnp.stack([support.lo, support.hi])
     points = jnp.stack([step.x0, step.x1])
     inner = jnp.clip(jnp.stack([points.min(), points.max()]), *limits)
     deviation = jnp.sqrt(tabulate(model, times, inner).noise.mean(axis=0) * step.wait) + tiny() ** 0.4
-    scale = Scale.of(support, inner.mean(), 1e6 * (deviation.max() + inner[1] - inner[0]))
+    scale = Scale.of(support, inner.mean(), deviation.max() + inner[1] - inner[0])
     singular = jnp.isfinite(scale.poles)
     nearest = jnp.where(singular, ends + INWARD * rounding_gap(ends, deviation), limits)
     limits = jnp.where(INWARD * (nearest - limits) > 0, nearest, limits)
@@ -113,9 +114,7 @@ def _plan(
 
     left, right = jax.vmap(_scouts)(inner, limits, deviation, jnp.where(singular, ends, limits))
     between = inner[0] + (inner[1] - inner[0]) * np.linspace(0, 1, _SCOUTS + 1)[1:-1]
-    # Far from the two points the scouts spread geometrically, and so must the coordinate within their cells.
-    wide = scale._replace(width=deviation.max() + inner[1] - inner[0])
-    scouts = wide.mesh(jnp.concatenate([left[::-1], between, right]), singular)
+    scouts = scale.mesh(jnp.concatenate([left[::-1], between, right]), singular)
     lengths, carry = survey(scouts)
 
     def outwards(values: jax.Array) -> jax.Array:
@@ -129,16 +128,18 @@ def _plan(
     bounds = jnp.where(spans < _SCOUTS, scouts.position(cell, jnp.stack([1 - share[0], share[1]])), limits)
     reached &= jnp.isfinite(ends)
 
+    scale = scale._replace(width=1e6 * (bounds[1] - bounds[0]))  # so only singular ends bend the coordinate
     mesh = scale.mesh(equidistributed(scouts, need(scouts, lengths), cells, bounds), reached)
 
     path = lengths[_SCOUTS:-_SCOUTS]
     drift = safe_divide(path.sum(), jnp.sum(path / (jnp.abs(carry).max(axis=0)[_SCOUTS:-_SCOUTS] + eps())))
     growth = jnp.maximum(path.sum() ** 2 - drift**2, 0.0) / 2 / step.wait
+    cell = path.sum() / jnp.maximum(jnp.sum((mesh.nodes > inner[0]) & (mesh.nodes < inner[1])), 1)
     # The scouts stop short of the end by at least as much as rounding asks, which may be more than the gap.
     stub = 2 * jnp.abs(limits - ends) / jnp.sqrt(tabulate(model, times, limits).noise.max(axis=0) * step.wait)
     error = jnp.where(singular & reached, (gaps + stub) ** 2, 0.0).sum()
     inside = (points >= support.lo).all() & (points <= support.hi).all()
-    return mesh, scale, reached, growth, jnp.where(inside, error, jnp.inf)
+    return mesh, scale, reached, growth, jnp.where(inside, error, jnp.inf), cell
 
 
 def _scouts(point: jax.Array, limit: jax.Array, deviation: jax.Array, pole: jax.Array) -> jax.Array:

@@ -63,7 +63,10 @@ def log_transition(
     distances = jnp.abs(jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0))
     log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
     usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
-    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + patch.error, jnp.inf))
+    # Far in the tail the term of fourth order in the cell counts too, and might cancel the second in the difference.
+    steepness = 2 * patch.growth * step.wait
+    fourth_order = (patch.cell / parts) ** 4 * steepness**3 / 120
+    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + fourth_order + patch.error, jnp.inf))
 
 
 def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax.Array, jax.Array]:
