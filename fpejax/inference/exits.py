@@ -9,7 +9,8 @@ accuracy at the earliest times, and there the parabola is continued.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,127 +18,120 @@ import numpy as np
 from jax import lax
 
 from fpejax.densities.point import Point
-from fpejax.grids import evolution
-from fpejax.grids.start import initial_masses
 from fpejax.inference.data import Exits, no_row
+from fpejax.inference.exit_rates import Rates, exit_rates
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, signals_of
-from fpejax.models.domains import Domain, Ring
+from fpejax.models.domains import Domain, Interval
+from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Check, Report, Status, guarded
-from fpejax.numerics.mesh import ENDS
+from fpejax.numerics.staging import round_size
 from fpejax.problems.posing import pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
 
-_COARSER = 16  # than `FiniteVolume.cells`: the rates need far fewer cells than the density's tails
-_KNOTS = 48  # for the default cells
-_LINEAR = 8.0  # knots are even in ln t + 8t/T, which gives about half of them to each term
-_AROUND_JUMP = np.append([-2e-4, -1e-4], 1e-4 * 2.0 ** np.arange(10))  # in T. After a jump, g goes as a square root
-_MOST_JUMPS = 8  # that get knots of their own. More than these get four times the knots everywhere
+_KNOTS = 64  # for the default cells
+_LEAD_IN = 8  # even steps up to the first knot
+_LINEAR, _EARLY = 8.0, 4.0  # knots are even in ln t + 8t/T - 4t₁/t: the last term follows the rise of early exits
+_AROUND_JUMP = np.append([-2e-4, -1e-4, 0], 1e-4 * 2.0 ** np.arange(9))  # in T. After a jump, g goes as a square root
+_MOST_JUMPS = 8  # that get so many knots each
 _DEPTH = 14.0  # below the peak of ln(t·g), from where early rates are continued
-_FLOOR = -25.0  # of that peak. A wall that is reached so rarely has no relative accuracy
-_DOUBTFUL = 1e-2  # the error of a term near the peak; one that lies d below it may err by 1 + (d/10)² times that
-
-
-class _Table(NamedTuple):
-    """A row for each knot, and columns for the left wall, the right wall and survival."""
-
-    logs: jax.Array
-    errors: jax.Array
+_DOUBTFUL = 1e-2  # the error of a term near the peak; one that lies d below it may err by 1 + (d/5)² times that
 
 
 def exit_terms(
     model: Model, data: Exits, domain: Domain | None, method: Method
 ) -> tuple[jax.Array, tuple[Report, ...]]:
-    if isinstance(domain, Ring) or (domain is not None and domain.reset is not None):
-        raise ValueError(f"A trial of Exits ends at an absorbing wall, so it cannot run on {domain}.")
-    # Only the cheap steps are compiled for each number of trials.
-    knots, table, report = _run(model, data.initial, domain, method, data.t0, _span(data.times, data.t0))
-    terms, doubts = _read(knots, table, data.times, data.sides, data.t0)
-    return terms, (report, doubts)
+    if not isinstance(domain, Interval) or not any(domain.absorbing) or domain.reset is not None:
+        raise ValueError(
+            'A trial of Exits ends at a wall, so domain must be an Interval with one that is "absorbing", '
+            f"and with no reset; got {domain}."
+        )
+    # Only the padding is compiled for each number of trials.
+    times, sides = _padded(data.times, data.sides)
+    terms, *reports = _terms(model, data.initial, domain, method, times, sides, data.t0)
+    return _trimmed(terms, data.times.size), tuple(reports)
 
 
 @jax.jit
-def _span(times: jax.Array, t0: jax.Array) -> jax.Array:
-    """The shortest, the mean and the longest of the positive waits."""
-    waits = frozen(times - t0)
-    valid = waits > 0
-    span = waits.min(where=valid, initial=np.inf), waits.mean(where=valid), waits.max(where=valid, initial=0.0)
-    return jnp.where(valid.any(), jnp.stack(span), 1.0)
+def _padded(*columns: jax.Array) -> list[jax.Array]:
+    return [jnp.pad(part, (0, round_size(max(part.size, 512)) - part.size), constant_values=np.nan) for part in columns]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _trimmed(terms: jax.Array, size: int) -> jax.Array:
+    return terms[:size]
 
 
 @jax.jit
-def _run(
-    model: Model, initial: Any, domain: Domain | None, method: Method, t0: jax.Array, span: jax.Array
-) -> tuple[jax.Array, _Table, Report]:
-    finer = (method.cells / FiniteVolume().cells) ** 0.5 if isinstance(method, FiniteVolume) else 1.0
-    knots = _knots(*frozen((model, initial, domain or model._support(), t0, span)), max(round(_KNOTS * finer), 24))
-    ts = t0 + jnp.append(0.0, knots)
-    if isinstance(method, FiniteVolume):
-        coarser = FiniteVolume(max(method.cells // _COARSER, min(method.cells, 64)), method.dt, max_steps=method.max_steps)
-        return knots, *_on_chain((model, initial, domain), ts, coarser)
-    solution = solve(model, ts, method, initial=initial, domain=domain)
-    logs = _log(jnp.column_stack([solution.exit_rate, solution.mass]))[1:]
-    return knots, _Table(logs, 0 * frozen(logs)), solution._report
-
-
-def _knots(model: Model, initial: Any, domain: Domain, t0: jax.Array, span: jax.Array, count: int) -> jax.Array:
-    """Increasing times since t0, from when exits begin to count until the longest wait."""
-    first, mean, last = span
-    walls = [wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs]
-    if isinstance(initial, Point) and walls:
-        nearest = jnp.stack([jnp.abs(value_at(wall, t0) - initial.x0) for wall in walls]).min()
-        first = jnp.fmin(nearest**2 / (2 * model.diffusion(initial.x0, t0)) / _DEPTH, mean / 8)
-    first = jnp.clip(first / last, by_precision(1e-12, 1e-5), 1 / 16)
-
-    jumps = schedule([*signals_of(model), *(wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal))])[0]
-    many = jumps.size > _MOST_JUMPS
-    shares = first ** np.linspace(1, 0, 512)
-    measure = jnp.log(shares) + _LINEAR * shares
-    shares = jnp.interp(measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, count * 4**many), measure, shares)
-    if jumps.size and not many:
-        jumps, spare = (jumps - t0) / last, np.linspace(0.3, 0.8, jumps.size)
-        jumps = jnp.where((jumps > first - _AROUND_JUMP[0]) & (jumps < 1), jumps, spare)
-        shares = jnp.sort(jnp.append(shares, jumps[:, None] + _AROUND_JUMP))
-        apart = by_precision(1e-6, 1e-4) * np.arange(shares.size)
-        shares = jnp.exp(lax.cummax(jnp.log(shares) - apart) + apart)
-    return last * shares
+def _terms(
+    model: Model, initial: Any, domain: Interval, method: Method, times: jax.Array, sides: jax.Array, t0: jax.Array
+) -> tuple[jax.Array, Report, Report]:
+    walls = [wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal)]
+    finer = method.cells / FiniteVolume().cells if isinstance(method, FiniteVolume) else 1.0
+    jumps = schedule([*signals_of(model), *walls])[0] - t0
+    first, last = _span(*frozen((model, initial, domain, times, t0)))
+    first = jnp.minimum(first, frozen(jumps).min(where=jumps > 1e-3 * last, initial=np.inf) / 2)
+    knots = _knots(first, last, jumps, round(_KNOTS * max(finer, 0.5)))
+    ts = t0 + jnp.append(first * np.arange(_LEAD_IN) / _LEAD_IN, knots)
+    if isinstance(method, FiniteVolume) and not isinstance(model, MeanField) and not schedule(walls)[0].size:
+        rates, report = _on_chain((model, initial, domain), ts, method)
+        rates = Rates(*(part[_LEAD_IN - 1 :] for part in rates))
+    else:
+        solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
+        values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], tiny() ** 0.45
+        rates, report = Rates(jnp.log(jnp.where(values < least, least, values)), jnp.zeros(values.shape)), solution._report
+    terms, doubts = _read(knots, rates, times, sides, t0)
+    return terms, report, doubts
 
 
 @guarded
-def _on_chain(inputs: tuple[Model, Any, Domain | None], ts: jax.Array, method: FiniteVolume) -> tuple[_Table, list[Check]]:
-    """The table by `FiniteVolume`, which is judged here by the terms alone and not by its density."""
+def _on_chain(inputs: tuple[Model, Any, Interval], ts: jax.Array, method: FiniteVolume) -> tuple[Rates, list[Check]]:
     problem, rules = pose(*inputs, ts)
-    grid, seen, checks = method._lay(problem)
-    masses = initial_masses(problem.initial, grid.fine, grid.coarse, ring=False)
-    course = evolution.evolve(problem.timeline, grid, masses, ring=False, dt=method.dt, max_steps=method.max_steps)
-    fine, coarse = (
-        (jnp.pad(_log(people.hazard), ((0, 0), (0, 1))) + people.log_mass[:, None])[1:]
-        for people in (course.fine, course.coarse)
-    )
-    assert seen is not None
-    contained = seen[0].edge_check(seen[1], frozen(course.fine.masses[1:, ENDS]), 1e-6, np.inf)
-    return _Table(fine, frozen(jnp.abs(fine - coarse)) / 3), [*rules, *checks, *course.checks, contained]
+    rates, checks = exit_rates(problem, method)
+    return rates, [*rules, *checks]
 
 
-def _log(values: jax.Array) -> jax.Array:
-    least = tiny() ** 0.45
-    return jnp.log(jnp.where(values < least, least, values))
+def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The time since t0 from which exits count, and the longest wait."""
+    waits = jnp.where((times > t0).any(), times - t0, 1.0)
+    valid = waits > 0
+    first, last = waits.min(where=valid, initial=np.inf), waits.max(where=valid, initial=0.0)
+    if isinstance(initial, Point):
+        walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
+        nearest = jnp.stack([jnp.abs(value_at(wall, t0) - initial.x0) for wall in walls]).min()
+        first = jnp.fmin(nearest**2 / (2 * model.diffusion(initial.x0, t0)) / _DEPTH, waits.mean(where=valid) / 4)
+    return jnp.clip(first, by_precision(1e-12, 1e-5) * last, last / 8), last
 
 
-@jax.jit
-def _read(knots: jax.Array, table: _Table, times: jax.Array, sides: jax.Array, t0: jax.Array) -> tuple[jax.Array, Report]:
+def _knots(first: jax.Array, last: jax.Array, jumps: jax.Array, count: int) -> jax.Array:
+    """Increasing times since t0. Every jump among them is a knot, which moves with it."""
+    shares = (first / last) ** np.linspace(1, 0, 512)
+    measure = jnp.log(shares) + _LINEAR * shares - _EARLY * shares[0] / shares
+    shares = jnp.interp(measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, count), measure, shares)
+    if jumps.size:
+        around = _AROUND_JUMP if jumps.size <= _MOST_JUMPS else np.zeros(1)
+        jumps, spare = jumps / last, np.linspace(0.3, 0.8, jumps.size)
+        jumps = jnp.where((jumps > shares[0] - around[0]) & (jumps < 1), jumps, spare)
+        shares = jnp.sort(jnp.append(shares, jumps[:, None] + around))
+        # Knots that meet are moved apart.
+        apart = by_precision(1e-6, 1e-4) * np.arange(shares.size)
+        shares *= frozen(jnp.exp(lax.cummax(frozen(jnp.log(shares)) - apart) + apart) / shares)
+    return last * shares
+
+
+def _read(knots: jax.Array, table: Rates, times: jax.Array, sides: jax.Array, t0: jax.Array) -> tuple[jax.Array, Report]:
     """The term of each trial, and the check of their errors."""
     begun = times - t0 > 0
-    waits = jnp.where(begun, times - t0, knots[-1]) / knots[-1]
-    knots, powers = knots / knots[-1], np.array([1.5, 1.5, 0.0])
+    unit = frozen(knots[-1])
+    waits, knots, powers = jnp.where(begun, times - t0, unit) / unit, knots / unit, jnp.array([1.5, 1.5, 0.0])
     column = jnp.where(jnp.isnan(sides), 2, sides > 0).astype(int)
     smooth = knots[:, None] * (table.logs + powers * jnp.log(knots[:, None]))
 
     # The earliest time at which each wall's rate is trusted moves smoothly with the parameters.
-    levels = lax.cummax(table.logs[:, :2] + jnp.log(knots[:, None] * frozen(waits.max())), axis=0)
+    levels = lax.cummax(table.logs[:, :2] + jnp.log(knots[:, None]), axis=0)
     depths = levels - levels[-1] + 1e-3 * jnp.log(knots[:, None])
     onsets = jnp.minimum(jax.vmap(jnp.interp, (None, 1, None))(-_DEPTH, depths, knots), 0.5)
     anchors = onsets[:, None] * np.array([1.0, 1.4, 2.0])
@@ -152,7 +146,7 @@ def _read(knots: jax.Array, table: _Table, times: jax.Array, sides: jax.Array, t
     logs = jnp.where(waits < edge, continued, logs)
 
     depth = jnp.append(levels[-1], 0.0)[column] - logs - (column < 2) * jnp.log(waits)
-    errors = errors[: waits.size] / edge / (1 + (depth / 10) ** 2)
+    errors = errors[: waits.size] / edge / (1 + (depth / 5) ** 2)
     doubtful = begun & ~(errors < _DOUBTFUL)
     cause = "and the rate of exit is not resolved there ({count} in all). Use FiniteVolume with more cells."
     check = no_row(doubtful, "times", frozen(times), cause, count=doubtful.sum())

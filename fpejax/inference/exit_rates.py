@@ -1,0 +1,147 @@
+"""Exit rates and survival at given knots, from the birth-death chain with steps that are fixed in advance.
+
+Steps that do not adapt make the result smooth in the parameters, and the program small. Late in
+a run the survivors decay as exp(-λt), too fast for such steps, so each is taken for p·exp(λt).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fpejax.densities.point import Point
+from fpejax.grids import kinks
+from fpejax.grids.chain import Hops, discretise, survivors
+from fpejax.grids.implicit import FOURTH_ORDER
+from fpejax.grids.placing import Scale, equidistributed, rounding_gap
+from fpejax.grids.start import initial_masses, locate_start
+from fpejax.grids.support import walls_met
+from fpejax.grids.table import table_at
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.models.base import Model, Snapshot, is_constant
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import by_precision, frozen, tiny
+from fpejax.numerics.checks import Check
+from fpejax.numerics.mesh import INWARD, Mesh
+from fpejax.numerics.tridiagonal import chain_solver
+from fpejax.stepping.problem import Problem
+
+# Exit rates need far fewer cells than the tails of a density do: this many times fewer than `FiniteVolume.cells`.
+_FEWER_BETWEEN_WALLS, _FEWER_IN_THE_OPEN = 32, 8
+_LEAST_CELLS = 32
+_E_FOLD = 0.04  # the share of the way between the walls that an e-fold towards a singular end counts for
+_SPENT = 40.0  # λh, from where the survivors simply keep the shape that decays most slowly
+_SAMPLES = 3  # Gauss points between two knots, through which the chain is interpolated in time
+
+
+class Rates(NamedTuple):
+    """Logarithms and their errors: a row for each knot, and columns for the left wall, the right wall and survival."""
+
+    logs: jax.Array
+    errors: jax.Array
+
+
+def exit_rates(problem: Problem, method: FiniteVolume) -> tuple[Rates, list[Check]]:
+    """The rates at the output times of a problem, the start left out. No signal may jump between two of them."""
+    if all(problem.domain.bounded):
+        fine, coarse, absorbing, checks = _between_walls(problem, max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS))
+    else:
+        (fine, coarse, absorbing), _, checks = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))._lay(problem)
+    if isinstance(problem.initial, Point):
+        starts = [_point_masses(problem.initial.x0, mesh.nodes) for mesh in (fine, coarse)]
+    else:
+        starts = initial_masses(problem.initial, fine, coarse, ring=False)
+    logs = _run(problem.model, fine, absorbing, starts[0], problem.ts, 2)
+    rough = _run(*frozen((problem.model, coarse, absorbing, starts[1], problem.ts)), 1)
+    # The leading error is of second order or higher, so it is at most a third of the difference.
+    return Rates(logs, frozen(jnp.abs(logs - rough)) / 3), checks
+
+
+def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array, list[Check]]:
+    """A mesh from wall to wall, the one with every second node, which ends absorb, and the checks.
+
+    It is even, except towards a singular end, at kinks, and around a start that lies near a wall.
+    """
+    start = locate_start(problem)
+    support, center = frozen((start.support, start.center))
+    ends, limits = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
+    width, everywhere = ends[1] - ends[0], jnp.ones(2, bool)
+    scale, nearest = Scale.of(support, center, 1e6 * width), jnp.maximum(jnp.abs(center - ends).min(), 1e-4 * width)
+    singular = jnp.isfinite(scale.poles)
+    gaps = jnp.maximum(by_precision(1e-4, 1e-3) * nearest, rounding_gap(ends, width))
+    limits = jnp.where(singular, ends + INWARD * gaps, limits)
+
+    shares = np.concatenate([[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.6, 3.6, 511)))), [1]])
+    base = scale.mesh((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]), everywhere)
+    x = base.nodes
+    need = jnp.diff(x) * jnp.hypot(1 / width, 1 / 8 / jnp.hypot((x[1:] + x[:-1]) / 2 - center, nearest))
+    e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(x - ends[:, None]))))
+    need += _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
+    mesh = scale.mesh(equidistributed(base, need, cells // 2), everywhere)
+    timeline, concern = frozen(problem.timeline), kinks.Concern(limits, jnp.ones(2), ~everywhere)
+    mesh, smooth = kinks.refined(timeline.model, timeline.samples(smooth=8), mesh, scale, concern)
+    fine = mesh.halved().following(jnp.stack([start.support.first, start.support.last]))
+    return fine, mesh, walls_met(problem.domain, support), [*start.checks, smooth]
+
+
+def _point_masses(x0: jax.Array, nodes: jax.Array) -> jax.Array:
+    """Masses on four nodes that have the first four moments of a point."""
+    near = jnp.clip(panels.locate(frozen(nodes), frozen(x0)) - 1, 0, nodes.size - 4) + np.arange(4)
+    x, same = nodes[near], np.eye(4, dtype=bool)
+    factors = jnp.where(same, 1.0, (jnp.clip(x0, nodes[0] - jnp.ptp(x), nodes[-1] + jnp.ptp(x)) - x) / jnp.where(same, 1.0, x[:, None] - x))
+    return jnp.zeros_like(nodes).at[near].set(factors[:, 0] * factors[:, 1] * factors[:, 2] * factors[:, 3])
+
+
+def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: jax.Array, parts: int) -> jax.Array:
+    """The logarithms of `Rates`, with so many steps from each knot to the next."""
+    gamma, count, samples = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows), panels.gauss(_SAMPLES)[0]
+    tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
+    instants = (np.arange(parts)[:, None] + tableau.sum(axis=1)) / parts
+    blends = np.vander(instants.ravel(), _SAMPLES) @ np.linalg.inv(np.vander(samples))
+    inside = survivors(jnp.ones_like(masses), absorbing)
+
+    def hops_at(t: jax.Array) -> jax.Array:
+        chain = discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
+        return jnp.stack([*chain.rates, *chain.lags])
+
+    def step(state: tuple[jax.Array, ...], stages: jax.Array, h: jax.Array) -> tuple[jax.Array, ...]:
+        masses, log_mass, flows = state
+        spent = frozen(flows.sum() * h > _SPENT)
+        decay = frozen(jnp.where(spent, 0.0, flows.sum()))
+        damping = 1 - gamma * h * decay * inside
+
+        def take(carry: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
+            (bases, _, _), (i, weights, hops) = carry, row
+            net = gamma * h * hops[:2] - damping * hops[2:]
+            after = inside * chain_solver(net[0], net[1], damping)(bases[i] + Hops(*hops[2:])(bases[i]))
+            slope = (after - bases[i]) / gamma
+            return (jnp.where(spent, after, bases + weights[:, None] * slope), after, slope), None
+
+        carry = jnp.tile(masses, (count, 1)), masses, masses
+        _, masses, slope = lax.scan(take, carry, (np.arange(count), tableau.T, stages))[0]
+        # What flows into a wall is L m less the lag of dm/dt, which makes it exact to fourth order.
+        beside, change = (np.array([0, 1]), np.array([1, -2])), slope / h - decay * masses
+        flows = stages[-1, :2][beside] * masses[beside[1]] - jnp.where(spent, 0.0, stages[-1, 2:][beside] * change[beside[1]])
+        total = masses.sum()
+        total = jnp.where(jnp.abs(total) > tiny() ** 0.4, total, 1.0)
+        flows = jnp.where(absorbing, jnp.abs(flows / total), 0.0)
+        log_mass += jnp.where(spent, -flows.sum() * h, jnp.log(jnp.abs(total)) - decay * h)
+        return masses / total, log_mass, flows
+
+    def interval(state: tuple[jax.Array, ...], row: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        h, sampled = row
+        if sampled is None:
+            stages = jnp.broadcast_to(fixed, (parts, count, *fixed.shape))
+        else:
+            stages = sum(blends[:, k, None, None] * sampled[k] for k in range(_SAMPLES))
+            stages = jnp.maximum(stages, frozen(sampled.min(axis=0)) / 2).reshape(parts, count, *sampled.shape[1:])
+        state = lax.scan(lambda state, stages: (step(state, stages, h / parts), None), state, stages)[0]
+        least = tiny() ** 0.45
+        return state, state[1] + jnp.append(jnp.log(jnp.where(state[2] < least, least, state[2])), 0.0)
+
+    waits = jnp.diff(ts)
+    fixed = hops_at(ts[0])
+    sampled = None if is_constant(model) else jax.vmap(jax.vmap(hops_at))(ts[:-1, None] + waits[:, None] * samples)
+    return lax.scan(interval, (masses * inside, jnp.zeros(()), jnp.zeros(2)), (waits, sampled))[1]
