@@ -1,0 +1,232 @@
+"""The terms of a `Trajectory`: by the short-time expansion where it holds, and by a grid for just the rest."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from fpejax.densities.grid import wrap
+from fpejax.densities.point import Point
+from fpejax.grids.support import find_support, walls_met
+from fpejax.inference import expansion
+from fpejax.inference.columns import is_traced
+from fpejax.inference.data import Trajectory, Transition, no_row
+from fpejax.inference.patches import CELLS, Patch, lay_patch
+from fpejax.inference.transitions import log_transition, sample_times
+from fpejax.methods.base import Method
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.models.base import Model, is_constant
+from fpejax.models.domains import Domain, Interval, Ring
+from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, row
+from fpejax.numerics.checks import Report, Status
+from fpejax.numerics.layout import Support
+from fpejax.numerics.loops import anywhere
+from fpejax.problems.solve import solve
+from fpejax.signals import value_at
+
+_BLOCK = 1024  # transitions that are expanded at once; their tables stay in the cache
+_FLOATS_IN_BLOCK = 2**18  # the same for whole runs
+_CELLS_IN_BLOCK = 3072  # and for meshes
+_CELLS_PER_PART = 250  # of `FiniteVolume.cells`, for each part of a cell of the finest patch: 768 cells by default
+# The estimates of the error are those of a term that is in fact kept, so the true errors are far smaller:
+_EXPANSION_TOLERANCE = 2e-4, 4e-3  # in float64 and float32; by 30 times or more
+_MESH_TOLERANCE = 1e-2  # by 10 to 100 times
+_DOUBTFUL = 3e-2  # the same on the finest mesh
+
+
+class _Progress(NamedTuple):
+    """Each term is `logs` plus a `share` that a better way must still supply."""
+
+    logs: Array
+    share: Array
+
+    def open(self) -> bool:
+        """Whether a share may be left. With known values, what is not needed is then not even compiled."""
+        known = concrete(self.share)
+        return known is None or bool(known.any())
+
+    def with_estimate(self, logs: jax.Array, excess: ArrayLike = 0.0) -> "_Progress":
+        """Take `logs` where their error over its tolerance, `excess`, allows.
+
+        The next way takes over by degrees, so that ln L has no step where it does.
+        """
+        share = self.share * jnp.clip(excess - 0.5, 0, 1)
+        return _Progress(self.logs + (self.share - share) * jnp.where(share < self.share, logs, 0.0), share)
+
+
+def path_terms(
+    model: Model, data: Trajectory, domain: Domain | None, method: Method
+) -> tuple[jax.Array, tuple[Report, ...]]:
+    steps, counted = flat_steps(data)
+    where, reports = domain or model._support(), []
+    progress, doubtful = _Progress(np.zeros(counted.size), 1.0 * counted), None
+    if isinstance(method, FiniteVolume) and where.reset is None:
+        progress = _expanded(model, steps, where, progress)
+    if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
+        patches = _lay(model, steps, where, progress.share) if progress.open() else None
+        most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
+        for parts in sorted({2, most}):
+            if progress.open():
+                progress, doubtful = _on_patches(model, steps, where, patches, progress, parts, parts == most)
+        cause = "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
+    elif progress.open():
+        progress, doubtful, report = _by_solving(model, steps, domain, method, progress)
+        reports.append(report)
+        cause = "and the method doubts its own density there ({count} in all)."
+    if doubtful is not None:
+        reports.insert(0, _doubtful_rows(doubtful, data._values, cause))
+    return _in_shape(progress.logs, data._values.shape), tuple(reports)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _in_shape(flat: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return flat[: math.prod(shape)].reshape(shape)
+
+
+def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
+    """The steps in one row, padded to one of a few sizes so that programs are shared, and which of them count.
+
+    Copies of a step that counts fill the gaps, which keeps NaN out of the gradient.
+    """
+    xp: Any = jnp if is_traced(data) else np
+    size = data._counted.size
+    padded = max(2 ** (size - 1).bit_length(), 64) if size < _BLOCK else size + -size % _BLOCK
+    counted = xp.pad(xp.ravel(data._counted), (0, padded - size))
+    index = xp.where(counted, np.arange(padded), counted.argmax())
+    return Transition(*(xp.ravel(column)[index] for column in data._steps)), counted
+
+
+@jax.jit
+def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
+    @jax.checkpoint
+    def block(steps: Transition) -> tuple[jax.Array, jax.Array]:
+        if isinstance(domain, Ring):
+            return _expanded_on_ring(model, steps, domain)
+        window = expansion.lay_windows(model, steps)
+        lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
+        return expansion.expand(model, steps, window, (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0)))
+
+    blocks = jax.tree.map(lambda column: column.reshape(-1, min(_BLOCK, steps.wait.size)), steps)
+    logs, errors = (part.ravel() for part in lax.map(block, blocks))
+    return progress.with_estimate(logs, errors / by_precision(*_EXPANSION_TOLERANCE))
+
+
+def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.Array, jax.Array]:
+    """The expansion for the likeliest winding, where no other one matters."""
+    period, x0 = ring.hi - ring.lo, wrap(steps.x0, ring.lo, ring.hi)
+    carried = frozen(x0 + model.drift(x0, steps.t0) * steps.wait)
+    steps = steps._replace(x0=x0, x1=steps.x1 - period * frozen(jnp.round((steps.x1 - carried) / period)))
+    window = expansion.lay_windows(model, steps)
+    # The next winding is then e^-15 as likely or less, for the widest spread anywhere on the ring.
+    probes = ring.lo + period * np.linspace(0, 1, 33)[:, None]
+    variance = model.diffusion(probes, steps.t0 + steps.wait / 2).max(axis=0) * steps.wait
+    alone = period * (period - 2 * jnp.abs(steps.x1 - carried)) > 30 * variance
+    return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
+
+
+@jax.jit
+def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> tuple[Support, Patch]:
+    """The support, and a patch for each step that has a share left."""
+
+    def find() -> Support:
+        index = np.linspace(0, share.size - 1, 1 if is_constant(model) else 32).astype(int)
+        points = frozen(jnp.stack([steps.x0, steps.x1]))
+        start = points.min(), points[0, jnp.abs(points[0] - points.mean()).argmin()], points.max()
+        return find_support(model, frozen(steps.t0 + steps.wait / 2)[index], domain, start)
+
+    support = lax.cond(anywhere(share > 0), find, lambda: Support(*jnp.zeros(4)))
+    still, fixed = frozen((model, support))
+
+    def one(step: Transition) -> Patch:
+        return lay_patch(still, fixed, step, sample_times(still, step))
+
+    return support, frozen(where_needed(one, frozen(steps), frozen(share) > 0, _CELLS_IN_BLOCK // CELLS))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _on_patches(
+    model: Model, steps: Transition, domain: Interval, patches: Any, progress: _Progress, parts: int, last: bool
+) -> tuple[_Progress, jax.Array]:
+    """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
+    support, walls = patches[0], walls_met(domain, patches[0])
+    logs, errors = where_needed(
+        lambda rows: log_transition(model, support, walls, *rows, parts=parts),
+        (steps, patches[1]),
+        progress.share > 0,
+        max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
+    )
+    if not last:
+        return progress.with_estimate(logs, errors / _MESH_TOLERANCE), jnp.zeros(logs.size, bool)
+    # A search needs a slope to follow even where the mesh has failed.
+    return progress.with_estimate(jnp.where(errors < jnp.inf, logs, euler_terms(model, steps))), ~(errors < _DOUBTFUL)
+
+
+def euler_terms(model: Model, steps: Transition) -> jax.Array:
+    """Each transition as one Euler step: rough, but smooth and finite however poor the parameters."""
+    t = steps.t0 + steps.wait / 2
+    shift, variance = model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
+    return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+
+@jax.jit
+def _by_solving(
+    model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
+) -> tuple[_Progress, jax.Array, Report]:
+    """Settle each term by a whole run. Also returns which are doubtful, and the checks of the first that is."""
+
+    @jax.jit
+    def one(step: Transition) -> tuple[jax.Array, Report]:
+        start = 0.0 if timeless else step.t0
+        solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)
+        return row(solution.density, 1)._logpdf(step.x1), solution._report
+
+    timeless = is_constant(model) and not (domain and domain.moves)  # times from zero keep their digits in float32
+    needed, block = progress.share > 0, int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
+    logs, reports = where_needed(one, steps, needed, block)
+    doubtful = needed & ~reports.ok()
+    first = row(reports, doubtful.argmax())
+    report = eqx.tree_at(lambda report: report.holds, first, first.holds | ~doubtful.any())
+    return progress.with_estimate(logs), doubtful, report
+
+
+def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: int) -> Any:
+    """`jax.vmap(f)(rows)` where it is `needed`, and zeros elsewhere.
+
+    The rows that are needed are moved to the front, and worked on in blocks until none is left. So
+    the cost follows their number, under `jit` and `grad` too; under `vmap`, the largest number.
+    """
+    size, block = needed.size, min(block, needed.size)
+    blocks = -(-size // block)
+    one = jax.eval_shape(f, row(rows, 0))
+
+    def zeros(count: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+
+    def work() -> Any:
+        order = jnp.nonzero(needed, size=blocks * block, fill_value=needed.argmax())[0]
+
+        @jax.checkpoint
+        def on_block(chosen: tuple[jax.Array, jax.Array]) -> Any:
+            return lax.cond(anywhere(chosen[1]), lambda: jax.vmap(f)(row(rows, chosen[0])), lambda: zeros(block))
+
+        results = lax.map(on_block, (order.reshape(blocks, block), block * np.arange(blocks) < needed.sum()))
+        place = jnp.where(needed, jnp.cumsum(needed) - 1, blocks * block)
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).at[place].get(mode="fill", fill_value=0), results
+        )
+
+    return lax.cond(anywhere(needed), work, lambda: zeros(size))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _doubtful_rows(doubtful: jax.Array, values: jax.Array, cause: str) -> Report:
+    check = no_row(_in_shape(doubtful, values.shape), "values", values, cause, count=doubtful.sum())
+    return Report([dataclasses.replace(check, status=Status.UNRESOLVED)])
