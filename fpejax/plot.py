@@ -257,7 +257,7 @@ def _times(solution: Solution) -> np.ndarray:
 
 def _bulk(solution: Solution) -> np.ndarray:
     """Points that cover the bulk of the density at every time."""
-    quantiles = np.asarray(solution.density._quantiles([1e-7, 0.002, 0.25, 0.75, 0.998, 1 - 1e-7]))
+    quantiles = np.asarray(solution.density.quantile([1e-7, 0.002, 0.25, 0.75, 0.998, 1 - 1e-7]))
     quantiles = quantiles[np.isfinite(quantiles).all(axis=1)]
     if not quantiles.size or np.ptp(quantiles) == 0:
         raise ValueError("The density has no width at any time, so there is nothing to draw. Solve to a later time.")

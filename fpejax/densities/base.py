@@ -11,12 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, eps, frozen, precision, random_key, real, row, safe_divide, safe_log, tiny
+from fpejax.numerics.arrays import (
+    Array,
+    concrete,
+    eps,
+    frozen,
+    precision,
+    random_key,
+    real,
+    row,
+    safe_divide,
+    safe_log,
+    shown,
+    tiny,
+)
 from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
-from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
 from fpejax.numerics.staging import is_direct, is_traced, light_stage, on_device, resized, round_size, stage
@@ -113,6 +126,14 @@ class Density(Record):
         """The mass below x."""
         return self._evaluate("_cdf", x)
 
+    def quantile(self, level: Array) -> Array:
+        """The x below which this share of the surviving mass lies. Levels 0 and 1 give the ends of the support."""
+        level = real(level, "level")
+        self._limit(level.shape)
+        if (known := concrete(level)) is not None and not np.all((known >= 0) & (known <= 1)):
+            raise ValueError(f"level must lie between 0 and 1; got {describe(known)}.")
+        return at_points(_quantiles, self, level)
+
     def expect(self, f: Callable[[Array], Array]) -> Array:
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
 
@@ -125,6 +146,27 @@ class Density(Record):
     def entropy(self) -> Array:
         """The differential entropy -⟨ln p⟩, in nats."""
         return by_rows(functools.partial(_for_each, method="_entropy"), self)
+
+    def kl_divergence(self, other: "Density") -> Array:
+        """⟨ln(p/r)⟩ under this density p, in nats, with both scaled to a mass of one. Arrays of densities broadcast.
+
+        It is infinite if more than 1e-6 of p (in float32, 1e-4) lies where r is zero. Less than
+        that is left out, since a density on a grid is zero beyond it.
+        """
+        from fpejax.densities.escort import divergences  # which builds on this class
+
+        if not isinstance(other, Density):
+            raise ValueError(f"other must be a density, such as solution.density; got {shown(other)}.")
+        shapes = self.batch_shape, other.batch_shape
+        if any(1 not in pair and pair[0] != pair[1] for pair in zip(shapes[0][::-1], shapes[1][::-1], strict=False)):
+            raise ValueError(f"The two arrays of densities must broadcast together; got the shapes {shapes}.")
+        return divergences(self, other)
+
+    def escort(self, q: Array) -> "Density":
+        """The density proportional to p^q, for q > 0. If there is none, that is a ValueError, or NaN under `jit`."""
+        from fpejax.densities.escort import escorts  # which builds on this class
+
+        return escorts((self, real(q, "q", 0)))[0]
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Random draws, of shape (*batch_shape, *shape), differentiable in the parameters."""
@@ -171,9 +213,6 @@ class Density(Record):
             return on_device(_at_points_lightly(self, np.ravel(x), method=method).reshape(self.batch_shape + x.shape))
         return at_points(functools.partial(_at_points, method=method), self, x)
 
-    def _quantiles(self, levels: list[float]) -> Array:
-        return _at_levels(self, real(levels, "levels") + jnp.zeros((*self.batch_shape, 1)))
-
     def _own_parameters(self) -> tuple[Callable[[dict[str, Array]], "Density"], dict[str, Array]]:
         """A function from the density's own parameters to the density, and their values."""
         raise ValueError(f"A {type(self).__name__} has no parameters of its own. Use fisher(family, params).")
@@ -201,6 +240,27 @@ class Density(Record):
         """Nodes and weights for ∫ dx."""
         x, w = self._panels().rule()
         return x.ravel(), w.ravel()
+
+    def _inner_rule(self) -> tuple[Array, Array]:
+        """A `_rule` with no node on an edge, where a logarithm may be infinite."""
+        return self._rule()
+
+    def _ends(self) -> Array:
+        """The ends of the support."""
+        grid, tails = self._panels(), self._tails()
+        ends = grid.edges[ENDS] - (0.0 if tails is None else INWARD * tails.gaps)
+        return jnp.where(grid.open_ends, -INWARD * jnp.inf, ends) + frozen(0 * ends)
+
+    def _split_point(self) -> tuple["Density", Array, Array]:
+        """The density that holds unless all the mass is at one point; whether it is; and that point."""
+        return self, np.False_, 0.0
+
+    def _escort(self, q: Array) -> tuple["Density", tuple[Array, Array]]:
+        """The escort, and its `Escort.flaws`."""
+        from fpejax.densities.escort import Escort  # which builds on this class
+
+        escort = Escort.of(self, q)
+        return escort, frozen(escort).flaws()
 
     def _tails(self) -> Tails | None:
         """What lies beyond the panels, if the density can have singular ends."""
@@ -369,6 +429,17 @@ def _weighed(density: Density) -> tuple[Atoms, Array]:
 
 
 _averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
+
+
+@stage
+def _quantiles(density: Density, levels: Array) -> Array:
+    inside = (levels > 0) & (levels < 1)
+
+    def of(one: Density) -> Array:
+        x = one._quantile(jnp.where(inside, levels, 0.5))
+        return jnp.select([inside, levels == 0, levels == 1], [x, *one._ends()], jnp.nan)
+
+    return each(of, density)
 
 
 @stage

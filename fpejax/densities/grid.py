@@ -95,6 +95,9 @@ class GridDensity(Density):
     def _rule(self) -> tuple[Array, Array]:
         return self.nodes, self._mesh().volumes()
 
+    def _inner_rule(self) -> tuple[Array, Array]:
+        return super()._rule()
+
     def _weighed(self) -> tuple[Atoms, Array]:
         """The values keep the shape of the survivors, however small their mass."""
         return self._atoms(), self.values if self.tails is None else xp.pad(self.values, 2, "edge")

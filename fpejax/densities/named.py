@@ -70,6 +70,9 @@ class Gaussian(Named):
     def _cdf(self, x: Array) -> Array:
         return special.ndtr(self._standard(x))
 
+    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
+        return self._replaced({"variance": self.variance / q}), (np.False_, np.False_)
+
     def _quantile(self, levels: Array) -> Array:
         return self.mean + jnp.sqrt(self.variance) * special.ndtri(levels)
 
@@ -97,6 +100,9 @@ class InverseGamma(Named):
 
     def as_inverse_gamma(self) -> "InverseGamma":
         return self
+
+    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
+        return self._replaced({"delta": q * self.delta, "kappa": q * self.kappa}), (q * self.delta <= 1, np.False_)
 
     def _logpdf(self, x: Array) -> Array:
         # About x = κ/n the terms of size n·ln n cancel on paper, not in floating point.
@@ -148,6 +154,9 @@ class PearsonIV(Named):
 
     def as_pearson_iv(self) -> "PearsonIV":
         return self
+
+    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
+        return self._replaced({"b": q * self.b, "c": q * self.c}), (q * self.b <= 0.5, np.False_)
 
     def _logpdf(self, x: Array) -> Array:
         # With the mode m = c/b and w = (z - m)/(m - i), ln p falls by 2b·Re[(1 + im)·ln(1 + w)].

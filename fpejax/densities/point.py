@@ -97,5 +97,15 @@ class FromPoint(Density):
     def _entropy(self) -> Array:
         return self._either(-np.inf, self.spread._entropy())
 
+    def _ends(self) -> Array:
+        return self._either(self.x0, self.spread._ends())
+
+    def _split_point(self) -> tuple[Density, Array, Array]:
+        return self.spread, self.atom, self.x0
+
+    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
+        spread, (diverges, narrow) = self.spread._escort(q)
+        return FromPoint(spread, self.x0, self.atom), (diverges & ~self.atom, narrow & ~self.atom)
+
     def _quantile(self, levels: Array) -> Array:
         return self._either(self.x0, self.spread._quantile(levels))
