@@ -46,9 +46,13 @@ class Rates(NamedTuple):
 def exit_rates(problem: Problem, method: FiniteVolume) -> tuple[Rates, list[Check]]:
     """The rates at the output times of a problem, the start left out. No signal may jump between two of them."""
     if all(problem.domain.bounded):
-        fine, coarse, absorbing, checks = _between_walls(problem, max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS))
+        fine, coarse, absorbing, checks = _between_walls(
+            problem, max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS)
+        )
     else:
-        (fine, coarse, absorbing), _, checks = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))._lay(problem)
+        (fine, coarse, absorbing), _, checks = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))._lay(
+            problem
+        )
     if isinstance(problem.initial, Point):
         starts = [_point_masses(problem.initial.x0, mesh.nodes) for mesh in (fine, coarse)]
     else:
@@ -90,7 +94,11 @@ def _point_masses(x0: jax.Array, nodes: jax.Array) -> jax.Array:
     """Masses on four nodes that have the first four moments of a point."""
     near = jnp.clip(panels.locate(frozen(nodes), frozen(x0)) - 1, 0, nodes.size - 4) + np.arange(4)
     x, same = nodes[near], np.eye(4, dtype=bool)
-    factors = jnp.where(same, 1.0, (jnp.clip(x0, nodes[0] - jnp.ptp(x), nodes[-1] + jnp.ptp(x)) - x) / jnp.where(same, 1.0, x[:, None] - x))
+    factors = jnp.where(
+        same,
+        1.0,
+        (jnp.clip(x0, nodes[0] - jnp.ptp(x), nodes[-1] + jnp.ptp(x)) - x) / jnp.where(same, 1.0, x[:, None] - x),
+    )
     return jnp.zeros_like(nodes).at[near].set(factors[:, 0] * factors[:, 1] * factors[:, 2] * factors[:, 3])
 
 
@@ -123,14 +131,18 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
         _, masses, slope = lax.scan(take, carry, (np.arange(count), tableau.T, stages))[0]
         # What flows into a wall is L m less the lag of dm/dt, which makes it exact to fourth order.
         beside, change = (np.array([0, 1]), np.array([1, -2])), slope / h - decay * masses
-        flows = stages[-1, :2][beside] * masses[beside[1]] - jnp.where(spent, 0.0, stages[-1, 2:][beside] * change[beside[1]])
+        flows = stages[-1, :2][beside] * masses[beside[1]] - jnp.where(
+            spent, 0.0, stages[-1, 2:][beside] * change[beside[1]]
+        )
         total = masses.sum()
         total = jnp.where(jnp.abs(total) > tiny() ** 0.4, total, 1.0)
         flows = jnp.where(absorbing, jnp.abs(flows / total), 0.0)
         log_mass += jnp.where(spent, -flows.sum() * h, jnp.log(jnp.abs(total)) - decay * h)
         return masses / total, log_mass, flows
 
-    def interval(state: tuple[jax.Array, ...], row: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def interval(
+        state: tuple[jax.Array, ...], row: tuple[jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
         h, sampled = row
         if sampled is None:
             stages = jnp.broadcast_to(fixed, (parts, count, *fixed.shape))

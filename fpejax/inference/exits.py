@@ -82,7 +82,10 @@ def _terms(
     else:
         solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
         values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], tiny() ** 0.45
-        rates, report = Rates(jnp.log(jnp.where(values < least, least, values)), jnp.zeros(values.shape)), solution._report
+        rates, report = (
+            Rates(jnp.log(jnp.where(values < least, least, values)), jnp.zeros(values.shape)),
+            solution._report,
+        )
     terms, doubts = _read(knots, rates, times, sides, t0)
     return terms, report, doubts
 
@@ -122,7 +125,9 @@ def _knots(first: jax.Array, last: jax.Array, jumps: jax.Array, count: int) -> j
     return last * shares
 
 
-def _read(knots: jax.Array, table: Rates, times: jax.Array, sides: jax.Array, t0: jax.Array) -> tuple[jax.Array, Report]:
+def _read(
+    knots: jax.Array, table: Rates, times: jax.Array, sides: jax.Array, t0: jax.Array
+) -> tuple[jax.Array, Report]:
     """The term of each trial, and the check of their errors."""
     begun = times - t0 > 0
     unit = frozen(knots[-1])
@@ -142,7 +147,11 @@ def _read(knots: jax.Array, table: Rates, times: jax.Array, sides: jax.Array, t0
     edge, side = points[: waits.size], jnp.minimum(column, 1)
     logs = values[: waits.size] / edge - powers[column] * jnp.log(edge)
     continued = _polynomial(anchors[side].T, values[waits.size :].reshape(2, 3)[side].T, waits)[0] / waits
-    continued = jnp.where(column < 2, jnp.minimum(continued - 1.5 * jnp.log(waits), logs - jnp.log(waits / edge) * 1.5), logs * waits / edge)
+    continued = jnp.where(
+        column < 2,
+        jnp.minimum(continued - 1.5 * jnp.log(waits), logs - jnp.log(waits / edge) * 1.5),
+        logs * waits / edge,
+    )
     logs = jnp.where(waits < edge, continued, logs)
 
     depth = jnp.append(levels[-1], 0.0)[column] - logs - (column < 2) * jnp.log(waits)

@@ -69,7 +69,9 @@ def fit(
         if optimizer is None and (stand_in := _stand_in(data, domain)):
             rough = search.evaluator(lambda params: stand_in(build(params)))
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
-                guesses.insert(0, climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)[0].z)
+                guesses.insert(
+                    0, climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)[0].z
+                )
         for guess in guesses:
             if (start := Spot.at(evaluate, guess)).value > -np.inf:
                 return search.run(total, evaluate, start, show, optimizer, 1 / _observations(data))

@@ -111,7 +111,9 @@ class Search:
             raise ValueError(f"positive names {unknown}, but the parameters are {list(guess)}.")
         for name, value in guess.items():
             if value is None:
-                raise ValueError("A search reads the values of its parameters, so it cannot run under jit or vmap. Use a loop.")
+                raise ValueError(
+                    "A search reads the values of its parameters, so it cannot run under jit or vmap. Use a loop."
+                )
             if not np.isfinite(value) or (name in positive and value <= 0):
                 raise ValueError(
                     f"The first guess of {name} must be finite{' and above 0' * (name in positive)}; got {value}."

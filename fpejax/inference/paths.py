@@ -76,7 +76,9 @@ def path_terms(
         for parts in sorted({2, most}):
             if progress.open():
                 progress, doubtful = _on_patches(model, steps, where, patches, progress, parts, parts == most)
-        cause = "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
+        cause = (
+            "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
+        )
     elif progress.open():
         progress, doubtful, report = _by_solving(model, steps, domain, method, progress)
         reports.append(report)

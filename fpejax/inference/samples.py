@@ -19,7 +19,9 @@ from fpejax.signals import value_at
 def on_absorbing_wall(data: Snapshots, domain: Domain) -> jax.Array:
     """Which samples have been absorbed."""
     walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
-    return sum((data.samples == value_at(wall, data.times[:, None]) for wall in walls), jnp.zeros(data.samples.shape)) > 0
+    return (
+        sum((data.samples == value_at(wall, data.times[:, None]) for wall in walls), jnp.zeros(data.samples.shape)) > 0
+    )
 
 
 def solve_ensemble(model: Model, data: Snapshots, domain: Domain | None, method: Method) -> Solution:

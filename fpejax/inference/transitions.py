@@ -60,7 +60,9 @@ def log_transition(
     # In the gap at a singular end p ∝ distance^(ν-1), if the end gives back what reaches it.
     beyond = patch.beyond(jnp.stack([step.x0, step.x1]))
     ends = jnp.where(beyond[1], jnp.stack([support.lo, support.hi]), 0.0)
-    distances = jnp.abs(jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0))
+    distances = jnp.abs(
+        jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0)
+    )
     log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
     usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
     # Far in the tail the term of fourth order in the cell counts too, and might cancel the second in the difference.
@@ -80,7 +82,13 @@ def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax
 
 
 def _evolve(
-    model: Model, mesh: Mesh, absorbing: jax.Array, source: jax.Array, growth: jax.Array, t0: jax.Array, knots: jax.Array
+    model: Model,
+    mesh: Mesh,
+    absorbing: jax.Array,
+    source: jax.Array,
+    growth: jax.Array,
+    t0: jax.Array,
+    knots: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The masses at the last knot, times exp(-gΔ/2) to keep them in range, and the powers at the ends."""
     gamma, count = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows)

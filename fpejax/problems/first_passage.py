@@ -14,13 +14,14 @@ from fpejax.models.domains import Interval
 from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, real, row
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.host import xp
-from fpejax.numerics.layout import Support, running_sum
+from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
 from fpejax.numerics.staging import light_stage
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 
-_OUTERMOST = 5.0  # e-folds of the distance. A time that is still gathering there, at 1e30, is infinite.
+# The share of a time that gathers in the outer half of the way to 1e30. It is 6e-3 if the time diverges as a logarithm.
+_ENDLESS, _CUT_SHORT = 4e-3, 5e-5
 
 
 class FirstPassage(Record):
@@ -112,7 +113,7 @@ def _outcome(
     # The variance is mean²·(exp(spread) - 1), which may be small beside the rounding of the two.
     log_variance = 2 * log_mean + spread + xp.log(-xp.expm1(-xp.maximum(spread, eps())))
     logs = xp.stack([log_mean, log_variance])
-    endless = lost | (outermost > 0.05) | (outermost[0] > 0.05) | (logs > np.log(np.finfo(x0.dtype).max))
+    endless = lost | (outermost > _ENDLESS) | (outermost[0] > _ENDLESS) | (logs > np.log(np.finfo(x0.dtype).max))
     times = xp.where(endless, np.inf, xp.exp(xp.where(endless, 0.0, logs)))
     rounding = 30 * eps() * (1 + xp.abs(log_mean))
     errors = xp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -xp.expm1(-xp.maximum(spread, eps()))])
@@ -129,7 +130,7 @@ def _outcome(
         ),
         verify(
             Status.TRUNCATED,
-            gone.any() | (endless | (outermost < limit)).all(),
+            gone.any() | (endless | (outermost < _CUT_SHORT)).all(),
             "The time rests on excursions that go further than the grid, towards an end that is never reached. It is "
             "very long, and may be infinite. Put a wall on that side.",
         ),
@@ -152,16 +153,16 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     )
     totals = xp.logsumexp(xp.stack([first, second]), axis=1)
 
-    # An end is cut short if it is at infinity, or if the lump at it takes long to mix.
+    # The shares that lie in the outer half of the way to an end at infinity, and in a lump that takes long to mix.
+    shares, away = xp.exp(xp.stack([first, second]) - totals[:, None]), mesh.nodes - mesh.nodes[source]
+    far = (open_ends[0] & (away < away[0] / 2)) | (open_ends[1] & (away > away[-1] / 2))
     mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
-    cut = open_ends | (
-        (mesh.gaps > 0)
-        & ~absorbing
-        & (mixing > np.log(1e-6) + xp.minimum(totals[0], -stay.left[source] - 2 * xp.log(mesh.lengths[source])))
+    slow = (mesh.gaps > 0) & (
+        mixing > np.log(1e-6) + xp.minimum(totals[0], -stay.left[source] - 2 * xp.log(mesh.lengths[source]))
     )
-    along = running_sum(xp.append(0.0, mesh.lengths))
-    far = (cut[0] & (along < _OUTERMOST)) | (cut[1] & (along > along[-1] - _OUTERMOST))
-    far &= xp.abs(along - along[source]) > 2 * _OUTERMOST
-    outermost = xp.sum(xp.where(far, xp.exp(xp.stack([first, second]) - totals[:, None]), 0.0), axis=1)
+    lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
+    outermost = xp.where(far, shares, 0.0).sum(axis=1) + xp.where(
+        lumps > 0.999, 1.0, xp.where(lumps > 2e-3, 2 * _CUT_SHORT, 0.0)
+    )
     chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
     return xp.concatenate([totals[:1], np.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)

@@ -14,7 +14,7 @@ from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import by_precision, frozen, row
+from fpejax.numerics.arrays import by_precision, frozen, row, safe_log
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
@@ -109,9 +109,7 @@ def _on_mesh(
     outer = still.at_nodes()[ENDS] + safe_log(
         xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
     )
-    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(
-        level[ENDS] < np.log(layout.negligible())
-    )
+    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(outer < np.log(layout.negligible()))
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
@@ -17,15 +18,17 @@ from fpejax.methods.base import limit_steps
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.walled import Walled
-from fpejax.numerics.arrays import Array, count, eps, frozen, precision, random_key, setting
-from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, verify
+from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, precision, random_key, setting
+from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_errors, verify
+from fpejax.numerics.host import xp
+from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import INWARD
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
 from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
-from fpejax.stepping.problem import Problem
+from fpejax.stepping.timeline import Timeline
 
 
 def simulate(
@@ -63,22 +66,47 @@ class _Plan(eqx.Module):
 
 
 @guarded
-@stage
 def _simulate(
     inputs: tuple[Model, Any, Domain | None], ts: Array, key: Array, plan: _Plan
 ) -> tuple[Array, list[Check]]:
     problem, checks = pose(*inputs, ts)
-    domain, timeline, ring = problem.domain, problem.timeline, isinstance(problem.domain, Ring)
-    ends = reach = jnp.stack([domain.lo, domain.hi])
-    absorbing, least = jnp.zeros(2, bool), jnp.zeros(2)
-    if not ring:
+    stop_at_errors(checks)
+    singular, ends, absorbing = None, (problem.domain.lo, problem.domain.hi), np.zeros(2, bool)
+    if not isinstance(problem.domain, Ring):
         start = locate_start(problem)
-        support, checks = start.support, checks + start.checks
-        ends, reach = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-        absorbing = walls_met(domain, support)
-        least = jnp.nan_to_num(jnp.maximum(jnp.abs(reach - ends), rounding_gap(ends, start.width)), posinf=0.0)
-    singular = paths.SingularEnds(jnp.where(reach != ends, ends, -INWARD * jnp.inf), least, absorbing)
-    first_key, path_key = jax.random.split(key)
+        stop_at_errors(checks := checks + start.checks)
+        ends, absorbing = (start.support.lo, start.support.hi), walls_met(problem.domain, start.support)
+        singular = _singular_ends(start.support, start.width, absorbing)
+        if (known := concrete(singular.ends)) is not None and np.isinf(known).all():
+            singular = None
+    x0 = _first_points(
+        problem.initial, key, *ends, size=plan.paths, whole=problem.at_rest or isinstance(problem.domain, Ring)
+    )
+    rows, more = _paths(problem.timeline, problem.domain, x0, ends, absorbing, singular, key, plan)
+    return rows, [*time_checks(ts), *checks, *more]
+
+
+@light_stage
+def _singular_ends(support: Support, width: Array, absorbing: Array) -> paths.SingularEnds:
+    ends, reach = xp.stack([support.lo, support.hi]), xp.stack([support.first, support.last])
+    singular = xp.isfinite(ends) & (reach != ends)
+    least = frozen(xp.where(singular, xp.maximum(xp.abs(reach - ends), rounding_gap(ends, width)), 0.0))
+    return paths.SingularEnds(xp.where(singular, ends, -INWARD * np.inf), least, absorbing)
+
+
+@stage
+def _paths(
+    timeline: Timeline,
+    domain: Domain,
+    x0: Array,
+    walls: tuple[Array, Array],
+    absorbing: Array,
+    singular: paths.SingularEnds | None,
+    key: Array,
+    plan: _Plan,
+) -> tuple[Array, list[Check]]:
+    ring, ends, path_key = isinstance(domain, Ring), jnp.stack(walls), jax.random.split(key)[1]
+    ordinary = absorbing if singular is None else absorbing & jnp.isinf(singular.ends)
 
     def seen(piece: Array, t: Array) -> tuple[Snapshot, Array]:
         """The model in x, and the walls."""
@@ -95,16 +123,15 @@ def _simulate(
         new, variance, overshot = paths.euler(now, inside, h, noise_key)
         met = jnp.zeros_like(gone)
         if any(domain.absorbing):
-            met = (absorbing & jnp.isinf(singular.ends))[:, None] & paths.crossings(
-                x, new, variance, before, after, wall_key
-            )
+            met = ordinary[:, None] & paths.crossings(x, new, variance, before, after, wall_key)
 
         def beside_ends(plain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            assert singular is not None
             point, near, taken = singular.step(now, inside, h, jax.random.fold_in(wall_key, 1))
             passed = absorbing[:, None] & ~near & (INWARD[:, None] * (plain[0] - singular.ends[:, None]) <= 0)
             return jnp.where(near, point, plain[0]), plain[1] | taken | passed, plain[2] & ~near
 
-        if not ring:
+        if singular is not None:
             new, met, overshot = when(jnp.isfinite(singular.ends).any(), beside_ends, (new, met, overshot))
         moved = wrap(new, *ends) if ring else paths.reflected(new, after)
         if domain.reset is not None:
@@ -114,32 +141,23 @@ def _simulate(
         elif any(domain.absorbing):
             gone = jnp.where(gone.any(axis=0) | (h == 0), gone, met)
             moved = jnp.where(gone[0], after[0], jnp.where(gone[1], after[1], moved))
-        return (
-            jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved,
-            gone,
-            number + 1,
-        ), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
+        moved = jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved
+        return (moved, gone, number + 1), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
 
-    x0 = _first_points(problem, first_key, plan.paths, (-jnp.inf, jnp.inf) if ring else tuple(ends))
     state = (wrap(x0, *ends) if ring else x0, jnp.zeros((2, plan.paths), bool), jnp.uint32(0))
     run = march(step, state, timeline, Pace(1, 1, plan.max_steps, plan.dt, allowance=0.5))
     lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
-    return run.states[0].T, [
-        *time_checks(ts),
-        *checks,
-        *run.checks,
-        verify(Status.UNRESOLVED, lost == 0, message, lost=lost),
-    ]
+    return run.states[0].T, [*run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
 
 
-def _first_points(problem: Problem, key: Array, size: int, ends: tuple[Array, Array]) -> Array:
-    """Draws from the part of the start that lies between the ends."""
-    initial = problem.initial
+@stage
+def _first_points(initial: Density | Point, key: Array, lo: Array, hi: Array, *, size: int, whole: bool) -> Array:
+    """Draws from the start or, unless `whole`, from its part between the ends."""
     if isinstance(initial, Point):
         return jnp.full(size, initial.x0)
-    levels = jax.random.uniform(key, (size,), minval=eps() / 2)
-    if problem.at_rest:
+    levels = jax.random.uniform(jax.random.split(key)[0], (size,), minval=eps() / 2)
+    if whole:
         return initial._quantile(levels)
-    low, high, total = jax.vmap(initial._cdf)(jnp.nan_to_num(frozen(jnp.array([*ends, jnp.inf]))))
-    return jnp.clip(initial._quantile(frozen((low + (high - low) * levels) / total)), *ends)
+    low, high, total = jax.vmap(initial._cdf)(jnp.nan_to_num(frozen(jnp.array([lo, hi, jnp.inf]))))
+    return jnp.clip(initial._quantile(frozen((low + (high - low) * levels) / total)), lo, hi)

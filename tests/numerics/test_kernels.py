@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from bench.replay import run_as_cuda
+from bench.replay import as_cuda
 from fpejax.numerics import special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
@@ -14,8 +14,8 @@ def generator(left, right):
     return np.diag(right[:-1], -1) + np.diag(left[1:], 1) - np.diag(left + right)
 
 
-@pytest.mark.parametrize("as_cuda", [False, True])
-def test_chain_solves_and_their_transposes_keep_relative_accuracy(as_cuda):
+@pytest.mark.parametrize("compiled", [jax.jit, as_cuda])
+def test_chain_solves_and_their_transposes_keep_relative_accuracy(compiled):
     left, right, source = 10 ** np.random.default_rng(0).uniform(-8, 8, (3, 37))
     with mpmath.workdps(60):
         off = mpmath.matrix(np.diag(right[:-1], -1) + np.diag(left[1:], 1))
@@ -26,7 +26,7 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(as_cuda):
         solved, transposed = jax.vjp(tridiagonal.chain_solver(left, right), source)
         return solved, *transposed(source)
 
-    np.testing.assert_allclose(run_as_cuda(both, source) if as_cuda else jax.jit(both)(source), exact, rtol=1e-12)
+    np.testing.assert_allclose(compiled(both)(source), exact, rtol=1e-12)
 
 
 def test_the_exponential_at_uneven_times():
