@@ -7,9 +7,12 @@ from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.named import Gaussian, InverseGamma, PearsonIV
 from fpejax.densities.point import Point
-from fpejax.inference.data import Snapshots, Trajectory
+from fpejax.inference.data import Exits, Snapshots, Trajectory
 from fpejax.inference.fisher import fisher
-from fpejax.inference.fit import Fit, fit
+from fpejax.inference.fit import fit
+from fpejax.inference.likelihood import Likelihood, log_likelihood
+from fpejax.inference.maximize import Fit, maximize
+from fpejax.methods.escort_moments import EscortMoments
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.moments import Moments
 from fpejax.methods.pdem import PDEM
@@ -18,6 +21,7 @@ from fpejax.methods.solution import Solution
 from fpejax.methods.spectral import Spectral
 from fpejax.models.domains import Interval, Ring
 from fpejax.models.langevin import SDE, Langevin
+from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinUhlenbeck
 from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
@@ -35,6 +39,8 @@ __all__ = [
     "SDE",
     "AccuracyWarning",
     "Density",
+    "EscortMoments",
+    "Exits",
     "FiniteVolume",
     "FirstPassage",
     "FisherMatrix",
@@ -44,6 +50,8 @@ __all__ = [
     "InverseGamma",
     "Jacobi",
     "Langevin",
+    "Likelihood",
+    "MeanField",
     "ModelA",
     "ModelB",
     "ModelC",
@@ -69,6 +77,8 @@ __all__ = [
     "first_passage",
     "fisher",
     "fit",
+    "log_likelihood",
+    "maximize",
     "open_sweep",
     "simulate",
     "solve",
