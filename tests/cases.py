@@ -73,3 +73,17 @@ def l1_from(pdf, exact):
     """The L1 distance from a SciPy distribution, on that distribution's own quantiles."""
     x = exact.ppf((np.arange(2000) + 0.5) / 2000)
     return np.mean(np.abs(np.asarray(pdf(x)) / exact.pdf(x) - 1))
+
+
+def from_point(model, x0, times, domain=None, method=None):
+    return fp.solve(model, [0.0, *times], method, initial=fp.Point(x0), domain=domain)
+
+
+def log_exit_rate(width, distance, t):
+    """ln of the rate at which dX = dt + dW leaves by the upper of two absorbing walls, from `distance` below it."""
+    t, k, images = np.asarray(t, float), np.arange(1, 60)[:, None], distance + 2 * width * np.arange(-9, 10)[:, None]
+    decay = (np.pi / width) ** 2 * t / 2
+    late = np.pi / width**2 * np.sum(k * np.sin(k * np.pi * distance / width) * np.exp((1 - k**2) * decay), axis=0)
+    early = np.sum(images * np.exp(-(images**2) / (2 * t)), axis=0) / np.sqrt(2 * np.pi * t**3)
+    is_late = t > width**2 / 4
+    return distance - t / 2 + np.log(np.where(is_late, late, early)) - is_late * decay

@@ -18,6 +18,7 @@ At a singular end p ∝ y^(ν-1), with y the distance. The outer node holds the 
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from fpejax.grids.table import Table
@@ -42,10 +43,10 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table) -> "Cells":
-        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), xp.diff(mesh.nodes)
+        (push_nodes, push), (q_nodes, q), h = mesh.split(table.push), mesh.split(table.noise), xp.diff(mesh.nodes)
         stretch, half_phi = mesh.stretch(mesh.split(mesh.points)[1]), table.phi[..., None] / 2
         # Where there is no noise, a trace of it turns the flux into the upwind one.
-        floor = frozen(eps() * (h * (xp.abs(push[0]) + xp.abs(push[1])) + q[0] + q[1]) + tiny() ** 0.45 * h)
+        floor = frozen(eps() * h * (xp.abs(push[0]) + xp.abs(push[1])) + eps() * (q[0] + q[1]) + tiny() ** 0.45 * h)
         silent = q[0] + q[1] < floor
         q, q_left, q_right = (
             xp.where(value < floor, floor, value) for value in (q, q_nodes[..., :-1], q_nodes[..., 1:])
@@ -68,7 +69,10 @@ class Cells(NamedTuple):
         order = INWARD * log_noise[..., ENDS] / span  # Q ∝ y^order
         miss = frozen(order - xp.round(order))
         order -= xp.where(xp.abs(miss) < by_precision(1e-4, 2e-2), miss, 0.0)  # a small ν would drown in this error
-        steepness = INWARD * climb[..., ENDS] / span + half_phi * order  # exp(∫2A/Q) ∝ y^steepness
+        # At a simple zero, 2A/Q = ν/y + c. A small ν would drown in c·y too.
+        change = (push_nodes[..., np.array([1, -1])] - push_nodes[..., np.array([0, -2])]) * mesh.gaps
+        regular = safe_divide(2 * change, xp.where(xp.abs(order - 1) < 1e-6, q_nodes[..., ENDS], 0.0))
+        steepness = (INWARD * climb[..., ENDS] - regular) / span + half_phi * order  # exp(∫2A/Q) ∝ y^steepness
         return cls(
             rise=rise,
             weights=weights,

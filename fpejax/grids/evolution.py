@@ -134,8 +134,11 @@ def _march(
         fine, error = run_fine(state[0], entered > state[2], piece, t, h)
         coarse, _ = run_coarse(state[1], entered > state[2], piece, *frozen((t, h)))
         # The errors of a peak that is still far narrower than at the first output time are mostly smoothed away.
-        youth = jnp.sqrt(jnp.clip(safe_divide(t + h - timeline.ts[0], timeline.first_wait, 1.0), 1e-3, 1.0))
-        return (fine, frozen(coarse), entered), error / tolerance * jnp.where(from_point & ~walled, youth, 1.0)
+        # An early exit is not so forgiving.
+        age = safe_divide(t + h - timeline.ts[0], timeline.first_wait, 1.0) * jnp.where(walled, 1e4, 1.0)
+        return (fine, frozen(coarse), entered), error / tolerance * jnp.where(
+            from_point, jnp.sqrt(jnp.minimum(frozen(age), 1.0)), 1.0
+        )
 
     pace = Pace(
         order=4 if dt is None else 2,

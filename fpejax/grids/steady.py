@@ -166,9 +166,8 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
     center = x[median] if absorbing is None else scale.center
     width = xp.maximum(x[high] - x[low], mesh.volumes()[median])
     # Most of the mass may lie against a singular end, and then says nothing of the scale elsewhere.
-    width = xp.maximum(
-        width, xp.where(xp.min(xp.abs(x[median] - scale.poles)) < 10 * width, xp.min(xp.abs(center - scale.poles)), 0.0)
-    )
+    crowded = (xp.abs(x[median] - scale.poles) < xp.maximum(10 * width, 10 * mesh.gaps)).any()
+    width = xp.maximum(width, xp.where(crowded, xp.min(xp.abs(center - scale.poles)), 0.0))
 
     # The sixth root of the smaller tail moves evenly for a fourth-order scheme. Nothing is singular at a wall.
     floor = xp.where(ends == reach, 1e-4, 0.0)
@@ -178,7 +177,7 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
     leads_out = xp.zeros(2, bool) if absorbing is None else absorbing
     weight = xp.minimum(xp.where(leads_out[0], 1.0, below), xp.where(leads_out[1], 1.0, above))
     slope = cells.rise / mesh.lengths
-    bends = xp.sqrt(xp.abs(xp.gradient(slope)) * mesh.lengths) * xp.sqrt(weight[:-1])
+    bends = xp.where(weight[:-1] > 0, xp.sqrt(xp.abs(xp.gradient(slope)) * mesh.lengths * weight[:-1]), 0.0)
     need = smoothed(need + bends * xp.minimum(0.1, safe_divide(1.0, bends.sum())))
 
     following = Scale(center, width, scale.poles)

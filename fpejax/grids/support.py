@@ -190,6 +190,9 @@ def _verdict(
     distance = xp.abs(middle - end)
     margin = 16 * eps() * xp.abs(end) + by_precision(1e-40, 1e-10) * xp.where(distance > 0, distance, 1e-10)
     reach = xp.where(singular & (INWARD * (reach - end) < margin), end + INWARD * margin, reach)
+    # In float32 the square of a distance must not overflow.
+    farthest = by_precision(np.inf, 1e13) + 1e3 * xp.abs(middle)
+    reach = xp.where(xp.isinf(end), xp.clip(reach, -farthest, farthest), reach)
     aside = xp.where(singular, xp.maximum(xp.sqrt(eps()) * distance, 64 * margin), 0.0)
     return end, reach, xp.where(singular, end + INWARD * aside * np.array([[1], [2]]), middle).ravel()
 

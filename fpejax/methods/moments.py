@@ -21,7 +21,7 @@ from fpejax.models.domains import Domain
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, by_precision, count, frozen, non_negative, safe_divide
+from fpejax.numerics.arrays import Array, by_precision, concrete, count, frozen, non_negative, safe_divide, shown
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
@@ -46,8 +46,8 @@ class Moments(Method):
     max_steps: int = eqx.field(static=True, repr=False)
 
     def __init__(self, order: int = 2, *, max_steps: int = MAX_STEPS) -> None:
-        if order not in (2, 4):
-            raise ValueError(f"order must be 2 or 4; got {order!r}.")
+        if concrete(order) is None or order not in (2, 4):
+            raise ValueError(f"order must be 2 or 4; got {shown(order)}.")
         self.order, self.max_steps = int(order), count(max_steps, "max_steps", 1)
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Moments":

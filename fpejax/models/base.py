@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import Array, eps, finite, frozen, real, tiny
+from fpejax.numerics.arrays import Array, eps, finite, frozen, real, shown, tiny
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.records import Record
 from fpejax.signals import Formula, Signal, parameter, value_at
@@ -56,7 +56,7 @@ class Model(Record):
     def _store(self, calculus: str = "ito", **parameters: Any) -> None:
         """Keep numbers, signals and functions of t as the fields of those names."""
         if calculus not in _PHI:
-            raise ValueError(f'calculus must be "stratonovich" or "ito"; got {calculus!r}.')
+            raise ValueError(f'calculus must be "stratonovich" or "ito"; got {shown(calculus)}.')
         self.calculus = calculus
         for name, value in parameters.items():
             setattr(self, name, parameter(value, name))

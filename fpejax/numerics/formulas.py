@@ -1,5 +1,6 @@
 """A traced function as a formula: its numbers lifted out, compared by content, and fit to be pickled."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from jax.extend import core
 
 from fpejax.numerics.programs import digest
+from fpejax.numerics.shards import varying_axes
+from fpejax.numerics.staging import stage
 
 # Primitives that only call a jaxpr. All but the first carry a rule for derivatives.
 _CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
@@ -21,7 +24,8 @@ class Program:
         self.key = (digest(jaxpr), _derivative_rules(jaxpr, code))
 
     def __call__(self, *inputs: Any) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
+        return stage(lambda *bare: run(*bare))(*inputs) if varying_axes(list(inputs)) else run(*inputs)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
@@ -59,7 +63,9 @@ def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
 
         equations = []
         for equation in jaxpr.eqns:
-            if equation.primitive.name == "jit":
+            if equation.primitive.name == "pvary":  # a mark of `shard_map`, which is made again wherever it is needed
+                more, results = [], [read(atom) for atom in equation.invars]
+            elif equation.primitive.name == "jit":
                 inner = equation.params["jaxpr"]
                 given = [atom if isinstance(atom, core.Literal) else names[atom] for atom in equation.invars]
                 more, results = expand(inner.jaxpr, inner.consts, given)

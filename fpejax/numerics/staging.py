@@ -15,6 +15,7 @@ from jax import lax
 
 from fpejax.numerics.arrays import Tree
 from fpejax.numerics.host import held, hosted, on_host
+from fpejax.numerics.shards import on_each_shard
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -30,7 +31,7 @@ def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     def compiled(structure: Any, keywords: tuple[tuple[str, Any], ...]) -> Callable[..., Result]:
         def flat(*leaves: Any) -> Result:
             with hosted(False), jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
-                return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
+                return on_each_shard(lambda *bare: f(*jax.tree.unflatten(structure, bare), **dict(keywords)), leaves)
 
         flat.__name__ = f.__name__
         return jax.jit(flat)

@@ -157,9 +157,7 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     shares, away = xp.exp(xp.stack([first, second]) - totals[:, None]), mesh.nodes - mesh.nodes[source]
     far = (open_ends[0] & (away < away[0] / 2)) | (open_ends[1] & (away > away[-1] / 2))
     mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
-    slow = (mesh.gaps > 0) & (
-        mixing > np.log(1e-6) + xp.minimum(totals[0], -stay.left[source] - 2 * xp.log(mesh.lengths[source]))
-    )
+    slow = (mesh.gaps > 0) & ((mixing > np.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.powers < 1e-9))
     lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
     outermost = xp.where(far, shares, 0.0).sum(axis=1) + xp.where(
         lumps > 0.999, 1.0, xp.where(lumps > 2e-3, 2 * _CUT_SHORT, 0.0)

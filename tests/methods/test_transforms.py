@@ -69,3 +69,22 @@ def test_a_gradient_lowers_for_cuda_without_a_callback(name):
     assert "callback" not in text and "lapack" not in text
     products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
     assert [line for line in products if "HIGHEST" not in line] == []  # a card would round float32 to 10 bits
+
+
+@pytest.mark.parametrize(
+    "name", ["Moments", *(pytest.param(name, marks=pytest.mark.slow) for name in ("FiniteVolume", "PDEM"))]
+)
+def test_solvers_run_inside_a_shard_map(name):
+    def variance(rate, sigma):
+        model = (
+            fp.SDE(lambda x, t: -rate[0] * x, lambda x, t: sigma)
+            if name == "FiniteVolume"
+            else fp.ModelA(rate[0], 0, sigma)
+        )
+        return fp.solve(model, np.array([0, 1.0]), METHODS[name][0], initial=fp.Gaussian(0, 0.1)).variance[1:]
+
+    mesh, split, shared = jax.sharding.Mesh(jax.devices(), "i"), jax.P("i"), jax.P()
+    run, rates = jax.shard_map(variance, mesh=mesh, in_specs=(split, shared), out_specs=split), np.array([1.0, 2.0])
+    total, slope = jax.jit(jax.value_and_grad(lambda sigma: run(rates, sigma).sum()))(0.5)
+    gained = np.sum(-np.expm1(-2 * rates) / (2 * rates))
+    np.testing.assert_allclose([total, slope], [0.1 * np.exp(-2 * rates).sum() + gained / 4, gained], rtol=2e-3)

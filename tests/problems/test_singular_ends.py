@@ -1,0 +1,97 @@
+"""Ends at which the diffusion vanishes or the drift has a pole, at either side and away from zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+import fpejax as fp
+from tests.cases import cir_transition, from_point, textbook
+
+PLACES = pytest.mark.parametrize(("end", "unit"), [(0.0, 1.0), (0.0, -1e-6), (3.0, -2.0), (1000.0, 1.0)])
+
+
+def square_root(rate, mean, sigma, end, unit):
+    """CIR in (x - end) / unit."""
+    return textbook(a0=rate * (end + unit * mean), a1=-rate, q0=-(sigma**2) * unit * end, q1=sigma**2 * unit)
+
+
+@PLACES
+def test_a_variance_that_touches_zero(end, unit):
+    sol, exact = (
+        from_point(square_root(0.5, 0.04, 2, end, unit), end + 0.04 * unit, [1]),
+        cir_transition(0.5, 0.04, 2, 0.04, 1),
+    )
+    y = np.array([1e-9, 1e-4, 0.5])
+    np.testing.assert_allclose(abs((unit < 0) - sol.cdf(end + unit * y)[1]), exact.cdf(y), atol=1e-4)
+    np.testing.assert_allclose(abs(unit) * sol.pdf(end + unit * y)[1], exact.pdf(y), rtol=2e-3)
+    np.testing.assert_allclose([(sol.mean[1] - end) / unit, sol.variance[1] / unit**2], exact.stats(), rtol=2e-3)
+
+
+def test_it_stays_at_rest_there():
+    sol = fp.solve(fp.CIR(0.5, 0.04, 2), [0, 1])
+    np.testing.assert_allclose([sol.mean[1], sol.variance[1]], [0.04, 0.16], rtol=1e-4)
+
+
+def test_a_rare_mutation_moves_the_mean():
+    assert from_point(fp.Jacobi(0.001, 0.5, 1), 0.1, [2]).mean[1] == pytest.approx(0.5 - 0.4 * np.exp(-0.002), rel=1e-5)
+
+
+def test_an_end_that_returns_nothing_holds_an_atom():
+    np.testing.assert_allclose(from_point(textbook(q1=1, q2=-1), 0.3, [30]).cdf([1e-30, 0.5])[1], 0.7, atol=1e-4)
+
+
+@pytest.mark.parametrize("power", [0.3, 0.9])
+def test_an_absorbing_singular_end_takes_what_reaches_it(power):
+    sol = from_point(textbook(a0=power / 2, q1=1), 0.2, [1], fp.Interval(0, np.inf, "absorbing"))
+    assert sol.absorbed[1, 0] == pytest.approx(scipy.special.gammaincc(1 - power, 0.4), rel=2e-4)
+
+
+def test_a_pole_of_the_drift_away_from_zero_is_an_end():
+    sol = from_point(fp.SDE(lambda x, t: 0.2 / (x - 1.7), lambda x, t: 1.0), 2.2, [1])
+    y = np.array([0, 1e-3, 0.3, 2])
+    np.testing.assert_allclose(sol.cdf(1.7 + y)[1], scipy.stats.ncx2(1.4, 0.25).cdf(y**2), atol=1e-5)
+
+
+def test_a_mutant_is_fixed_in_the_end():
+    model = textbook(a0=2.5e-7, a1=-2.5e-7, q1=5e-5, q2=-5e-5)
+    result = fp.first_passage(model, 5e-5, fp.Interval(0, 1, right="absorbing"))
+    np.testing.assert_allclose([result.mean_time, result.p_right], [4_039_544, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("lo", "width"), [(0.0, 1.0), (1000.0, 1.0), (-3e-6, 2e-6)])
+def test_a_stationary_density_with_two_singular_ends(lo, width):
+    hi, exact = lo + width, scipy.stats.beta(0.1, 0.1, lo, width)
+    density = fp.stationary(fp.SDE(lambda x, t: 0.05 * (lo + hi - 2 * x), lambda x, t: jnp.sqrt((x - lo) * (hi - x))))
+    x = lo + width * np.array([1e-9, 0.3, 1 - 1e-9])
+    np.testing.assert_allclose(density.cdf(x), exact.cdf(x), atol=1e-4)
+    np.testing.assert_allclose([density.variance, density.entropy()], [exact.var(), exact.entropy()], rtol=1e-4)
+
+
+def test_a_closed_form_counts_the_mass_within_rounding_of_its_ends():
+    density, exact = fp.stationary(fp.Jacobi(0.001, 0.3, 1)), scipy.stats.beta(0.0006, 0.0014)
+    x = np.array([1e-300, 1e-9, 0.3, 1 - 1e-12])
+    np.testing.assert_allclose(density.cdf(x), exact.cdf(x), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_information_and_its_derivative_count_that_mass_too():
+    def family(p):  # Gamma(power, 1), about an end that moves
+        return fp.stationary(textbook(a0=p["power"], a1=-1, q1=2))
+
+    assert fp.fisher(family, {"power": 0.02}).matrix[0, 0] == pytest.approx(scipy.special.polygamma(1, 0.02), rel=1e-5)
+    slope = jax.grad(lambda end: from_point(square_root(1, 0.1, 1, end, 1.0), 1.5, [1]).variance[1])(1.0)
+    assert slope == pytest.approx(np.exp(-2) - np.exp(-1), rel=1e-3)
+
+
+@pytest.mark.parametrize(("sigma", "end", "unit"), [(1, 0.0, 1.0), (0.4, 3.0, -2.0)])
+def test_paths_that_reach_a_singular_end_are_unbiased(sigma, end, unit):
+    start, exact = fp.Point(end + 0.04 * unit), cir_transition(0.5, 0.04, sigma, 0.04, 0.2)
+    paths = fp.simulate(
+        square_root(0.5, 0.04, sigma, end, unit), [0, 0.2], jax.random.key(1), 40_000, dt=2e-3, initial=start
+    )
+    y = (paths[:, 1] - end) / unit
+    assert y.mean() == pytest.approx(0.04, abs=3 * exact.std() / 200)
+    assert np.mean(y < 0.01) == pytest.approx(exact.cdf(0.01), rel=0.02)

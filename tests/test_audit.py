@@ -1,0 +1,16 @@
+"""A slice of the audit in `bench/`: one problem of each kind, and a few that once went wrong."""
+
+import pytest
+
+from bench import audit, exact
+
+SEEDS = [*range(len(exact.KINDS)), 12, 47]
+
+
+@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["float64", "float32"])
+@pytest.mark.parametrize("question", audit.QUESTIONS)
+def test_no_answer_is_silently_wrong(question, double):
+    verdicts = list(audit.verdicts(question, double, SEEDS))
+    allowed = {"right"} if double and question != "Spectral" else {"right", "flagged", "falsely flagged"}
+    assert [verdict for verdict in verdicts if verdict[1] not in allowed] == []
+    assert any(verdict[1] == "right" for verdict in verdicts)
