@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import fpejax as fp
@@ -68,3 +69,7 @@ def rows() -> Iterator[list[str]]:
         mine, theirs = race(ours.run, baseline, rounds=rounds)
         ratio = f"{theirs / mine:.0f}× faster" if theirs > 3 * mine else f"{mine / theirs:.2f}× its time"
         yield [label, duration(mine), name, duration(theirs), ratio, *ours.costs()]
+    gradient = compiled(jax.grad(lambda alpha: (by_fpejax(alpha) * NODES**2).sum()), 0.5)
+    mine, theirs = race(gradient.run, one.run, rounds=40)
+    ratio = f"{mine / theirs:.1f}× its time"
+    yield ["Reverse gradient", duration(mine), "One run", duration(theirs), ratio, *gradient.costs()]
