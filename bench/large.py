@@ -28,14 +28,14 @@ scale = 0.08**2 * (1 - decay) / 2
 for _ in range(14_999):
     x.append(scale * random.noncentral_chisquare(0.14 / 0.08**2, x[-1] * decay / scale))
 guess, data = {"rate": 3.0, "mean": 0.3, "sigma": 0.5}, fp.Trajectory(np.arange(15_000) / 252, x)
-assert fp.fit(lambda p: fp.CIR(**p), guess, data, fp.FiniteVolume(), positive=guess, progress=False).converged
+assert fp.fit(lambda p: fp.CIR(**p), guess, data, positive=guess, progress=False).converged
 """
 
 
 def rows() -> Iterator[list[str]]:
     for label, job in [
         ("`sweep` of 1,000,000 moment runs", SWEEP),
-        ("`fit` of CIR to 15,000 days, `FiniteVolume()`", FIT),
+        ("`fit` of CIR to 15,000 days", FIT),
     ]:
         time, memory = in_new_process(SCRIPT.format(job))
         yield [label, duration(time), f"{memory / 1e9:.2f} GB"]

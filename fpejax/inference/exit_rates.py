@@ -4,6 +4,7 @@ Steps that do not adapt make the result smooth in the parameters, and the progra
 a run the survivors decay as exp(-λt), too fast for such steps, so each is taken for p·exp(λt).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,13 @@ from fpejax.grids.placing import Scale, equidistributed, rounding_gap
 from fpejax.grids.start import initial_masses, locate_start
 from fpejax.grids.support import walls_met
 from fpejax.grids.table import table_at
+from fpejax.inference.shield import frozen_unless
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import by_precision, frozen, tiny
-from fpejax.numerics.checks import Check
+from fpejax.numerics.checks import Check, Status, passed, void_unless
+from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.numerics.tridiagonal import chain_solver
 from fpejax.stepping.problem import Problem
@@ -43,16 +46,16 @@ class Rates(NamedTuple):
     errors: jax.Array
 
 
-def exit_rates(problem: Problem, method: FiniteVolume) -> tuple[Rates, list[Check]]:
+def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tuple[Rates, list[Check]]:
     """The rates at the output times of a problem, the start left out. No signal may jump between two of them."""
     if all(problem.domain.bounded):
-        fine, coarse, absorbing, checks = _between_walls(
-            problem, max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS)
-        )
+        cells = max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS)
+        fine, coarse, absorbing, checks = _between_walls(problem, cells)
     else:
-        (fine, coarse, absorbing), _, checks = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))._lay(
-            problem
-        )
+        coarser = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))
+        (fine, coarse, absorbing), _, checks = coarser._lay(problem)
+    checks = frozen([*rules, *checks])
+    problem, fine = frozen_unless(valid := passed(checks, [Status.INVALID]), (problem, fine))
     if isinstance(problem.initial, Point):
         starts = [_point_masses(problem.initial.x0, mesh.nodes) for mesh in (fine, coarse)]
     else:
@@ -60,7 +63,7 @@ def exit_rates(problem: Problem, method: FiniteVolume) -> tuple[Rates, list[Chec
     logs = _run(problem.model, fine, absorbing, starts[0], problem.ts, 2)
     rough = _run(*frozen((problem.model, coarse, absorbing, starts[1], problem.ts)), 1)
     # The leading error is of second order or higher, so it is at most a third of the difference.
-    return Rates(logs, frozen(jnp.abs(logs - rough)) / 3), checks
+    return Rates(void_unless(valid, logs), frozen(jnp.abs(logs - rough)) / 3), checks
 
 
 def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array, list[Check]]:
@@ -92,14 +95,10 @@ def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array,
 
 def _point_masses(x0: jax.Array, nodes: jax.Array) -> jax.Array:
     """Masses on four nodes that have the first four moments of a point."""
-    near = jnp.clip(panels.locate(frozen(nodes), frozen(x0)) - 1, 0, nodes.size - 4) + np.arange(4)
-    x, same = nodes[near], np.eye(4, dtype=bool)
-    factors = jnp.where(
-        same,
-        1.0,
-        (jnp.clip(x0, nodes[0] - jnp.ptp(x), nodes[-1] + jnp.ptp(x)) - x) / jnp.where(same, 1.0, x[:, None] - x),
-    )
-    return jnp.zeros_like(nodes).at[near].set(factors[:, 0] * factors[:, 1] * factors[:, 2] * factors[:, 3])
+    first = jnp.clip(jnp.sum(nodes <= x0) - 2, 0, nodes.size - 4)
+    x, same = lax.dynamic_slice(nodes, (first,), (4,)), np.eye(4, dtype=bool)
+    factors = jnp.where(same, 1.0, (x0 - x) / jnp.where(same, 1.0, x[:, None] - x))
+    return lax.dynamic_update_slice(jnp.zeros_like(nodes), math.prod(factors.T), (first,))
 
 
 def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: jax.Array, parts: int) -> jax.Array:
@@ -114,8 +113,9 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
         chain = discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
         return jnp.stack([*chain.rates, *chain.lags])
 
-    def step(state: tuple[jax.Array, ...], stages: jax.Array, h: jax.Array) -> tuple[jax.Array, ...]:
-        masses, log_mass, flows = state
+    def step(state: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], ...]:
+        """The survivors and their rates of exit after one step, and the gain in ln of their mass."""
+        (masses, flows), (stages, h) = state, row
         spent = frozen(flows.sum() * h > _SPENT)
         decay = frozen(jnp.where(spent, 0.0, flows.sum()))
         damping = 1 - gamma * h * decay * inside
@@ -130,30 +130,27 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
         carry = jnp.tile(masses, (count, 1)), masses, masses
         _, masses, slope = lax.scan(take, carry, (np.arange(count), tableau.T, stages))[0]
         # What flows into a wall is L m less the lag of dm/dt, which makes it exact to fourth order.
-        beside, change = (np.array([0, 1]), np.array([1, -2])), slope / h - decay * masses
-        flows = stages[-1, :2][beside] * masses[beside[1]] - jnp.where(
-            spent, 0.0, stages[-1, 2:][beside] * change[beside[1]]
+        change = jnp.where(spent, 0.0, slope / h - decay * masses)
+        flows = jnp.stack(
+            [stages[-1, k, i] * masses[i] - stages[-1, 2 + k, i] * change[i] for k, i in enumerate((1, -2))]
         )
         total = masses.sum()
         total = jnp.where(jnp.abs(total) > tiny() ** 0.4, total, 1.0)
         flows = jnp.where(absorbing, jnp.abs(flows / total), 0.0)
-        log_mass += jnp.where(spent, -flows.sum() * h, jnp.log(jnp.abs(total)) - decay * h)
-        return masses / total, log_mass, flows
-
-    def interval(
-        state: tuple[jax.Array, ...], row: tuple[jax.Array, jax.Array]
-    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
-        h, sampled = row
-        if sampled is None:
-            stages = jnp.broadcast_to(fixed, (parts, count, *fixed.shape))
-        else:
-            stages = sum(blends[:, k, None, None] * sampled[k] for k in range(_SAMPLES))
-            stages = jnp.maximum(stages, frozen(sampled.min(axis=0)) / 2).reshape(parts, count, *sampled.shape[1:])
-        state = lax.scan(lambda state, stages: (step(state, stages, h / parts), None), state, stages)[0]
-        least = tiny() ** 0.45
-        return state, state[1] + jnp.append(jnp.log(jnp.where(state[2] < least, least, state[2])), 0.0)
+        gain = jnp.where(spent, -flows.sum() * h, jnp.log(jnp.abs(total)) - decay * h)
+        return (masses / total, flows), (gain, flows)
 
     waits = jnp.diff(ts)
-    fixed = hops_at(ts[0])
-    sampled = None if is_constant(model) else jax.vmap(jax.vmap(hops_at))(ts[:-1, None] + waits[:, None] * samples)
-    return lax.scan(interval, (masses * inside, jnp.zeros(()), jnp.zeros(2)), (waits, sampled))[1]
+    if is_constant(model):
+        stages = jnp.broadcast_to(hops_at(ts[0]), (waits.size * parts, count, 4, masses.size))
+    else:
+        sampled = jax.vmap(hops_at)((ts[:-1, None] + waits[:, None] * samples).ravel()).reshape(
+            waits.size, _SAMPLES, -1
+        )
+        stages = jnp.einsum("sk,wkn->wsn", blends.astype(ts.dtype), sampled, precision="highest")
+        # Where the rates change wildly, a parabola through them may dip below zero.
+        stages = jnp.where(stages < 0, 0.0, stages).reshape(-1, count, 4, masses.size)
+    start, least = (masses * inside, jnp.zeros(2)), tiny() ** 0.45
+    gains, flows = lax.scan(step, start, (stages, jnp.repeat(waits / parts, parts)))[1]
+    logs = running_sum(gains)[:, None] + jnp.pad(jnp.log(jnp.where(flows < least, least, flows)), ((0, 0), (0, 1)))
+    return logs[parts - 1 :: parts]

@@ -26,18 +26,19 @@ from fpejax.models.base import Model, signals_of
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import by_precision, frozen, tiny
-from fpejax.numerics.checks import Check, Report, Status, guarded
+from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.staging import round_size
 from fpejax.problems.posing import pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
 
-_KNOTS = 64  # for the default cells
+_KNOTS = 56  # for the default cells
 _LEAD_IN = 8  # even steps up to the first knot
 _LINEAR, _EARLY = 8.0, 4.0  # knots are even in ln t + 8t/T - 4t₁/t: the last term follows the rise of early exits
 _AROUND_JUMP = np.append([-2e-4, -1e-4, 0], 1e-4 * 2.0 ** np.arange(9))  # in T. After a jump, g goes as a square root
 _MOST_JUMPS = 8  # that get so many knots each
 _DEPTH = 14.0  # below the peak of ln(t·g), from where early rates are continued
+_DEEPEST = 100.0  # below it, a term is only known to be that low
 _DOUBTFUL = 1e-2  # the error of a term near the peak; one that lies d below it may err by 1 + (d/5)² times that
 
 
@@ -77,8 +78,8 @@ def _terms(
     knots = _knots(first, last, jumps, round(_KNOTS * max(finer, 0.5)))
     ts = t0 + jnp.append(first * np.arange(_LEAD_IN) / _LEAD_IN, knots)
     if isinstance(method, FiniteVolume) and not isinstance(model, MeanField) and not schedule(walls)[0].size:
-        rates, report = _on_chain((model, initial, domain), ts, method)
-        rates = Rates(*(part[_LEAD_IN - 1 :] for part in rates))
+        rates, checks = exit_rates(*pose(model, initial, domain, ts), method)
+        rates, report = Rates(*(part[_LEAD_IN - 1 :] for part in rates)), Report(checks)
     else:
         solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
         values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], tiny() ** 0.45
@@ -88,13 +89,6 @@ def _terms(
         )
     terms, doubts = _read(knots, rates, times, sides, t0)
     return terms, report, doubts
-
-
-@guarded
-def _on_chain(inputs: tuple[Model, Any, Interval], ts: jax.Array, method: FiniteVolume) -> tuple[Rates, list[Check]]:
-    problem, rules = pose(*inputs, ts)
-    rates, checks = exit_rates(problem, method)
-    return rates, [*rules, *checks]
 
 
 def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -136,9 +130,10 @@ def _read(
     smooth = knots[:, None] * (table.logs + powers * jnp.log(knots[:, None]))
 
     # The earliest time at which each wall's rate is trusted moves smoothly with the parameters.
-    levels = lax.cummax(table.logs[:, :2] + jnp.log(knots[:, None]), axis=0)
-    depths = levels - levels[-1] + 1e-3 * jnp.log(knots[:, None])
-    onsets = jnp.minimum(jax.vmap(jnp.interp, (None, 1, None))(-_DEPTH, depths, knots), 0.5)
+    levels = lax.cummax(frozen(table.logs[:, :2] + jnp.log(knots[:, None])), axis=0)
+    # The share of each interval between knots that lies too deep.
+    deep = jnp.clip((levels[-1] - _DEPTH - levels[:-1]) / (jnp.diff(levels, axis=0) + tiny()), 0, 1)
+    onsets = frozen(jnp.minimum(knots[0] + jnp.sum(deep * jnp.diff(knots)[:, None], axis=0), 0.5))
     anchors = onsets[:, None] * np.array([1.0, 1.4, 2.0])
 
     points = jnp.append(jnp.maximum(waits, jnp.append(onsets, knots[0])[column]), anchors)
@@ -147,19 +142,15 @@ def _read(
     edge, side = points[: waits.size], jnp.minimum(column, 1)
     logs = values[: waits.size] / edge - powers[column] * jnp.log(edge)
     continued = _polynomial(anchors[side].T, values[waits.size :].reshape(2, 3)[side].T, waits)[0] / waits
-    continued = jnp.where(
-        column < 2,
-        jnp.minimum(continued - 1.5 * jnp.log(waits), logs - jnp.log(waits / edge) * 1.5),
-        logs * waits / edge,
-    )
-    logs = jnp.where(waits < edge, continued, logs)
+    continued = jnp.minimum(continued, values[: waits.size] / edge) - 1.5 * jnp.log(waits)
+    logs = jnp.where(waits < edge, jnp.where(column < 2, continued, logs * waits / edge), logs)
 
     depth = jnp.append(levels[-1], 0.0)[column] - logs - (column < 2) * jnp.log(waits)
     errors = errors[: waits.size] / edge / (1 + (depth / 5) ** 2)
-    doubtful = begun & ~(errors < _DOUBTFUL)
+    doubtful = begun & ~(errors < _DOUBTFUL) & ~(depth > _DEEPEST)
     cause = "and the rate of exit is not resolved there ({count} in all). Use FiniteVolume with more cells."
     check = no_row(doubtful, "times", frozen(times), cause, count=doubtful.sum())
-    terms = jnp.where(begun, logs, jnp.where(jnp.isnan(times), 0.0, -jnp.inf))
+    terms = jnp.where(begun, logs, jnp.where(jnp.isnan(times), 0.0, -jnp.inf) + 0 * frozen(table.logs[0, 2]))
     return terms, Report([dataclasses.replace(check, status=Status.UNRESOLVED)])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from fpejax.inference.climb import QuasiNewton, climb
 from fpejax.inference.curvature import Spot
 from fpejax.inference.data import Data, Snapshots, Trajectory, Transition, no_row
+from fpejax.inference.doubts import collect
 from fpejax.inference.likelihood import log_likelihood, read_input
 from fpejax.inference.maximize import Fit, Search, counter
 from fpejax.inference.paths import euler_terms, flat_steps
@@ -21,7 +22,6 @@ from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import row
 from fpejax.numerics.checks import enforce
 from fpejax.numerics.functions import traceable
-from fpejax.numerics.listening import listen
 
 _ROUGH_STEPS = 400
 
@@ -75,7 +75,7 @@ def fit(
         for guess in guesses:
             if (start := Spot.at(evaluate, guess)).value > -np.inf:
                 return search.run(total, evaluate, start, show, optimizer, 1 / _observations(data))
-    terms, _ = listen(lambda: log_likelihood(build(search.params(search.guess)), data, method, domain=domain).terms)
+    terms, _ = collect(lambda: log_likelihood(build(search.params(search.guess)), data, method, domain=domain).terms)
     name, column = data._observed_column()
     cure = (
         "to which the first guess gives no probability. Start from stronger noise, try FiniteVolume(), "

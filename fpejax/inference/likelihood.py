@@ -1,6 +1,5 @@
 """The log-likelihood of data under a model, as a pure function."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
+from fpejax.inference.doubts import complain
 from fpejax.inference.exits import exit_terms
 from fpejax.inference.paths import path_terms
 from fpejax.inference.samples import on_absorbing_wall, sample_terms
+from fpejax.inference.shield import frozen_unless
 from fpejax.methods.base import Method
-from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import concrete, frozen
-from fpejax.numerics.checks import Check, Report, Status, void_unless
-from fpejax.numerics.listening import announce, unheard
+from fpejax.numerics.checks import Check, Report, Status, is_known, void_unless
+from fpejax.numerics.listening import pass_on, unheard
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_domain, read_method, read_model
 from fpejax.signals import value_at
@@ -75,34 +76,36 @@ def log_likelihood(
         method, domain, rules = read_input(model, data, method, domain)
         inputs = model, data, domain
         if concrete(rules.holds) is None:
-            # An invalid member's NaNs would reach the gradient of any parameter that it shares.
-            inputs = jax.tree.map(functools.partial(_frozen_unless, rules.ok()), inputs)
+            inputs = frozen_unless(rules.ok(), inputs)
         if isinstance(data, Trajectory):
             terms, reports = path_terms(*inputs, method)
         else:
             terms, reports = (sample_terms if isinstance(data, Snapshots) else exit_terms)(*inputs, method)
         result = Likelihood(*_summed(terms, rules), (rules, *reports))
-    announce(rules, *reports)
+    pass_on(rules, *reports)
+    complain(rules, *reports)
     return result
 
 
 def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method, Domain | None, Report]:
     """The method, the domain and the rules for the data. A rule that is known to be broken is raised."""
-    model, method = read_model(model), read_method(FiniteVolume() if method is None else method)
+    model, method = read_model(model), read_method(method)
     domain = read_domain(model, domain)
     if not isinstance(data, Data):
         raise ValueError(
             "data must be a Trajectory(times, values), Snapshots(times, samples) or Exits(times, sides); "
             f"got a {type(data).__name__}."
         )
+    if isinstance(model, MeanField) and isinstance(data, Trajectory):
+        raise ValueError(
+            "The steps of one member of a MeanField depend on the population, which a Trajectory does not show. "
+            "Use Snapshots, or an SDE whose drift holds the known average as a function of t."
+        )
     method.prepare(model, np.zeros(1), domain)
-    rules = _rules(model, data, domain)
-    announce(rules)
+    inputs = model, data, domain
+    rules = _rules(*(jax.tree.map(concrete, inputs) if is_known(inputs) else inputs))
+    complain(rules)
     return method, domain, rules
-
-
-def _frozen_unless(valid: jax.Array, leaf: jax.Array) -> jax.Array:
-    return jnp.where(valid, leaf, frozen(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 @jax.jit
@@ -117,7 +120,9 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
     if isinstance(data, Exits):
         cure = "an exit at a wall that does not absorb. Pass a domain in which it does, or use NaN for no exit."
         shut = sum((data.sides == side) & (not absorbs) for side, absorbs in enumerate(where.absorbing)) > 0
-        return Report([*data.checks(), no_row(shut & ~jnp.isnan(data.times), "sides", data.sides, cure)])
+        return Report(
+            [*model.checks(), *data.checks(), no_row(shut & ~jnp.isnan(data.times), "sides", data.sides, cure)]
+        )
     if isinstance(data, Snapshots):
         times = data.times[:, None]
         counted = jnp.where(on_absorbing_wall(data, where), jnp.nan, data.samples)
@@ -125,7 +130,7 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
     times = jnp.where(jnp.isnan(data._times), jnp.nanmin(data._times), data._times)
     values = jnp.where(jnp.isnan(data._times), jnp.nan, data._values)
     inside = _in_support(model, where, times, values, "values")
-    return Report([*model.checks(times.ravel()), *where.checks(), *data.checks(), inside])
+    return Report([*model.checks(times.ravel()), *where.checks(jnp.append(times.min(), times)), *data.checks(), inside])
 
 
 def _in_support(model: Model, domain: Domain, times: jax.Array, values: jax.Array, name: str) -> Check:

@@ -14,9 +14,9 @@ import numpy as np
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Optimiser, Progress, QuasiNewton, climb
 from fpejax.inference.curvature import Evaluate, Shape, Spot, measure
+from fpejax.inference.doubts import collect
 from fpejax.numerics.arrays import concrete, count, named_numbers, precision
 from fpejax.numerics.checks import AccuracyWarning, warn
-from fpejax.numerics.listening import listen
 from fpejax.numerics.progress import progress_bar
 
 _CLOSE = 0.03  # standard errors from the maximum
@@ -137,7 +137,7 @@ class Search:
         `f` is called with known numbers, so all its likelihoods share their programs, and compile no
         grid that they do not need. But one that is seen to compile at every call is compiled whole.
         """
-        differentiate, compiling = _value_and_gradient(f), 0
+        differentiate, compiling = jax.value_and_grad(_scalar(f)), 0
 
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal differentiate, compiling
@@ -155,8 +155,8 @@ class Search:
 
     def audit(self, f: Objective, z: np.ndarray) -> tuple[float, list[str]]:
         """The value at z and every doubt about it. Whatever `f` refuses there is raised."""
-        # The gradient goes along because that program is the one that has been compiled.
-        (value, _), doubts = listen(lambda: _value_and_gradient(f)(self.params(z)))
+        # The forward pass of a gradient is the program that has been compiled.
+        value, doubts = collect(lambda: jax.vjp(_scalar(f), self.params(z))[0])
         return float(value), doubts
 
     def run(
@@ -166,7 +166,7 @@ class Search:
 
         def total(z: jax.Array) -> jax.Array:
             values = jnp.where(self.logged, jnp.exp(jnp.where(self.logged, z, 0.0)), z)
-            return jnp.reshape(f(dict(zip(self.names, values, strict=True))), ())
+            return _scalar(f)(dict(zip(self.names, values, strict=True)))
 
         stepper = QuasiNewton(self.logged) if optimizer is None else Optimiser(optimizer, total, weight, start.z)
         spot, shape, left = climb(evaluate, start, self.logged, stepper, self.max_steps, show)
@@ -223,12 +223,12 @@ def _lowerings() -> Iterator[list[str]]:
         jax.monitoring.unregister_event_duration_listener(note)
 
 
-def _value_and_gradient(f: Objective) -> Callable[[dict[str, Any]], Any]:
+def _scalar(f: Objective) -> Objective:
     def scalar(params: dict[str, jax.Array]) -> jax.Array:
         value = f(params)
         if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
             got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
-        return jnp.reshape(value, ())
+        return jnp.reshape(value, ()) if np.ndim(value) else value  # type: ignore[return-value]
 
-    return jax.value_and_grad(scalar)
+    return scalar

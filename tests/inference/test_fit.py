@@ -49,7 +49,7 @@ def test_an_ou_fit_from_a_poor_guess_is_the_exact_one_despite_missing_rows():
 def test_finite_volumes_give_the_exact_cir_fit_despite_an_outlier():
     times, values = path(cir_transition, 200, 1)
     values[100] += 0.06
-    result = fp.fit(lambda p: fp.CIR(**p), POOR, fp.Trajectory(times, values), fp.FiniteVolume(), positive=POOR)
+    result = fp.fit(lambda p: fp.CIR(**p), POOR, fp.Trajectory(times, values), positive=POOR)
     params, height = exact_fit(cir_transition, times, values)
     assert result.log_likelihood == pytest.approx(height, abs=0.02)
     assert np.max(np.abs(np.array(list(result.params.values())) - params) / list(result.stderr.values())) < 0.01
@@ -123,6 +123,9 @@ def test_a_search_that_stops_short_does_not_claim_to_have_converged():
         ([0, 1, 2], [1, np.inf, 3], "values at row 1 is infinite"),
         ([0, 1, 2, 3], [1, np.nan, -0.5, 3], "values at row 2 is -0.5, outside the support.*Replace it with NaN"),
         ([0, 1], [1, 2, 3], "one value for each time"),
+        ([0, 1, 2], [[1, 2, 3], [1, 2]], "unequal length: row 1 has 2 entries.*Pad"),
+        ([0, 1, 2], [[1, 2, 3], [1, 2, -3]], r"values\[1\] at row 2 is -3, outside the support"),
+        ([[0, 1], [1, 0]], [[1, 2], [1, 2]], "times of path 1 at row 1 is 0.*Sort"),
     ],
 )
 def test_bad_data_gets_the_row_and_the_cure(times, values, message):

@@ -1,0 +1,28 @@
+"""Raising and collecting the complaints of a likelihood."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+from fpejax.numerics.checks import AccuracyWarning, Report, enforce
+from fpejax.numerics.listening import listening
+
+Result = TypeVar("Result")
+
+
+def complain(*reports: Report) -> None:
+    """Raise the first error that is known, or give one warning for all the doubts."""
+    enforce([check for report in reports for check in report.failures() or []])
+
+
+def collect(call: Callable[[], Result]) -> tuple[Result, list[str]]:
+    """The result of `call()`, and the doubts about anything within it. An error is raised, even a traced one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        with listening() as overheard:
+            result = jax.block_until_ready(call())
+        for reports in overheard:
+            complain(*reports)
+    return result, list(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)))

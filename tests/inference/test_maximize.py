@@ -1,0 +1,101 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.stats
+
+import fpejax as fp
+
+SAMPLES = np.random.default_rng(0).normal(3.0, 0.5, 200)
+GUESS = {"mean": 0.0, "sigma": 1.0}
+
+
+@jax.jit
+def gaussian(p, samples=SAMPLES):
+    return jax.scipy.stats.norm.logpdf(samples, p["mean"], p["sigma"]).sum()
+
+
+def assert_textbook(result, unit=1.0):
+    errors = {"mean": unit * SAMPLES.std() / np.sqrt(200), "sigma": unit * SAMPLES.std() / np.sqrt(400)}
+    assert result.converged
+    assert result.params == pytest.approx({"mean": unit * SAMPLES.mean(), "sigma": unit * SAMPLES.std()}, rel=1e-3)
+    assert result.stderr == pytest.approx(errors, rel=2e-3)
+    assert result.log_likelihood == pytest.approx(
+        scipy.stats.norm(SAMPLES.mean(), SAMPLES.std()).logpdf(SAMPLES).sum() - 200 * np.log(unit), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 1e7])
+@pytest.mark.parametrize("positive", [(), ("sigma",)])
+def test_the_units_of_the_parameters_do_not_matter_and_nan_is_backed_away_from(unit, positive):
+    guess = {"mean": 0.0, "sigma": 30 * unit}
+    assert_textbook(fp.maximize(lambda p: gaussian(p, unit * SAMPLES), guess, positive=positive, progress=False), unit)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.lbfgs(), optax.contrib.sophia(0.02, weight_decay=0, gamma=0.1)], ids=["lbfgs", "sophia"]
+)
+def test_optimisers_that_call_the_loss_themselves_are_given_it(optimizer):
+    assert_textbook(
+        fp.maximize(gaussian, {"mean": 2.5, "sigma": 1}, positive=["sigma"], optimizer=optimizer, progress=False)
+    )
+
+
+def test_a_parameter_that_a_model_refuses_is_backed_away_from():
+    def f(p):
+        return 50 * jnp.log1p(fp.ModelB(1, 1, 1, p["epsilon"]).epsilon) + jnp.log1p(-p["epsilon"])
+
+    assert fp.maximize(f, {"epsilon": 0.0}, progress=False).params["epsilon"] == pytest.approx(49 / 51, abs=1e-4)
+
+
+def test_a_narrow_ridge_is_identified_and_a_level_one_is_not():
+    x = 1e4 + np.linspace(-1, 1, 200)
+    line = fp.maximize(
+        jax.jit(lambda p: -jnp.sum((SAMPLES - p["a"] - p["b"] * x) ** 2) / 2), {"a": 0, "b": 0}, progress=False
+    )
+    assert line.stderr["b"] == pytest.approx(1 / np.sqrt(200 * x.var()), rel=1e-3)
+    assert line.params["b"] == pytest.approx(np.polyfit(x, SAMPLES, 1)[0], abs=0.01 * line.stderr["b"])
+    product = jax.jit(lambda p: gaussian({"mean": p["a"] * p["b"], "sigma": p["sigma"]}))
+    with pytest.warns(fp.AccuracyWarning, match="cannot identify a : b"):
+        level = fp.maximize(product, {"a": 1, "b": 2, "sigma": 1}, progress=False)
+    assert level.stderr == {"a": np.inf, "b": np.inf, "sigma": pytest.approx(SAMPLES.std() / 20, rel=1e-2)}
+
+
+@pytest.mark.slow
+def test_a_doubt_under_the_functions_own_vmap_and_jit_is_heard():
+    def total(samples):
+        data = fp.Snapshots([0.5], [samples], initial=fp.Gaussian(0.0, 0.3))
+        return fp.log_likelihood(fp.OrnsteinUhlenbeck(1, 0, 1), data, fp.PDEM(dt=1e-3, x_max=0.6)).total
+
+    doubtful = jax.jit(lambda: jax.vmap(total)(np.array([[0.1], [0.2]])).sum())
+    doubtful()
+    with pytest.warns(fp.AccuracyWarning, match="The fit has not converged"):
+        result = fp.maximize(lambda p: gaussian(p) + doubtful(), GUESS, positive=["sigma"], progress=False)
+    assert not result.converged
+    assert result.params["mean"] == pytest.approx(SAMPLES.mean())
+
+
+def test_a_function_that_compiles_at_every_call_is_called_only_a_few_times():
+    calls = []
+
+    def f(p):
+        calls.append(p)
+        return jax.lax.map(lambda x: gaussian(p, x), SAMPLES).sum()
+
+    assert_textbook(fp.maximize(f, GUESS, positive=["sigma"], progress=False))
+    assert len(calls) <= 5
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "message"),
+    [
+        (lambda p: p["mean"] * jnp.ones(3), {}, "must return one number.*shape"),
+        (lambda p: jnp.log(p["mean"]), {}, "finite at the first guess, but it is -inf"),
+        (lambda p: fp.ModelB(1, 1, 1, p["sigma"] + 1).epsilon, {}, "epsilon must lie between"),
+        (gaussian, {"optimizer": optax.lookahead(optax.sgd(0.1), 5, 0.5)}, "cannot be optax.lookahead"),
+    ],
+)
+def test_a_search_that_cannot_start_says_why(f, options, message):
+    with pytest.raises(ValueError, match=message):
+        fp.maximize(f, GUESS, **options)
