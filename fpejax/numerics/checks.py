@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.numerics.arrays import Array, Tree, concrete, frozen, precision
+from fpejax.numerics.listening import pass_on
 from fpejax.numerics.staging import is_traced, on_device, stage
 
 MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
@@ -191,6 +192,7 @@ def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[
             result, report, _ = whole(inputs, *rest)
         else:
             result, report, _ = conclude(inputs, *rest)
+        pass_on(report)
         enforce(report.failures() or [])
         return on_device(result), report
 
