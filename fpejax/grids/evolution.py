@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from fpejax.grids.chain import Chain, discretise
+from fpejax.grids.coupling import coupled_stage
 from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Reading, Walls, advance
 from fpejax.grids.jumps import carried, wall_jumps
 from fpejax.grids.table import Table, table_at, tabulate, tabulate_pieces
+from fpejax.models.mean_field import population_of
 from fpejax.numerics.arrays import by_precision, choose, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
 from fpejax.numerics.host import xp
@@ -113,6 +115,9 @@ def _march(
 
             def one(people: Population, start: Array) -> tuple[Population, Array]:
                 def solve_stage(share: Array, base: Array) -> tuple[Array, Reading]:
+                    if population_of(timeline.model) is not None:
+                        now = timeline.at(piece, start + share * h)
+                        return coupled_stage(now, mesh, grid.absorbing, scheme.gamma * h, base, ring)
                     chain = fixed or chain_at(piece, start + share * h)
                     after = (solve or chain.implicit(scheme.gamma * h, ring))(base)
                     return after, Reading.of(chain, after)

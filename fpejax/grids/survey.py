@@ -105,7 +105,7 @@ class Survey(NamedTuple):
         return verify(Status.TRUNCATED, ~(excess > 1).any(), message, x=side)
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """The steps of the rough run. Step k lies in `pieces[k]`, and takes the model at `times[rows[k]]`."""
 
     times: Array
@@ -118,7 +118,12 @@ class _Plan(NamedTuple):
     jumps: Array | None
 
 
-def survey(problem: Problem) -> tuple[Survey, Start]:
+def glance(model: Model, last: Survey, plan: Plan) -> tuple[Table, Plan]:
+    """The tables and the plan for a rough run on `last.mesh`."""
+    return tabulate(model, plan.times, last.mesh.points), plan
+
+
+def survey(problem: Problem, glance: Callable[..., tuple[Table, Plan]] = glance) -> tuple[Survey, Start]:
     """Run the problem roughly, on meshes that close in on its mass."""
     start = locate_start(problem)
     timeline, support = frozen((problem.timeline, start.support))
@@ -130,9 +135,8 @@ def survey(problem: Problem) -> tuple[Survey, Start]:
         wall_jumps(timeline),
     )
 
-    def improve(fixed: tuple[Model, _Plan], state: tuple[Survey, Survey]) -> tuple[tuple[Survey, Survey], Array]:
-        model, plan = fixed
-        return _look(state[1], tabulate(model, plan.times, state[1].mesh.points), plan)
+    def improve(fixed: tuple[Model, Plan], state: tuple[Survey, Survey]) -> tuple[tuple[Survey, Survey], Array]:
+        return _look(state[1], *glance(fixed[0], state[1], fixed[1]))
 
     return iterate(improve, (timeline.model, plan), (blank, blank), _MOST_PASSES)[0], start
 
@@ -140,7 +144,7 @@ def survey(problem: Problem) -> tuple[Survey, Start]:
 @light_stage
 def _prepare(
     timeline: Timeline, start: Start, absorbing: Array, from_point: Array, jumps: Array | None
-) -> tuple[_Plan, Survey]:
+) -> tuple[Plan, Survey]:
     """Steps that start short after each jump, when the density moves fastest, and a mesh that covers every scale."""
     ts, edges, wait, support = timeline.ts, timeline.piece_edges(), timeline.first_wait, start.support
     spans = xp.diff(edges)
@@ -155,7 +159,7 @@ def _prepare(
     times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if timeline.stepwise else (middles, xp.arange(middles.size))
     # A start from a point is sharpest before the first output, when its errors still count for little.
     weights = xp.where(from_point, xp.sqrt(xp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
-    plan = _Plan(times, rows, pieces, xp.diff(knots), weights, wait, start.outline, jumps)
+    plan = Plan(times, rows, pieces, xp.diff(knots), weights, wait, start.outline, jumps)
 
     scale = Scale.of(support, start.center, start.width)
     wide = scale._replace(width=start.width / 16).everywhere(support.first, support.last)
@@ -178,30 +182,14 @@ def _prepare(
 
 
 @light_stage
-def _look(last: Survey, tables: Table, plan: _Plan) -> tuple[tuple[Survey, Survey], Array]:
+def _look(last: Survey, tables: Table, plan: Plan) -> tuple[tuple[Survey, Survey], Array]:
     """One rough run on `last.mesh`. Returns what it saw, the same with the next mesh, and whether that will do."""
     mesh, absorbing = last.mesh, last.absorbing
     tables = without_spikes(mesh, tables)
     cells = Cells.of(mesh, tables)
     chains = discretise(mesh, tables, absorbing, cells=cells)
-
-    def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (masses, before), (index, piece, h) = state, inputs
-        piece = xp.where(h > 0, piece, before)
-        if plan.jumps is not None:
-            masses = xp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
-        alive = survivors(row(chains, index).implicit(h, lagged=False)(masses), absorbing)
-        alive = xp.where(alive.sum() > 0, alive / alive.sum(), masses)
-        return (alive, piece), alive
-
-    outer = xp.where(last.reached, xp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
-    first = plan.outline.between(faces_of(mesh.nodes).at[ENDS].set(xp.nan_to_num(outer) - INWARD * mesh.gaps))
-    first = xp.where(
-        first.sum() > 0,
-        first / first.sum(),
-        xp.arange(first.size) == xp.argmin(xp.abs(mesh.nodes - plan.outline.x[0])),
-    )
-    later = xp.scan(step, (first, xp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
+    first = first_masses(last, plan)
+    later = rough_run(last, plan, first, lambda index, h, masses: row(chains, index).implicit(h, lagged=False)(masses))
     masses = xp.concatenate([first[None], later]).T
     peclet = xp.abs(cells.rise)[plan.rows].T
     below, above = _tails(last, masses)
@@ -218,6 +206,34 @@ def _look(last: Survey, tables: Table, plan: _Plan) -> tuple[tuple[Survey, Surve
     following, unevenness = seen.laid(_CELLS, deepest, floor=by_precision(1e-24, 1e-12))
     settled = (unevenness < _EVEN) & (last.masses.max() > 0)
     return (seen, seen._replace(mesh=following, reached=seen.reaches(deepest))), settled
+
+
+def first_masses(last: Survey, plan: Plan) -> Array:
+    """The start, on `last.mesh`."""
+    mesh = last.mesh
+    outer = xp.where(last.reached, xp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
+    first = plan.outline.between(faces_of(mesh.nodes).at[ENDS].set(xp.nan_to_num(outer) - INWARD * mesh.gaps))
+    return xp.where(
+        first.sum() > 0,
+        first / first.sum(),
+        xp.arange(first.size) == xp.argmin(xp.abs(mesh.nodes - plan.outline.x[0])),
+    )
+
+
+def rough_run(last: Survey, plan: Plan, first: Array, moved: Callable[[Array, Array, Array], Array]) -> Array:
+    """The survivors after each step of the plan. `moved(row, h, masses)` takes one step."""
+    mesh, absorbing = last.mesh, last.absorbing
+
+    def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        (masses, before), (index, piece, h) = state, inputs
+        piece = xp.where(h > 0, piece, before)
+        if plan.jumps is not None:
+            masses = xp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
+        alive = survivors(moved(index, h, masses), absorbing)
+        alive = xp.where(alive.sum() > 0, alive / alive.sum(), masses)
+        return (alive, piece), alive
+
+    return xp.scan(step, (first, xp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
 
 
 def without_spikes(mesh: Mesh, table: Table) -> Table:
@@ -250,7 +266,7 @@ def _tails(seen: Survey, masses: Array) -> tuple[Array, Array]:
     return below + layer(support.lo, support.first), above + layer(support.hi, support.last)
 
 
-def _nearest(seen: Survey, masses: Array, tables: Table, plan: _Plan) -> Array:
+def _nearest(seen: Survey, masses: Array, tables: Table, plan: Plan) -> Array:
     """How near a mesh must come to each singular end.
 
     What it leaves out is one lump. That must be far smaller than the mean distance of the mass from

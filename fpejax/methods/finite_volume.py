@@ -8,7 +8,7 @@ from jax import Array
 
 from fpejax.densities.base import Tails
 from fpejax.densities.grid import GridDensity
-from fpejax.grids import chain, evolution, kinks
+from fpejax.grids import chain, coupling, cycle, evolution, kinks
 from fpejax.grids.evolution import Course, Grid
 from fpejax.grids.implicit import Population, deepest_log_mass
 from fpejax.grids.start import initial_masses
@@ -43,6 +43,7 @@ class FiniteVolume(Method):
     max_steps: int = eqx.field(static=True, repr=False)
     staged: ClassVar[bool] = True
     general: ClassVar[bool] = True
+    collective: ClassVar[bool] = True
 
     def __init__(self, cells: int = 4000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
         self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
@@ -55,10 +56,14 @@ class FiniteVolume(Method):
     def footprint(self, model: Model, times: int) -> float:
         return (5 * times + 100) * self.cells
 
-    def evolve(self, problem: Problem) -> Evolution:
+    def evolve(self, problem: Problem, cyclic: bool = False) -> Evolution:
+        """With `cyclic`, the run is one period of a cycle, and its start is only a guess at that."""
         ring, timeline = isinstance(problem.domain, Ring), problem.timeline
-        grid, seen, checks = self._lay(problem)
+        grid, seen, checks = self._lay(problem, cyclic)
         masses = initial_masses(problem.initial, grid.fine, grid.coarse, ring=ring)
+        if cyclic:
+            masses, found = cycle.settled(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)
+            checks.append(found)
         course = evolution.evolve(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)
         cure = "Use more cells" + " or a shorter dt" * (self.dt is not None)
         run = _conclude(
@@ -69,14 +74,14 @@ class FiniteVolume(Method):
             density = _unframed(density, *_frames(problem.model, problem.ts))
         return run._replace(density=density, checks=[*checks, *course.checks, *run.checks])
 
-    def _lay(self, problem: Problem) -> tuple[Grid, tuple[Survey, Array] | None, list[Check]]:
+    def _lay(self, problem: Problem, cyclic: bool) -> tuple[Grid, tuple[Survey, Array] | None, list[Check]]:
         """The grid, the survey behind it with the ends of the support that it meets, and the checks of both."""
         cells, domain, timeline = -(-self.cells // 2), problem.domain, frozen(problem.timeline)
         if isinstance(domain, Ring):
             ends, seen, checks = (domain.lo, domain.hi), None, []
             mesh, scale, concern = kinks.ring_mesh(*frozen(ends), cells=cells)
         else:
-            rough, start = survey(problem)
+            rough, start = survey(problem, cycle.glance if cyclic else coupling.glance)
             stop_at_errors(start.checks)
             mesh, reached, concern = working_mesh(rough, cells=cells)
             ends, seen, scale, checks = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from fpejax.densities.base import Density, at_points, each
 from fpejax.models.base import Snapshot, derivative
+from fpejax.models.mean_field import field_of, in_density, population_of, with_field
 from fpejax.numerics.arrays import Array, eps, frozen, real, tiny
 from fpejax.numerics.checks import Report
 from fpejax.numerics.optional import import_xarray
@@ -104,7 +105,17 @@ class Solution(eqx.Module):
 
 
 def _current(density: Density, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array) -> Array:
-    return _flow(*_with_slope(density, x), ts, walls, exit_rate, model, x)
+    fields = None if population_of(model) is None else _fields(density, ts, model)
+    return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x)
+
+
+@stage
+def _fields(density: Density, ts: Array, model: Any) -> Array:
+    """A population's m at each time."""
+    run = jax.vmap(lambda one, t, model: field_of(in_density(Snapshot(model, t), one)), (0, 0, None))
+    for _ in range(ts.ndim - 1):
+        run = jax.vmap(run)
+    return run(density, ts, model)
 
 
 @stage
@@ -113,8 +124,9 @@ def _with_slope(density: Density, x: Array) -> tuple[Array, Array]:
 
 
 @stage
-def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array) -> Array:
-    def at_time(p: Array, slope: Array, t: Array, walls: Array, exit_rate: Array, model: Any) -> Array:
+def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, m: Array, model: Any, x: Array) -> Array:
+    def at_time(p: Array, slope: Array, t: Array, walls: Array, exit_rate: Array, m: Array, model: Any) -> Array:
+        model = model if m is None else with_field(model, m)
         # Outside the support the model need not be defined.
         empty = ((p == 0) & (slope == 0)) | (jnp.isinf(p) & (model.diffusion(x, t) == 0))
         now, y = Snapshot(model, t), jnp.where(empty, frozen(x), x)
@@ -126,7 +138,7 @@ def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, mod
             flow = jnp.where(on_wall, sign * exit_rate[side], flow)
         return flow
 
-    run = jax.vmap(at_time, (0, 0, 0, 0, 0, None))
+    run = jax.vmap(at_time, (0, 0, 0, 0, 0, 0, None))
     for _ in range(ts.ndim - 1):
         run = jax.vmap(run)
-    return run(p, slope, ts, walls, exit_rate, model)
+    return run(p, slope, ts, walls, exit_rate, m, model)

@@ -13,9 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from fpejax.models.base import Model
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
+from fpejax.models.walled import Walled
+from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import real, shown
+from fpejax.numerics.arrays import real, safe_divide, shown
 from fpejax.numerics.checks import Check
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.records import all_finite, describe
@@ -124,3 +127,38 @@ def _of_entries(force: Callable[..., Any], size: int) -> Formula:
     # The first trace is for its complaints, which name the arguments as the user knows them.
     Traced(force, "force", ("x", "m", "t"), lambda call, x, m, t: (call(x, jnp.full(size, m), t),))
     return Formula(_Entries(force), "force", ("x", *(f"m{i}" for i in range(size)), "t"))
+
+
+def population_of(model: Model | None) -> Any:
+    """The `MeanField` that a model is, or that it wraps as its `inner`, or else None."""
+    return model if model is None or isinstance(model, MeanField) else population_of(getattr(model, "inner", None))
+
+
+def with_field(model: Model, m: Array) -> Model:
+    """The model, with the entries of m as the `guess` of its population."""
+    return eqx.tree_at(lambda whole: population_of(whole).guess, model, m.reshape(population_of(model).guess.shape))
+
+
+def field_of(model: Model) -> Array:
+    """The `guess` of a model's population, as a vector."""
+    return population_of(model).guess.reshape(-1)
+
+
+def statistics(now: Snapshot, x: Array) -> Array:
+    """statistic(x) along a last axis, for points in the model's own frame."""
+    x = now.model.outside(x, now.t) if isinstance(now.model, Walled) else x
+    return population_of(now.model)._statistic(x).reshape(*jnp.shape(x), -1)
+
+
+def among(now: Snapshot, x: Array, weights: Array) -> Snapshot:
+    """The model in the field of members that stand at the points x, with these weights."""
+    values = jnp.where(weights[:, None] > 0, statistics(now, x), 0.0)
+    total = jnp.sum(weights)
+    return Snapshot(with_field(now.model, safe_divide(weights @ values, total, field_of(now.model))), now.t)
+
+
+def in_density(now: Snapshot, density: Density | Point) -> Model:
+    """The model in the field of a population with this density."""
+    if isinstance(density, Point):
+        return with_field(now.model, statistics(now, density.x0))
+    return with_field(now.model, density._expect(lambda x: statistics(now, x)))

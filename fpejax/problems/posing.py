@@ -15,6 +15,7 @@ from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.models.mean_field import MeanField
+from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import Array, concrete, frozen, real, shown
 from fpejax.numerics.checks import Check, enforce
@@ -22,7 +23,8 @@ from fpejax.numerics.functions import Traced
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
 from fpejax.numerics.staging import stage
-from fpejax.problems.resting import resting_density
+from fpejax.problems.consistency import in_first_field, settled_density
+from fpejax.problems.cycling import cycle_start
 from fpejax.signals import Signal, value_at
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -93,33 +95,41 @@ def rules_at(model: Model, domain: Domain | None, t: Array) -> list[Check]:
     return [*frozen(model).checks(t[None]), *(domain.checks() if domain else [])]
 
 
-def read_initial(initial: Any) -> Density | Point | Traced | None:
+def read_initial(initial: Any) -> Density | Point | Periodic | Traced | None:
     if isinstance(initial, Density) and initial.batch_shape:
         raise ValueError(
             f"initial must be one density; got an array of shape {initial.batch_shape}. "
             "Take one with density[-1], or use jax.vmap."
         )
-    if initial is None or isinstance(initial, Density | Point | Traced):
+    if initial is None or isinstance(initial, Density | Point | Periodic | Traced):
         return initial
     if not callable(initial):
-        raise ValueError(f"initial must be a density, a Point(x0) or a function of x; got {shown(initial)}.")
+        raise ValueError(f"initial must be a density, a Point(x0) or a function of x, or Periodic(period); got {shown(initial)}.")
     return Traced(initial, "initial", ("x",))
 
 
-def pose(model: Model, initial: Any, domain: Domain | None, ts: Array) -> tuple[Problem, list[Check]]:
+def pose(
+    model: Model, initial: Any, domain: Domain | None, ts: Array, method: Method | None = None
+) -> tuple[Problem, list[Check]]:
     """The problem that a method sees, and the rules for everything in it but the times.
 
     If walls move or reset, its model is a `Walled` one, and its domain is where they stand at the start.
     """
     special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None)
-    timeline, where = Timeline(model, ts), domain or model._support()
+    given, timeline, where = model, Timeline(model, ts), domain or model._support()
     first = _at_start(where, ts) if special else where
-    start, checks = _start(model, ts, initial, domain and first)
+    if isinstance(initial, Periodic):
+        start, checks = cycle_start(pose, model, initial, domain, domain and first, ts, method)
+    else:
+        start, checks = _start(model, ts, initial, domain and first)
+    if isinstance(model, MeanField):
+        model, has_field = in_first_field(model, start, ts)
+        timeline, checks = Timeline(model, ts), [*checks, has_field]
     problem = Problem(timeline, start, first, at_rest=initial is None)
     if special:
         timeline = Timeline(_walled(model, where, first, locate_start(problem).support), ts)
         problem = Problem(timeline, start, first, at_rest=initial is None)
-    return problem, [*_rules(*frozen((model, where, timeline.bare()))), *checks]
+    return problem, [*_rules(*frozen((given, where, timeline.bare()))), *checks]
 
 
 @stage
@@ -147,7 +157,7 @@ def _start(model: Model, ts: Array, initial: Any, domain: Domain | None) -> tupl
     """The density or point from which a run starts."""
     where = domain or model._support()
     if initial is None:
-        return resting_density(Snapshot(model, _before(model, ts)), domain, "Pass `initial` to start elsewhere.")
+        return settled_density(Snapshot(model, _before(model, ts)), domain, "Pass `initial` to start elsewhere.")
     if isinstance(initial, Traced):
         return normalised(initial, where.lo, where.hi, periodic=isinstance(where, Ring))
     return initial, initial.checks()

@@ -1,5 +1,7 @@
 """The stationary density of a model at one instant, in closed form or on the chain."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
@@ -27,11 +29,28 @@ _NONE = "The model has no stationary density"
 
 def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
     """The density and its checks. `cure` ends the message if there is none."""
+    if domain is None and isinstance(now.model, PearsonModel):
+        return _closed_form(now, cure=cure)
+    grid, smooth = steady_grid(now, domain, cure)
+    density, checks = density_on(grid, now, cure)
+    return density, [*checks, smooth]
+
+
+class Steady(NamedTuple):
+    """The arguments of `_on_mesh` that do not change with the model's values."""
+
+    meshes: tuple[Mesh, Mesh]
+    support: Support
+    center: Array | None
+    source: Array
+    absorbing: Array | None
+
+
+def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady, Check]:
+    """The meshes that suit the stationary density, and the check that they resolve its kinks."""
     model, times, where = now.model, _as_array(now.t), domain or now.model._support()
     if any(where.absorbing) and where.reset is None:
         raise ValueError(f"{_NONE} on {domain}: an absorbing wall drains all the mass. {cure}")
-    if domain is None and isinstance(model, PearsonModel):
-        return _closed_form(now, cure=cure)
     center, absorbing = where.reset, None
     if isinstance(where, Ring):
         support = Support(where.lo, where.hi, where.lo, where.hi)
@@ -46,9 +65,14 @@ def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
             absorbing = walls_met(where, support)
         mesh, center, smooth = steady_mesh(model, times, support, center, absorbing)
     fine, coarse, source = steady_pair(mesh, support, where.reset)
+    return Steady((fine, frozen(coarse)), support, center, source, absorbing), smooth
+
+
+def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[Density, list[Check]]:
+    """The stationary density on given meshes, and its checks."""
+    model, times, (fine, coarse) = now.model, _as_array(now.t), grid.meshes
     tables = tabulate(model, times, fine.points), tabulate(*frozen((model, times, coarse.points)))
-    density, checks = _on_mesh((fine, frozen(coarse)), tables, support, center, source, absorbing, cure=cure)
-    return density, [*checks, smooth]
+    return _on_mesh(grid.meshes, tables, *grid[1:], cure=cure)
 
 
 @light_stage

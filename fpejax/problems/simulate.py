@@ -17,6 +17,8 @@ from fpejax.grids.support import walls_met
 from fpejax.methods.base import limit_steps
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.mean_field import among, population_of
+from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, precision, random_key, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_errors, verify
@@ -38,7 +40,7 @@ def simulate(
     n_paths: int,
     *,
     dt: float,
-    initial: Density | Point | Callable[[Array], Array] | None = None,
+    initial: Density | Point | Periodic | Callable[[Array], Array] | None = None,
     domain: Domain | None = None,
     max_steps: int = 10**7,
 ) -> Array:
@@ -120,6 +122,8 @@ def _paths(
         before, after = seen(piece, t)[1], seen(piece, t + h)[1]
         noise_key, wall_key = jax.random.split(jax.random.fold_in(path_key, number))
         inside = clamp(x, before) if isinstance(timeline.model, Walled) else x
+        if population_of(now.model) is not None:
+            now = among(now, inside, 1.0 - gone.any(axis=0))
         new, variance, overshot = paths.euler(now, inside, h, noise_key)
         met = jnp.zeros_like(gone)
         if any(domain.absorbing):

@@ -12,6 +12,7 @@ from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
+from fpejax.models.periodic import Periodic
 from fpejax.numerics.arrays import Array, precision, real
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
 from fpejax.numerics.host import xp
@@ -25,7 +26,7 @@ def solve(
     ts: Array,
     method: Method | None = None,
     *,
-    initial: Density | Point | Callable[[Array], Array] | None = None,
+    initial: Density | Point | Periodic | Callable[[Array], Array] | None = None,
     domain: Domain | None = None,
 ) -> Solution:
     """Solve ∂p/∂t = -(Ap)′ + ½(Qp)″ and return the density at the times `ts`.
@@ -34,8 +35,8 @@ def solve(
         model: gives the drift A and the diffusion Q.
         ts: increasing times; the first is the start.
         method: `FiniteVolume()`, which is the default, `Spectral()`, `Moments()`, `Projection()` or `PDEM()`.
-        initial: a density, a `Point`, or a function of x, which is normalised. By default it is
-            the stationary density of the model as it stands just before `ts[0]`.
+        initial: a density, a `Point`, a function of x, which is normalised, or `Periodic`. By default
+            it is the stationary density of the model as it stands just before `ts[0]`.
         domain: an `Interval` or a `Ring`. By default it is the model's own support.
 
     Impossible input is a ValueError and a doubtful result gives an `AccuracyWarning`. Under `jit`
@@ -65,7 +66,7 @@ def _solve(
 
 
 def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
-    problem, checks = pose(*inputs, ts)
+    problem, checks = pose(*inputs, ts, method)
     if method.staged:
         stop_at_errors(checks)
     run = method.evolve(problem)

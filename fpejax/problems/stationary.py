@@ -6,8 +6,8 @@ from fpejax.models.domains import Domain
 from fpejax.numerics.arrays import Array, real
 from fpejax.numerics.checks import Check, guarded
 from fpejax.numerics.records import all_finite
+from fpejax.problems.consistency import settled_density
 from fpejax.problems.posing import read_fixed_domain, read_model, rules_at
-from fpejax.problems.resting import resting_density
 
 
 def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) -> Density:
@@ -17,7 +17,8 @@ def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) ->
 
     On a `Ring` it may carry a current. If there is none, that is a ValueError, or NaN under `jit`
     and `vmap`. If zeros of Q cut the line into several stable parts, it is the one at positive x;
-    `domain` picks another. Absorbing walls leave one only with a `reset`.
+    `domain` picks another. Absorbing walls leave one only with a `reset`. A `MeanField` rests in
+    the stable state that its `guess` leads to, unless the guess is a state of rest itself.
     """
     model = read_model(model)
     return _stationary((model, real(t, "t", 0), read_fixed_domain(model, domain, "stationary")))[0]
@@ -26,5 +27,5 @@ def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) ->
 @guarded
 def _stationary(inputs: tuple[Model, Array, Domain | None]) -> tuple[Density, list[Check]]:
     model, t, domain = inputs
-    density, checks = resting_density(Snapshot(model, t), domain, "Use solve with `initial`, or other walls.")
+    density, checks = settled_density(Snapshot(model, t), domain, "Use solve with `initial`, or other walls.")
     return density, [*all_finite(t=t), *rules_at(model, domain, t), *checks]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
+from fpejax.models.mean_field import population_of
 from fpejax.numerics.arrays import Array, frozen
 from fpejax.numerics.host import xp
 from fpejax.numerics.staging import light_stage, stage
@@ -35,7 +36,7 @@ class Timeline(eqx.Module):
 
     def __init__(self, model: Model, ts: Array) -> None:
         self.model, self.ts = model, ts
-        self.stepwise = all(signal.stepwise for signal in signals_of(model))
+        self.stepwise = all(signal.stepwise for signal in signals_of(model)) and population_of(model) is None
         jumps, self.timescale = _schedule(signals_of(model))
         self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
 

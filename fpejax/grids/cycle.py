@@ -1,0 +1,207 @@
+"""The masses that one period of a run gives back: m = Φ(m).
+
+A mode that relaxes at the rate λ hardly changes in a period T if λT is small. So the change Φ(m) - m
+is multiplied by P = 1 + (-T·L̄)⁻¹, with L̄ the generator of the model averaged over the period. That is
+near 1/(1 - exp(-λT)) for every mode, and Anderson's acceleration does the rest in a few periods.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpejax.grids import coupling, evolution, survey
+from fpejax.grids.chain import Chain, discretise, survivors
+from fpejax.grids.evolution import Grid
+from fpejax.grids.start import Outline, faces_of
+from fpejax.grids.survey import Plan, Survey
+from fpejax.grids.table import Table, tabulate
+from fpejax.models.base import Model
+from fpejax.models.periodic import phases
+from fpejax.numerics.anderson import History
+from fpejax.numerics.arrays import by_precision, eps, frozen, row, tiny
+from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.staging import is_traced, iterate, stage
+from fpejax.stepping.timeline import Timeline
+
+_MOST_PERIODS = 48
+_SQUARINGS = 64  # the survey waits for 2^64 periods
+_DOUBTFUL = 1e-3  # an L1 distance from the cycle above this is flagged
+
+
+def glance(model: Model, last: Survey, plan: Plan) -> tuple[Table, Plan]:
+    """`survey.glance`, with the start replaced by the cycle of the rough run."""
+    tables, plan = coupling.glance(model, last, plan)
+    return tables, plan._replace(outline=_rough_cycle(last, tables, plan))
+
+
+@stage
+def _rough_cycle(last: Survey, tables: Table, plan: Plan) -> Outline:
+    """The mesh of a survey is so small that Φ can be written out as a matrix, and squared again and again."""
+    chains = discretise(last.mesh, survey.without_spikes(last.mesh, tables), last.absorbing)
+
+    def period(masses: Array) -> Array:
+        return survey.rough_run(last, plan, masses, lambda i, h, m: row(chains, i).implicit(h, lagged=False)(m))[-1]
+
+    def squared(_: int, matrix: Array) -> Array:
+        matrix = jnp.where(matrix < tiny() ** 0.45, 0.0, matrix)  # subnormal numbers are slow
+        return (square := matrix @ matrix) / square.sum(axis=1, keepdims=True)
+
+    forever = lax.fori_loop(0, _SQUARINGS, squared, jax.vmap(period)(jnp.eye(last.mesh.nodes.size)))
+    return Outline.of(faces_of(last.mesh.nodes), survivors(survey.first_masses(last, plan), last.absorbing) @ forever)
+
+
+class _Corrector(eqx.Module):
+    """P. A very long implicit step stands for the inverse of L̄, and `rest` is the mode that does not decay."""
+
+    chain: Chain
+    period: Array
+    rest: Array
+    ring: bool = eqx.field(static=True)
+
+    def __call__(self, change: Array) -> Array:
+        spent = _wait() * self.relaxed(change - change.sum() * self.rest)
+        return change + (spent - spent.sum() * self.rest)
+
+    def relaxed(self, masses: Array) -> Array:
+        step = self.chain.implicit(_wait() * self.period, self.ring, lagged=False)
+        return survivors(step(masses), self.chain.absorbing)
+
+
+def _wait() -> float:
+    """The periods after which a mode counts as never decaying, since rounding hides its change in one."""
+    return by_precision(1e14, 1e5)
+
+
+class _Search(NamedTuple):
+    """For each mesh, the point to try next and the history; and the size of the last correction on the first."""
+
+    points: list[Array]
+    histories: list[History]
+    distance: Array
+
+
+def settled(timeline: Timeline, grid: Grid, masses: list[Array], **options: Any) -> tuple[list[Array], Check]:
+    """The masses on both meshes at the start of the cycle, from a guess. The run is one period long.
+
+    `options` are those of `evolution.evolve`. The derivative is that of the root, and not of the search.
+    """
+    still, meshes = frozen((timeline, grid))
+    times = _phases(still.ts)
+    tables = [tabulate(still.model, times, mesh.points) for mesh in meshes[:2]]
+    correctors, search = _begin(meshes, tables, still.ts, frozen(masses), ring=options["ring"])
+
+    def improve(fixed: tuple[Timeline, Grid, list[_Corrector]], search: _Search) -> tuple[_Search, Array]:
+        course = evolution.evolve(*fixed[:2], search.points, **options)
+        return _corrected(search, [course.fine.masses, course.coarse.masses], fixed[2])
+
+    search = iterate(improve, (still, meshes, correctors), search, _MOST_PERIODS)
+    fine, coarse = search.points
+    if is_traced((timeline, grid)):
+        fine = _with_derivative((timeline, grid), fine, coarse, correctors[0], **options)
+    return [fine, coarse], _reached(search.distance)
+
+
+@stage
+def _phases(ts: Array) -> Array:
+    return phases(ts[0], ts[-1] - ts[0])
+
+
+@stage
+def _begin(
+    grid: Grid, tables: list[Table], ts: Array, masses: list[Array], *, ring: bool
+) -> tuple[list[_Corrector], _Search]:
+    def corrector(mesh: Mesh, table: Table, guess: Array) -> _Corrector:
+        chain = discretise(mesh, jax.tree.map(lambda part: part.mean(axis=0), table), grid.absorbing, ring)
+        rest = _Corrector(chain, ts[-1] - ts[0], guess, ring).relaxed(guess)
+        return _Corrector(chain, ts[-1] - ts[0], rest / rest.sum(), ring)
+
+    points = [_positive(survivors(jnp.nan_to_num(guess) + tiny() ** 0.4, grid.absorbing)) for guess in masses]
+    search = _Search(points, list(map(History.empty, points)), jnp.full((), np.inf, ts.dtype))
+    return list(map(corrector, grid[:2], tables, points)), search
+
+
+def _positive(masses: Array) -> Array:
+    masses = jnp.maximum(masses, 0.0)
+    return masses / masses.sum()
+
+
+@stage
+def _corrected(search: _Search, rows: list[Array], correctors: list[_Corrector]) -> tuple[_Search, Array]:
+    changes = [later[-1] - point for later, point in zip(rows, search.points, strict=True)]
+    histories = [
+        history.extended(point, correct(change))
+        for history, point, correct, change in zip(search.histories, search.points, correctors, changes, strict=True)
+    ]
+    distances = jnp.stack([jnp.abs(history.corrections[0]).sum() for history in histories])
+    going = (distances > _tolerance()) & (jnp.stack([jnp.abs(change).sum() for change in changes]) > 8 * eps())
+    return _Search([_positive(history.following()) for history in histories], histories, distances[0]), ~going.any()
+
+
+def _tolerance() -> float:
+    return by_precision(1e-8, 1e-4)
+
+
+@stage
+def _reached(distance: Array) -> Check:
+    message = (
+        "The search for the Periodic cycle did not converge: its L1 error may be {error}. The model may relax too "
+        "slowly for floating point to tell, or have no cycle. Start from another `initial`, and run for many periods."
+    )
+    return verify(Status.UNRESOLVED, distance < _DOUBTFUL, message, error=distance)
+
+
+@stage
+def _with_derivative(
+    inputs: tuple[Timeline, Grid], fine: Array, coarse: Array, correct: _Corrector, **options: Any
+) -> Array:
+    """`fine`, which changes by dm where (1 - ∂Φ/∂m) dm = dΦ."""
+
+    def period(inputs: tuple[Timeline, Grid], fine: Array, coarse: Array) -> Array:
+        return evolution.evolve(*inputs, [fine, coarse], **options).fine.masses[-1]
+
+    @eqx.filter_custom_jvp
+    def root(inputs: tuple[Timeline, Grid], found: tuple[Array, Array, _Corrector]) -> Array:
+        return found[0]
+
+    @root.def_jvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        fine, (_, coarse, correct) = root(*primals), primals[1]
+        push = eqx.filter_jvp(lambda inputs: period(inputs, fine, coarse), primals[:1], tangents[:1])[1]
+        if push is None:
+            return fine, jnp.zeros_like(fine)
+        carried = jax.linearize(lambda masses: period(primals[0], masses, coarse), fine)[1]
+
+        def transposed(change: Array) -> Array:
+            return jax.linear_transpose(correct, fine)(change)[0]
+
+        solvers = (functools.partial(_linear_solution, corrector) for corrector in (correct, transposed))
+        return fine, lax.custom_linear_solve(lambda change: change - carried(change), push, *solvers)
+
+    return root(inputs, (fine, coarse, correct))
+
+
+def _linear_solution(correct: Callable[[Array], Array], apply: Callable[[Array], Array], target: Array) -> Array:
+    """The x with apply(x) = target, by the same search, or NaN if that fails."""
+    first = correct(target)
+    size = jnp.abs(first).sum()
+
+    def distance(history: History) -> Array:
+        return jnp.abs(history.corrections[0]).sum()
+
+    def step(history: History) -> History:
+        x = history.following()
+        return history.extended(x, correct(target - apply(x)))
+
+    history = lax.while_loop(
+        lambda history: (distance(history) > _tolerance() * size) & (history.count < _MOST_PERIODS),
+        step,
+        History.empty(target).extended(jnp.zeros_like(target), first),
+    )
+    return jnp.where(distance(history) > _DOUBTFUL * size, jnp.nan, history.following())

@@ -1,0 +1,84 @@
+"""The start that stands for a periodic model's cycle, and what is asked of such a model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from fpejax.models.base import Model
+from fpejax.models.domains import Domain, Interval
+from fpejax.numerics.arrays import by_precision, eps, real
+from fpejax.numerics.checks import Check, require
+from fpejax.numerics.records import Record, all_finite
+from fpejax.numerics.staging import stage
+from fpejax.signals import Signal
+
+_PHASES = 32  # times that stand for a period, in an average that only guides the search
+
+
+class Periodic(Record):
+    """The cycle that a model with this period settles into: an `initial` for `solve` and `simulate`.
+
+    It is found directly, on the grid of `FiniteVolume`, so a slow relaxation costs no more than a
+    fast one. A model without that period is refused.
+    """
+
+    period: Array
+
+    def __init__(self, period: ArrayLike) -> None:
+        self.period = real(period, "period", 0)
+
+    def checks(self) -> list[Check]:
+        positive = require(self.period > 0, "period must be positive; got {period}.", period=self.period)
+        return [*all_finite(period=self.period), positive]
+
+
+def phases(start: Array, period: Array) -> Array:
+    """Times spread evenly over one period."""
+    return start + period * (np.arange(_PHASES) + 0.5) / _PHASES
+
+
+class Averaged(Model):
+    """`inner` with its force and its diffusion averaged over some `times`."""
+
+    inner: Model
+    times: Array
+    calculus: str = eqx.field(static=True)
+
+    def checks(self, times: Array | None = None) -> list[Check]:
+        return []
+
+    def _force(self, x: Array, t: Array) -> Array:
+        return jax.vmap(lambda t: self.inner._force(x, t) + self.inner._drive(t))(self.times).mean(axis=0)
+
+    def _diffusion(self, x: Array, t: Array) -> Array:
+        return jax.vmap(lambda t: self.inner._diffusion(x, t))(self.times).mean(axis=0)
+
+    def _support(self) -> Interval:
+        return self.inner._support()
+
+
+@stage
+def repeats(model: Model, domain: Domain | None, x: Array, times: Array, span: Array, period: Array) -> Check:
+    """The rule that at `times` the walls, and the model at the points x, are as in the first period of `span`."""
+    walls = [wall for wall in ((domain.lo, domain.hi) if domain else ()) if isinstance(wall, Signal)]
+
+    def coefficients(t: Array) -> Array:
+        return jnp.concatenate([model.drift(x, t), model.diffusion(x, t), *(wall(t)[None] for wall in walls)])
+
+    earlier = times - period * jnp.floor((times - span[0]) / period)
+    now, then = jax.vmap(jax.vmap(coefficients))(jnp.stack([times, earlier]))
+    # A weak signal must repeat as well as a strong one, so a difference is held against the swing.
+    rounding = 64 * eps() * (jnp.abs(now).max(axis=0) + np.pi * jnp.ptp(now, axis=0) * jnp.abs(times).max() / period)
+    differs = (jnp.abs(now - then) > by_precision(1e-4, 1e-3) * jnp.ptp(now, axis=0) + rounding).any(axis=1)
+    first = jnp.argmin(jnp.where(differs, times, jnp.inf))
+    return require(
+        ~differs.any(),
+        "Periodic needs a model and walls with the period {period}, but at t = {t} they are not as at t = {earlier}. "
+        "Give their true period, or another `initial`.",
+        period=period,
+        t=times[first],
+        earlier=earlier[first],
+    )

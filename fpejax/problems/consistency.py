@@ -1,0 +1,165 @@
+"""The stationary state of a population: the field m that the density at rest in it gives back.
+
+    m = F(m) = ⟨statistic⟩ under the stationary density of one member in the field m
+
+Newton's method is turned towards the states that attract dm/dt = F(m) - m, so that a guess beside
+an unstable state leads away from it. All is measured in standard deviations of the statistic.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
+from fpejax.models.base import Model, Snapshot, derivative
+from fpejax.models.domains import Domain
+from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
+from fpejax.numerics.arrays import by_precision, finite, frozen, tiny
+from fpejax.numerics.checks import Check, Status, passed, require, verify
+from fpejax.numerics.staging import iterate, stage
+from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
+
+_MOST_PASSES = 60
+
+
+class _Search(NamedTuple):
+    field: Array
+    inverse: Array  # of 1 - F′
+    residual: Array  # F(m) - m at the pass before
+    radius: Array  # the longest step allowed
+    settled: Array
+    firmness: Array  # the least singular value of 1 - F′, apart from one that a symmetry makes zero
+
+
+def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
+    """`resting_density`, for any model. A population rests in its own field, whose derivative is implicit."""
+    if population_of(now.model) is None:
+        return resting_density(now, domain, cure)
+
+    def improve(fixed: tuple[Snapshot, Domain | None], search: _Search) -> tuple[_Search, Array]:
+        member = _member(fixed[0], search.field)
+        return _improved(search, member, steady_grid(member, fixed[1], cure)[0])
+
+    still = frozen((now, domain))
+    search = iterate(improve, still, _first_search(still[0].model), _MOST_PASSES)
+    grid, smooth = steady_grid(member := _member(now, search.field), domain, cure)
+    density, checks = density_on(grid, _polished(member, grid, search.inverse), cure)
+    return density, [*checks, smooth, *_verdict(search, still[0].model)]
+
+
+@stage
+def in_first_field(model: Model, start: Density | Point, ts: Array) -> tuple[Model, Check]:
+    """A population with the field of its start as its `guess`, and the rule that there is such a field."""
+    model = in_density(Snapshot(model, ts[0]), start)
+    message = "The statistic of a MeanField must have a finite average at the start; got {m}."
+    return model, require(finite(field_of(model)), message, m=field_of(model))
+
+
+def _member(now: Snapshot, m: Array) -> Snapshot:
+    return Snapshot(with_field(now.model, m), now.t)
+
+
+@stage
+def _first_search(model: Model) -> _Search:
+    m = field_of(model)
+    return _Search(m, jnp.eye(m.size), jnp.zeros_like(m), jnp.ones(()), np.False_, jnp.ones(()))
+
+
+def _given_back(m: Array, now: Snapshot, grid: Steady) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+    """F(m); and the same, the points and the masses of the quadrature, and whether there is a density."""
+    density, checks = density_on(grid, _member(now, m), "")
+    found, (atoms, p) = density._expect(lambda x: statistics(now, x)), density._weighed()
+    return found, (found, atoms.x, atoms.weights * p, passed(checks, [Status.INVALID]))
+
+
+@stage
+def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Array]:
+    m, identity = search.field, jnp.eye(search.field.size)
+    jacobian, (found, x, masses, exists) = jax.jacfwd(_given_back, has_aux=True)(m, now, grid)
+    x = jnp.where(masses > 0, x, x[jnp.argmax(masses)])
+    unit = masses @ jnp.abs(statistics(now, x) - found)
+    unit = jnp.where(unit > 0, unit, 1.0)
+    residual, matrix = (found - m) / unit, identity - jacobian * unit / unit[:, None]
+
+    # A direction in which the state is neutral gets next to no step.
+    u, sizes, vt = jnp.linalg.svd(matrix)
+    floor = by_precision(1e-7, 1e-3)
+    inverse = vt.T * (sizes / (sizes**2 + floor**2)) @ u.T
+    newton = inverse @ residual
+    settled = jnp.maximum(jnp.linalg.norm(newton), jnp.linalg.norm(residual)) < by_precision(1e-6, 3e-3)
+    growth = _abscissa(-matrix)
+    step = jnp.where(settled | (growth < floor), newton, jnp.linalg.solve(matrix + 2 * growth * identity, residual))
+    step = jnp.where(sizes[0] < floor, residual, step)
+    overshot = (residual @ search.residual < 0) & (residual @ residual > search.residual @ search.residual / 4)
+    radius = jnp.where(overshot, search.radius / 4, search.radius)
+    length = jnp.linalg.norm(step)
+    following = _Search(
+        field=jnp.where(exists, m + unit * step * jnp.minimum(1.0, radius / (length + tiny())), m),
+        inverse=jnp.where(exists, inverse * unit[:, None] / unit, 0.0),
+        residual=residual,
+        radius=jnp.where(length > radius, 2 * radius, jnp.maximum(length, radius / 2)),
+        settled=settled,
+        firmness=jnp.append(1.0, sizes)[m.size - _is_symmetric(now, x, masses)],
+    )
+    return following, settled | ~exists | ~jnp.isfinite(length)
+
+
+def _abscissa(matrix: Array) -> Array:
+    """The largest real part of an eigenvalue, from the growth of exp(matrix·t)."""
+    if matrix.size == 1:
+        return matrix[0, 0]
+
+    def squared(power: Array, weight: Array) -> tuple[Array, Array]:
+        size = jnp.linalg.norm(power)
+        return (power / size) @ (power / size), weight * jnp.log(size)
+
+    rate = jnp.linalg.norm(matrix) + tiny()
+    return rate * lax.scan(squared, jax.scipy.linalg.expm(matrix / rate), 0.5 ** np.arange(40))[1].sum()
+
+
+def _is_symmetric(now: Snapshot, x: Array, masses: Array) -> Array:
+    """Whether moving the whole population changes m but not what a member feels, as when oscillators lock."""
+    m, ones = field_of(now.model), jnp.ones_like(x)
+    slopes = derivative(lambda x: statistics(now, x))(x)
+    moves = masses @ slopes
+    felt = jax.jvp(lambda x, m: _member(now, m).drift(x), (x, m), (ones, moves))[1]
+    noise, tolerance = derivative(now.diffusion)(x), by_precision(1e-4, 3e-2)
+    unfelt = masses @ jnp.abs(felt) < tolerance * (masses @ jnp.abs(derivative(now.drift)(x)))
+    return unfelt & (noise == 0).all() & (jnp.abs(moves) > tolerance * (masses @ jnp.abs(slopes))).any()
+
+
+@stage
+def _polished(now: Snapshot, grid: Steady, inverse: Array) -> Snapshot:
+    """The model after two more steps from the root, which give m its first two derivatives."""
+
+    def step(m: Array, _: None) -> tuple[Array, None]:
+        change = inverse @ (_given_back(m, now, grid)[0] - m)
+        return m + jnp.where(jnp.isfinite(change), change, 0.0), None
+
+    return _member(now, lax.scan(step, field_of(now.model), length=2)[0])
+
+
+@stage
+def _verdict(search: _Search, model: Model) -> list[Check]:
+    return [
+        verify(
+            Status.UNFINISHED,
+            search.settled,
+            "The search for a stationary state of the MeanField did not converge: from guess = {guess} it came to "
+            "m = {m}. The population may be at a critical point, or have no state of rest. Try another guess, or "
+            "follow it in time with solve and `initial`.",
+            guess=field_of(model),
+            m=search.field,
+        ),
+        verify(
+            Status.UNRESOLVED,
+            search.firmness > by_precision(1e-4, 1e-2),
+            "The MeanField is at a critical point, where the search for m = {m} does not converge firmly: m and its "
+            "derivatives are doubtful. Move a parameter away from the transition.",
+            m=search.field,
+        ),
+    ]

@@ -1,0 +1,64 @@
+"""The density from which a `Periodic` run starts."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpejax.densities.base import Density
+from fpejax.methods.base import Method
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.domains import Domain
+from fpejax.models.periodic import Averaged, Periodic, phases, repeats
+from fpejax.numerics.arrays import frozen, row
+from fpejax.numerics.checks import Check, Status, stop_at_errors
+from fpejax.numerics.staging import light_stage, stage
+from fpejax.problems.consistency import settled_density
+from fpejax.stepping.problem import Problem
+from fpejax.stepping.timeline import Timeline
+
+_OUTPUTS = 16  # times in the period, at each of which the cycle is checked; a short run compiles for as many
+
+
+def cycle_start(
+    pose: Callable[..., tuple[Problem, list[Check]]],
+    model: Model,
+    cycle: Periodic,
+    domain: Domain | None,
+    first: Domain | None,
+    ts: Array,
+    method: Method | None,
+) -> tuple[Density, list[Check]]:
+    """The cycle at `ts[0]`, when the walls are those of `first`. It is sought from the averaged model's rest."""
+    period_ts, span, averaged = _plan(model, cycle.period, ts)
+    guess, found = settled_density(
+        frozen(averaged), frozen(first), "So it has no Periodic cycle; pass another `initial`."
+    )
+    times = Timeline(*frozen((model, span))).samples(pieces=256)
+    periodic = repeats(*frozen((model, domain, _spread_points(guess), times, span, cycle.period)))
+    # The guess need not be accurate, so only its errors count.
+    checks = [*cycle.checks(), periodic, *(check for check in found if check.status == Status.INVALID)]
+    problem, rules = pose(model, guess, domain, period_ts)
+    stop_at_errors(checks := checks + rules)
+    run = (method if isinstance(method, FiniteVolume) else FiniteVolume()).evolve(problem, cyclic=True)
+    return _last(run.density), checks + run.checks
+
+
+@stage
+def _plan(model: Model, period: Array, ts: Array) -> tuple[Array, Array, Snapshot]:
+    """The output times of one period, the span over which the model must repeat, and the averaged model."""
+    span = jnp.stack([ts[0], jnp.maximum(ts[-1], ts[0] + 2 * period)])
+    averaged = Averaged(model, phases(ts[0], period), model.calculus)
+    return ts[0] + period * np.linspace(0, 1, _OUTPUTS), span, Snapshot(averaged, ts[0])
+
+
+@light_stage
+def _spread_points(density: Density) -> Array:
+    return density.nodes[1:-1:32]
+
+
+@light_stage
+def _last(rows: Density) -> Density:
+    return row(rows, -1)
