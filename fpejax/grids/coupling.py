@@ -24,7 +24,7 @@ from fpejax.numerics.arrays import frozen, safe_divide
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.staging import stage
 
-_PASSES = 2  # from an error of order h in m, these leave one of order h^7
+_PASSES = 2  # from an error of order h in m, these leave one far below that of the step
 _ROUGH_PASSES = 4  # the steps of a survey are not kept short
 
 
@@ -33,45 +33,60 @@ def coupled_stage(
 ) -> tuple[Array, Reading]:
     """The masses y, and their reading."""
 
-    def moved(m: Array) -> tuple[Array, Reading]:
-        chain = discretise(mesh, table_at(Snapshot(with_field(now.model, m), now.t), mesh.points), absorbing, ring)
-        masses = chain.implicit(h, ring)(base)
-        return masses, Reading.of(chain, masses)
+    widths, index = jnp.diff(mesh.nodes), jnp.arange(base.size)
+    spans = widths + jnp.roll(widths, 1) if ring else jnp.append(widths, 0.0) + jnp.append(0.0, widths)
 
-    return _consistent(moved, _averaging(now, mesh, absorbing, ring), base, _PASSES)[1]
+    def in_field(m: Array) -> Snapshot:
+        return Snapshot(with_field(now.model, m), now.t)
+
+    def moved(m: Array) -> tuple[Array, Array, Chain]:
+        chain = discretise(mesh, table_at(in_field(m), mesh.points), absorbing, ring)
+        solve = chain.implicit(h, ring)
+        masses = solve(base)
+
+        def slope(direction: Array) -> Array:
+            """A change of m carries each mass along. This is far cheaper than the derivative of the chain."""
+            speed = jax.jvp(lambda m: in_field(m).force(mesh.nodes[: base.size]), (m,), (direction,))[1]
+            rate = h * survivors(speed / spans, absorbing)
+            hops = Hops(jnp.where(ring | (index > 0), -rate, 0.0), jnp.where(ring | (index < widths.size), rate, 0.0))
+            return solve(hops(masses))
+
+        return masses, jnp.stack([slope(direction) for direction in jnp.eye(m.size)]), chain
+
+    masses, chain = _consistent(moved, _averaging(now, mesh, absorbing, ring), base, _PASSES)
+    return masses, Reading.of(chain, masses)
 
 
 def _averaging(now: Snapshot, mesh: Mesh, absorbing: Array, ring: bool) -> Callable[[Array], Array]:
     """The map from masses to the average of the statistic over their survivors."""
     values = statistics(now, mesh.nodes)
-    values = values[:-1].at[0].set((values[0] + values[-1]) / 2) if ring else values
+    values = (values[:-1].at[0].set((values[0] + values[-1]) / 2) if ring else values).T
 
     def average(masses: Array) -> Array:
         alive = survivors(masses, absorbing)
-        return safe_divide(alive @ values, alive.sum(), values[values.shape[0] // 2])
+        return safe_divide(jnp.sum(values * alive, axis=1), alive.sum(), values[:, alive.size // 2])
 
     return average
 
 
 def _consistent(
-    moved: Callable[[Array], tuple[Array, Any]], average: Callable[[Array], Array], base: Array, passes: int
+    moved: Callable[[Array], tuple[Array, Array, Any]], average: Callable[[Array], Array], base: Array, passes: int
 ) -> tuple[Array, Any]:
-    """The m that is the average of the masses in `moved(m)`, and that result, corrected linearly for the last step."""
+    """The masses whose average is the field that moved them, and the rest of the last result.
 
-    def with_average(m: Array) -> tuple[Array, Any]:
-        result = moved(m)
-        return average(result[0]), result
+    `moved(m)` gives the masses, a row of their slopes for each entry of m, and anything more.
+    """
 
     def newton(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
-        m, identity = state[0], jnp.eye(state[0].size)
-        (found, result), changes = jax.vmap(lambda v: jax.jvp(with_average, (m,), (v,)), out_axes=(None, -1))(identity)
-        jacobian, slopes = frozen(changes)
-        step = _solved(identity - jacobian, found - m)
-        return (m + step, jax.tree.map(lambda value, slope: value + slope @ step, result, slopes)), None
+        m, (masses, slopes, more) = state[0], moved(state[0])
+        still, slopes = frozen((masses, slopes))
+        jacobian = frozen(jnp.stack([jax.jvp(average, (still,), (slope,))[1] for slope in slopes], axis=1))
+        step = _solved(jnp.eye(m.size) - jacobian, average(masses) - m)
+        return (m + step, (masses + jnp.sum(step[:, None] * slopes, axis=0), more)), None
 
     first = average(base)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(moved, first))
-    return lax.scan(newton, (first, blank), length=passes)[0]
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(moved, first)[::2])
+    return lax.scan(newton, (first, blank), length=passes)[0][1]
 
 
 def _solved(matrix: Array, vector: Array) -> Array:
@@ -92,12 +107,15 @@ def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
     def step(index: Array, h: Array, masses: Array) -> Array:
         t = plan.times[index]
 
-        def moved(m: Array) -> tuple[Array, None]:
+        def stepped(m: Array) -> Array:
             now = Snapshot(with_field(model, m), t)
             chain = discretise(mesh, survey.without_spikes(mesh, table_at(now, mesh.points)), absorbing)
-            return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses), None
+            return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
 
-        after = _consistent(moved, _averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[1][0]
+        def moved(m: Array) -> tuple[Array, Array, None]:
+            return *jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size)), None
+
+        after = _consistent(moved, _averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
         return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), masses)
 
     def table(t: Array, masses: Array) -> Table:

@@ -46,11 +46,18 @@ class Course(NamedTuple):
 
 
 def evolve(
-    timeline: Timeline, grid: Grid, masses: list[Array], *, ring: bool, dt: float | None, max_steps: int
+    timeline: Timeline,
+    grid: Grid,
+    masses: list[Array],
+    tables: list[Table] | None = None,
+    *,
+    ring: bool,
+    dt: float | None,
+    max_steps: int,
 ) -> Course:
     """Carry the masses of both meshes through a run. A model that is constant between jumps is met only as tables."""
     if timeline.stepwise:
-        tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
+        tables = tables or tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
     else:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid[:2]]
     chains, people = _begin(timeline.bare(), tables, grid, masses, ring=ring)

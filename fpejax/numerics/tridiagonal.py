@@ -45,6 +45,18 @@ def chain_solver(left: Array, right: Array, decay: Array | float = 1.0) -> Solve
     return lambda r: solve(apply, r) if on_host() else lax.custom_linear_solve(apply, r, solve, solve_transposed)
 
 
+def unreturned(left: Array, right: Array, decay: Array) -> Array:
+    """The pivots of decay - L, less `right`: the rate at which mass at each node decays, or goes left for good."""
+    return decay + left * _from_left(_eliminated(left, right, decay + xp.zeros_like(left)), 1.0)
+
+
+def swept_solver(left: Array, right: Array, decay: Array) -> Solver:
+    """`chain_solver`, differentiated through its sweeps. That is slower, but a derivative too is free of subtraction."""
+    inverse = 1 / (unreturned(left, right, decay) + right)
+    forward, backward = _from_left(right * inverse, 0.0), xp.append(left[1:], 0.0) * inverse
+    return lambda r: _recurrence(backward, _recurrence(forward, r) * inverse, reverse=True)
+
+
 def ring_solver(left: Array, right: Array) -> Solver:
     """The map r → m with (1 - L) m = r, for a chain whose ends are joined."""
     rest = chain_solver(left[1:], right[1:])
