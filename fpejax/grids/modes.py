@@ -116,7 +116,7 @@ def line_rates(dual: Dual, n: int) -> tuple[Array, Array]:
     still = frozen(dual.hops)
 
     def twisted(hops: Hops, rate: Array) -> Array:
-        """The inverse of the diagonal of the resolvent. It vanishes at a rate, the faster the weaker the mode is there."""
+        """The inverse of the diagonal of the resolvent. It vanishes at a rate, most slowly where the mode is."""
         return unreturned(*hops, -rate) + unreturned(hops.right[::-1], hops.left[::-1], -rate)[::-1] + rate
 
     def one(rank: Array) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ def unreturned(left: Array, right: Array, decay: Array) -> Array:
 
 
 def swept_solver(left: Array, right: Array, decay: Array) -> Solver:
-    """`chain_solver`, differentiated through its sweeps. That is slower, but a derivative too is free of subtraction."""
+    """`chain_solver`, differentiated through its sweeps. That is slower, but a tiny derivative keeps its digits."""
     inverse = 1 / (unreturned(left, right, decay) + right)
     forward, backward = _from_left(right * inverse, 0.0), xp.append(left[1:], 0.0) * inverse
     return lambda r: _recurrence(backward, _recurrence(forward, r) * inverse, reverse=True)

@@ -248,7 +248,7 @@ def _transform(duals: list[Dual], omega: Array, *, ring: bool, name: str) -> tup
         def at(omega: Array) -> tuple[Array, Array, Array]:
             response = dual.solver(1j * omega, ring)(dual.steps + 0j)
             terms = 2 * dual.beyond * response.real if name == "spectrum" else dual.pushed * response
-            return *_summed(dual, terms), jnp.abs(frozen(terms)).sum()
+            return terms.sum(), _summed(dual, dual.beyond * response)[1], jnp.abs(frozen(terms)).sum()
 
         return in_blocks(at, omega, 32)
 
