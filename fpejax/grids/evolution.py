@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from fpejax.grids.chain import Chain, discretise
+from fpejax.grids.coupling import coupled_stage
 from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Reading, Walls, advance
 from fpejax.grids.jumps import carried, wall_jumps
 from fpejax.grids.table import Table, table_at, tabulate, tabulate_pieces
+from fpejax.models.mean_field import population_of
 from fpejax.numerics.arrays import by_precision, choose, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
 from fpejax.numerics.host import xp
@@ -44,11 +46,18 @@ class Course(NamedTuple):
 
 
 def evolve(
-    timeline: Timeline, grid: Grid, masses: list[Array], *, ring: bool, dt: float | None, max_steps: int
+    timeline: Timeline,
+    grid: Grid,
+    masses: list[Array],
+    tables: list[Table] | None = None,
+    *,
+    ring: bool,
+    dt: float | None,
+    max_steps: int,
 ) -> Course:
     """Carry the masses of both meshes through a run. A model that is constant between jumps is met only as tables."""
     if timeline.stepwise:
-        tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
+        tables = tables or tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
     else:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid[:2]]
     chains, people = _begin(timeline.bare(), tables, grid, masses, ring=ring)
@@ -113,6 +122,9 @@ def _march(
 
             def one(people: Population, start: Array) -> tuple[Population, Array]:
                 def solve_stage(share: Array, base: Array) -> tuple[Array, Reading]:
+                    if population_of(timeline.model) is not None:
+                        now = timeline.at(piece, start + share * h)
+                        return coupled_stage(now, mesh, grid.absorbing, scheme.gamma * h, base, ring)
                     chain = fixed or chain_at(piece, start + share * h)
                     after = (solve or chain.implicit(scheme.gamma * h, ring))(base)
                     return after, Reading.of(chain, after)

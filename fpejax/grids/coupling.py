@@ -1,0 +1,140 @@
+"""Implicit steps for a population whose chain depends on its own average.
+
+    M (y - b) = h L(m) y,    m = ⟨statistic⟩ under y
+
+For a given m this is one solve with a chain, so Newton's method runs on the short vector m alone.
+A field that lagged behind would brake a tightly coupled population, and lower the order of a step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpejax.grids import survey
+from fpejax.grids.chain import Chain, Hops, discretise, survivors
+from fpejax.grids.implicit import Reading
+from fpejax.grids.survey import Plan, Survey
+from fpejax.grids.table import Table, table_at
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.mean_field import population_of, statistics, with_field
+from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.staging import stage
+
+_PASSES = 2  # from an error of order h in m, these leave one far below that of the step
+_ROUGH_PASSES = 4  # the steps of a survey are not kept short
+
+
+def coupled_stage(
+    now: Snapshot, mesh: Mesh, absorbing: Array, h: Array, base: Array, ring: bool
+) -> tuple[Array, Reading]:
+    """The masses y, and their reading."""
+
+    widths, index = jnp.diff(mesh.nodes), jnp.arange(base.size)
+    spans = widths + jnp.roll(widths, 1) if ring else jnp.append(widths, 0.0) + jnp.append(0.0, widths)
+
+    def in_field(m: Array) -> Snapshot:
+        return Snapshot(with_field(now.model, m), now.t)
+
+    def moved(m: Array) -> tuple[Array, Array, Chain]:
+        chain = discretise(mesh, table_at(in_field(m), mesh.points), absorbing, ring)
+        solve = chain.implicit(h, ring)
+        masses = solve(base)
+
+        def slope(direction: Array) -> Array:
+            """A change of m carries each mass along. This is far cheaper than the derivative of the chain."""
+            speed = jax.jvp(lambda m: in_field(m).force(mesh.nodes[: base.size]), (m,), (direction,))[1]
+            rate = h * survivors(speed / spans, absorbing)
+            hops = Hops(jnp.where(ring | (index > 0), -rate, 0.0), jnp.where(ring | (index < widths.size), rate, 0.0))
+            return solve(hops(masses))
+
+        return masses, jnp.stack([slope(direction) for direction in jnp.eye(m.size)]), chain
+
+    masses, chain = _consistent(moved, _averaging(now, mesh, absorbing, ring), base, _PASSES)
+    return masses, Reading.of(chain, masses)
+
+
+def _averaging(now: Snapshot, mesh: Mesh, absorbing: Array, ring: bool) -> Callable[[Array], Array]:
+    """The map from masses to the average of the statistic over their survivors."""
+    values = statistics(now, mesh.nodes)
+    values = (values[:-1].at[0].set((values[0] + values[-1]) / 2) if ring else values).T
+
+    def average(masses: Array) -> Array:
+        alive = survivors(masses, absorbing)
+        return safe_divide(jnp.sum(values * alive, axis=1), alive.sum(), values[:, alive.size // 2])
+
+    return average
+
+
+def _consistent(
+    moved: Callable[[Array], tuple[Array, Array, Any]], average: Callable[[Array], Array], base: Array, passes: int
+) -> tuple[Array, Any]:
+    """The masses whose average is the field that moved them, and the rest of the last result.
+
+    `moved(m)` gives the masses, a row of their slopes for each entry of m, and anything more.
+    """
+
+    def newton(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+        m, (masses, slopes, more) = state[0], moved(state[0])
+        still, slopes = frozen((masses, slopes))
+        jacobian = frozen(jnp.stack([jax.jvp(average, (still,), (slope,))[1] for slope in slopes], axis=1))
+        step = _solved(jnp.eye(m.size) - jacobian, average(masses) - m)
+        return (m + step, (masses + jnp.sum(step[:, None] * slopes, axis=0), more)), None
+
+    first = average(base)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(moved, first)[::2])
+    return lax.scan(newton, (first, blank), length=passes)[0][1]
+
+
+def _solved(matrix: Array, vector: Array) -> Array:
+    return vector / matrix[0] if vector.size == 1 else jnp.linalg.solve(matrix, vector)
+
+
+def glance(model: Model, last: Survey, plan: Plan) -> tuple[Table, Plan]:
+    """`survey.glance`, for which a population is taken in the fields that a rough run of its own gives."""
+    if population_of(model) is None:
+        return survey.glance(model, last, plan)
+    return _in_own_fields(model, last, plan), plan
+
+
+@stage
+def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
+    mesh, absorbing = last.mesh, last.absorbing
+
+    def step(index: Array, h: Array, masses: Array) -> Array:
+        t = plan.times[index]
+
+        def stepped(m: Array) -> Array:
+            now = Snapshot(with_field(model, m), t)
+            chain = discretise(mesh, survey.without_spikes(mesh, table_at(now, mesh.points)), absorbing)
+            return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
+
+        def moved(m: Array) -> tuple[Array, Array, None]:
+            return *jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size)), None
+
+        after = _consistent(moved, _averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
+        return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), masses)
+
+    def table(t: Array, masses: Array) -> Table:
+        m = _averaging(Snapshot(model, t), mesh, absorbing, False)(masses)
+        return table_at(Snapshot(with_field(model, m), t), mesh.points)
+
+    return jax.vmap(table)(plan.times, survey.rough_run(last, plan, survey.first_masses(last, plan), step))
+
+
+def _unpinned(chain: Chain, mesh: Mesh, drift: Array) -> Chain:
+    """The chain, with hops along the drift at the rate that gives each inner node exactly its mean velocity.
+
+    A population that draws itself together within one cell would otherwise never leave its node.
+    """
+    (left, right), widths = chain.rates, jnp.diff(mesh.nodes)
+    before, after, drift = widths[:-1], widths[1:], drift[1:-1]
+    return chain._replace(
+        rates=Hops(
+            left.at[1:-1].set(jnp.where(drift < 0, (right[1:-1] * after - drift) / before, left[1:-1])),
+            right.at[1:-1].set(jnp.where(drift >= 0, (left[1:-1] * before + drift) / after, right[1:-1])),
+        )
+    )
