@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow lint bench notebooks clean
+.PHONY: paper test test-slow lint bench cuda notebooks clean
 
 paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper

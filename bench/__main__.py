@@ -13,7 +13,7 @@ parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', 
 chosen = parser.parse_args().sections or SECTIONS
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"no section {', '.join(sorted(unknown))}")
-fp.configure()
+fp.configure(cache=False)
 print(machine())
 for name in chosen:
     section = importlib.import_module(f"bench.{name}")

@@ -1,32 +1,75 @@
-"""First call in a new process, compilation included"""
+"""Waiting for the compiler, in CPU time, against the first call of diffrax on the same equation"""
 
+import tempfile
 from collections.abc import Iterator
+
+import numpy as np
 
 from bench.measure import duration, in_new_process
 
-COLUMNS = ("Call", "Time")
-SCRIPT = """
-import time, warnings, jax, jax.numpy as jnp, fpejax as fp
-from bench.workload import TS, model
-fp.configure()
-warnings.simplefilter("ignore", fp.AccuracyWarning)
+COLUMNS = ("Call", "CPU time", "Against diffrax", "Target", "Programs compiled")
+_ROUNDS = 3
+_SETUP = """
+import time, jax, jax.numpy as jnp, numpy as np, fpejax as fp
+fp.configure(cache={cache!r})
 jax.devices()
-run = lambda alpha, method=fp.Moments(): fp.solve(model(alpha), TS, method)
-start = time.perf_counter()
-jax.block_until_ready({})
-print(time.perf_counter() - start)
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append("backend_compile" in name))
+
+def timed(call):
+    compiled.clear()
+    start = time.process_time()
+    jax.block_until_ready(call())
+    print(time.process_time() - start, sum(compiled))
+"""
+_FPEJAX = """
+def well(drift, times=11):
+    model = fp.SDE(drift, lambda x, t: 0.5)
+    return fp.solve(model, np.linspace(0, 4, times), initial=fp.Point(-1.0)).pdf(np.linspace(-2, 2, 50))
+
+timed(lambda: well(lambda x, t: 1.0 * x - x**3))
+timed(lambda: well(lambda x, t: 1.3 * x - x**3))
+timed(lambda: well(lambda x, t: 1.3 * x - x**3, 13))
+timed(lambda: well(lambda x, t: jnp.tanh(2 * x) - x))
+"""
+_DIFFRAX = """
+import diffrax
+x, h = np.linspace(-2.5, 2.5, 101, retstep=True)
+faces = (x[1:] + x[:-1]) / 2
+
+def rates(t, p, _):
+    return -jnp.diff(jnp.pad((faces - faces**3) * (p[1:] + p[:-1]) / 2 - 0.125 * jnp.diff(p) / h, 1)) / h
+
+options = dict(saveat=diffrax.SaveAt(ts=np.linspace(0, 4, 11)), stepsize_controller=diffrax.PIDController(1e-4, 1e-6))
+start = (np.arange(101) == 30) / h
+timed(lambda: diffrax.diffeqsolve(diffrax.ODETerm(rates), diffrax.Kvaerno3(), 0.0, 4.0, None, start, **options).ys)
 """
 CALLS = {
-    **{
-        f"`solve`, `{name}()`": f"run(0.5, fp.{name}())"
-        for name in ("Moments", "PDEM", "FiniteVolume", "Spectral", "Projection")
-    },
-    "`fisher` of a Pearson IV": "fp.fisher(fp.PearsonIV(1.15, 4.5, 2.3, 0.5))",
-    "`fisher` through `Moments()`": 'fp.fisher(lambda p: run(p["alpha"]), {"alpha": 0.5})',
-    "`jax.hessian` of its ln p": "jax.jit(jax.hessian(lambda alpha: run(alpha).logpdf(0.3)[10]))(0.5)",
+    "The first, with an empty disk cache": 1.5,
+    "1.0 changed to 1.3 in the lambda": 0.05,
+    "13 output times in place of 11": 0.15,
+    "Another formula": 0.35,
+    "The first of a later process": 0.6,
 }
 
 
+def unit() -> float:
+    """The CPU time of diffrax's first call."""
+    return in_new_process(_SETUP.format(cache=False) + _DIFFRAX)[0]
+
+
 def rows() -> Iterator[list[str]]:
-    for label, call in CALLS.items():
-        yield [label, duration(*in_new_process(SCRIPT.format(call)))]
+    rounds = []
+    for _ in range(_ROUNDS):
+        with tempfile.TemporaryDirectory() as cache:
+            first, later = (in_new_process(_SETUP.format(cache=cache) + _FPEJAX) for _ in range(2))
+        times, counts = np.reshape(first + later[:2], (-1, 2)).T
+        rounds.append([times, times / unit(), counts])
+    for (label, target), (time, ratio, count) in zip(CALLS.items(), np.median(rounds, axis=0).T, strict=True):
+        yield [
+            label,
+            duration(time),
+            f"{ratio:.3f}",
+            f"{target}",
+            "From the cache" if "later" in label else f"{count:.0f}",
+        ]

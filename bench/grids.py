@@ -13,7 +13,7 @@ from bench import workload
 from bench.measure import compiled, duration, race
 
 COLUMNS = ("Solver", "L1 error", "Time", "Ratio", "Compile", "Memory")
-TUNED = fp.FiniteVolume(840)
+TUNED = fp.FiniteVolume(180)
 METHODS = (
     fp.Moments(),
     fp.Moments(4),
@@ -69,15 +69,13 @@ def rows() -> Iterator[list[str]]:
         error = workload.error(program.run()[0].pdf(workload.X))
         yield [f"`{method}`", f"{error:.1e}", duration(mine), f"{theirs / mine:.3g}× SciPy's speed", *program.costs()]
 
-    def loss(alpha: Any) -> Any:
-        return (solver(TUNED)(alpha)[0].values ** 2).sum()
+    for signal, model in [("the pulse", workload.model), ("a sine", workload.driven)]:
 
-    plain, gradient = compiled(loss, 0.5), compiled(jax.grad(loss), 0.5)
-    forward, backward = race(plain.run, gradient.run)
-    yield [
-        f"Gradient of `{TUNED}`",
-        "",
-        duration(backward),
-        f"{backward / forward:.1f}× the solve's time",
-        *gradient.costs(),
-    ]
+        def loss(alpha: Any, model: Any = model) -> Any:
+            solution = fp.solve(model(alpha), workload.TS, fp.FiniteVolume())
+            return (solution.density.values**2).sum(), solution.ok
+
+        plain, gradient = compiled(loss, 0.5), compiled(jax.grad(loss, has_aux=True), 0.5)
+        forward, backward = race(plain.run, gradient.run, rounds=5)
+        ratio = f"{backward / forward:.1f}× the solve's time"
+        yield [f"Gradient of `FiniteVolume()` under {signal}", "", duration(backward), ratio, *gradient.costs()]

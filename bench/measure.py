@@ -61,6 +61,8 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    flags = next((line for line in lines if line.startswith("flags")), "")
+    name += ", 512-bit vectors" if "avx512f" in flags else ", 256-bit vectors" if "avx2" in flags else ""
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     return (
         f"{name}, {os.cpu_count()} cores; devices: {devices}; Python {platform.python_version()}, JAX {jax.__version__}"

@@ -16,6 +16,11 @@ def model(alpha: Any = 0.5) -> fp.ModelB:
     return fp.ModelB(1.0, alpha, 0.5, 0.5, fp.Pulse(0.5, 2.0, 6.0))
 
 
+def driven(alpha: Any = 0.5) -> fp.ModelB:
+    """The same model under a smooth signal."""
+    return fp.ModelB(1.0, alpha, 0.5, 0.5, fp.Sine(0.5, 4.0))
+
+
 def drift(x: Any, drive: Any, alpha: Any = 0.5) -> Any:
     return (alpha**2 / 2 - 1) * x + drive + alpha / 8
 

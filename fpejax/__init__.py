@@ -23,9 +23,11 @@ from fpejax.models.domains import Interval, Ring
 from fpejax.models.langevin import SDE, Langevin
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinUhlenbeck
+from fpejax.models.periodic import Periodic
 from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
 from fpejax.problems.first_passage import FirstPassage, first_passage
+from fpejax.problems.fluctuations import Fluctuations, fluctuations
 from fpejax.problems.simulate import simulate
 from fpejax.problems.solve import solve
 from fpejax.problems.stationary import stationary
@@ -45,6 +47,7 @@ __all__ = [
     "FirstPassage",
     "FisherMatrix",
     "Fit",
+    "Fluctuations",
     "Gaussian",
     "Interval",
     "InverseGamma",
@@ -58,6 +61,7 @@ __all__ = [
     "Moments",
     "OrnsteinUhlenbeck",
     "PearsonIV",
+    "Periodic",
     "Point",
     "PowerLaw",
     "Projection",
@@ -77,6 +81,7 @@ __all__ = [
     "first_passage",
     "fisher",
     "fit",
+    "fluctuations",
     "log_likelihood",
     "maximize",
     "open_sweep",

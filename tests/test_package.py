@@ -12,7 +12,7 @@ LAYERS = """numerics cache config < densities signals < models < stepping < grid
     < inference runs < plot paper cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
-RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Solution", "SweepResult"}
+RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Fluctuations", "Likelihood", "Solution", "SweepResult"}
 
 
 def test_imports_point_one_way():

@@ -104,7 +104,9 @@ def read_initial(initial: Any) -> Density | Point | Periodic | Traced | None:
     if initial is None or isinstance(initial, Density | Point | Periodic | Traced):
         return initial
     if not callable(initial):
-        raise ValueError(f"initial must be a density, a Point(x0) or a function of x, or Periodic(period); got {shown(initial)}.")
+        raise ValueError(
+            f"initial must be a density, a Point(x0) or a function of x, or Periodic(period); got {shown(initial)}."
+        )
     return Traced(initial, "initial", ("x",))
 
 
