@@ -22,7 +22,7 @@ from fpejax.inference.fit import Fit
 from fpejax.methods.solution import Solution
 from fpejax.numerics.arrays import Array, count, real
 
-__all__ = ["animate", "ellipses", "fisher", "heatmap", "moments", "waterfall"]
+__all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "moments", "waterfall"]
 
 _LINEAR_RANGE = 30  # a linear scale shows a value this many times smaller than its largest, and not much less
 _COLOUR_RANGE = 5  # the same for a peak in linear colours
@@ -62,7 +62,7 @@ def waterfall(
 
 
 def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The density as colour, over time and x.
+    """The density as colour, over time and x, with lines for the walls.
 
     Logarithmic times get a logarithmic axis, which leaves out t = 0, and logarithmic colours too if
     the peak's height changes widely. It needs concrete values: no `jit`, `vmap` or `grad`.
@@ -87,6 +87,26 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
     ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither")
     ax.set(xlabel="$t$", ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
+    for wall in () if solution._walls is None else np.asarray(solution._walls)[-ts.size :].T:
+        if np.isfinite(wall).all():
+            ax.plot(ts, wall, color="tab:cyan", scaley=False)
+    return ax
+
+
+def exits(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The exit rate at each wall that has absorbed anything, against time.
+
+    It needs concrete values: no `jit`, `vmap` or `grad`.
+    """
+    ts, rates = _times(solution), np.asarray(solution.exit_rate)
+    if not rates.any():
+        raise ValueError('Nothing leaves in this run. Give solve a domain with a wall that is "absorbing".')
+    ax = _axes(ax)
+    for side in np.flatnonzero(rates.any(axis=0)):
+        own: dict[str, Any] = {"color": f"C{side}", "label": ("left wall", "right wall")[side]}
+        ax.plot(ts, rates[:, side], **own | style)
+    ax.set(xlabel="$t$", ylabel="exit rate")
+    ax.legend()
     return ax
 
 
@@ -265,7 +285,12 @@ def _bulk(solution: Solution) -> np.ndarray:
     reach = 4 * (high - low)  # a power-law tail is cut short
     lo, hi = max(lo, low - reach), min(hi, high + reach)
     margin = (hi - lo) / 20
-    return np.linspace(max(lo - margin, first), min(hi + margin, last), 400)
+    ends = np.array([max(lo - margin, first), min(hi + margin, last)])
+    if solution._walls is not None:  # a wall that is anywhere near belongs in the picture
+        walls = np.asarray(solution._walls)
+        outermost = np.array([walls[:, 0].min(), walls[:, 1].max()])
+        ends = np.where(np.abs(outermost - ends) < hi - lo, outermost + np.array([-margin, margin]) / 2, ends)
+    return np.linspace(*ends, 400)
 
 
 def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -129,3 +129,15 @@ def test_bad_input_is_refused_before_a_figure_opens(solution, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(solution)
     assert not plt.get_fignums()
+
+
+def test_exit_rates_and_walls_are_drawn(solution):
+    ts, exact = np.linspace(0, 2, 9), scipy.stats.invgauss(1)
+    model, domain = fp.SDE(lambda x, t: 1.0, lambda x, t: 1.0), fp.Interval(-np.inf, 1, right="absorbing")
+    leaving = fp.solve(model, ts, initial=fp.Point(0), domain=domain)
+    (line,) = fp.plot.exits(leaving).lines
+    np.testing.assert_allclose(line.get_ydata(), exact.pdf(ts), rtol=1e-4)
+    ax = fp.plot.heatmap(leaving)
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[1] * 9] and ax.get_ylim()[1] > 1
+    with pytest.raises(ValueError, match="Nothing leaves"):
+        fp.plot.exits(solution)

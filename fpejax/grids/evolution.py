@@ -16,9 +16,10 @@ from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Readin
 from fpejax.grids.jumps import carried, wall_jumps
 from fpejax.grids.table import Table, table_at, tabulate, tabulate_pieces
 from fpejax.models.mean_field import population_of
-from fpejax.numerics.arrays import by_precision, choose, frozen, row, safe_divide
+from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
 from fpejax.numerics.host import xp
+from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.staging import light_stage, stage
 from fpejax.stepping.march import Pace, march
@@ -112,11 +113,18 @@ def _march(
 
         def run(people: Population, jumped: Array, piece: Array, t: Array, h: Array) -> tuple[Population, Array]:
             h, fixed = h / steps, None if chains is None else chain_at(piece, t)
-            if jumps is not None:
-                moved = carried(mesh, people.masses, jumps[piece])
-                if walls.reset:
-                    moved += chain_at(piece, t).source * jnp.sum(jnp.where(grid.absorbing, moved[ENDS], 0.0))
-                people = choose(jumped, people.after(moved, Reading(people.hazard, people.powers), walls), people)
+
+            def carry(people: Population) -> Population:
+                assert jumps is not None
+                moved, source = (
+                    carried(mesh, people.masses, jumps[piece]),
+                    chain_at(piece, t).source if walls.reset else None,
+                )
+                if source is not None:
+                    moved += source * jnp.sum(jnp.where(grid.absorbing, moved[ENDS], 0.0))
+                return people.after(moved, Reading(people.hazard, people.powers), walls)
+
+            people = people if jumps is None else when(jumped, carry, people)
             # A model that is constant over the step needs one factorisation for all the stages.
             solve = fixed and fixed.implicit(scheme.gamma * h, ring)
 

@@ -33,11 +33,12 @@ class Solution(eqx.Module):
     mass: Array
     absorbed: Array
     exit_rate: Array
-    _walls: Array | None  # where the current is known from `exit_rate`, shape (T, 2)
+    _walls: Array | None  # their positions, shape (T, 2)
     _moments: tuple[Array, Array] | None
     _model: Any
     _report: Report
     _method: str = eqx.field(static=True)
+    _sweeping: tuple[bool, ...] = eqx.field(static=True)  # a reflecting wall that moves carries a current of its own
 
     @property
     def mean(self) -> Array:
@@ -64,7 +65,7 @@ class Solution(eqx.Module):
     def current(self, x: Array) -> Array:
         """The probability current A p - ½ (Q p)′, positive to the right."""
         rows = (self.density, self.ts, self._walls, self.exit_rate)
-        return at_points(lambda rows, x: _current(*rows, self._model, x), rows, self.density._points(x))
+        return at_points(lambda rows, x: _current(*rows, self._model, x, self._sweeping), rows, self.density._points(x))
 
     @property
     def ok(self) -> Array:
@@ -104,9 +105,9 @@ class Solution(eqx.Module):
         return "\n".join([f"Solution by {self._method}", *lines])
 
 
-def _current(density: Density, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array) -> Array:
+def _current(density: Density, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array, sweeping: Any) -> Array:
     fields = None if population_of(model) is None else _fields(density, ts, model)
-    return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x)
+    return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x, sweeping=sweeping)
 
 
 @stage
@@ -124,7 +125,9 @@ def _with_slope(density: Density, x: Array) -> tuple[Array, Array]:
 
 
 @stage
-def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, m: Array, model: Any, x: Array) -> Array:
+def _flow(
+    p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, m: Array, model: Any, x: Array, *, sweeping: Any
+) -> Array:
     def at_time(p: Array, slope: Array, t: Array, walls: Array, exit_rate: Array, m: Array, model: Any) -> Array:
         model = model if m is None else with_field(model, m)
         # Outside the support the model need not be defined.
@@ -135,7 +138,7 @@ def _flow(p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, m: 
         for side, sign in enumerate(() if walls is None else (-1, 1)):
             # A wall that moves is known only to rounding.
             on_wall = jnp.abs(x - walls[side]) < 8 * eps() * jnp.abs(x) + tiny()
-            flow = jnp.where(on_wall, sign * exit_rate[side], flow)
+            flow = jnp.where(on_wall & (not sweeping[side]), sign * exit_rate[side], flow)
         return flow
 
     run = jax.vmap(at_time, (0, 0, 0, 0, 0, 0, None))

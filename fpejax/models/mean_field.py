@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
-from fpejax.models.walled import Walled
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Interval
+from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import real, safe_divide, shown
 from fpejax.numerics.checks import Check
 from fpejax.numerics.functions import Traced

@@ -27,15 +27,16 @@ class Walled(Model):
     hi: Any
     first: Array
     reset: Array | None
+    hidden: list[Signal]  # jumps that a wall makes without telling
     anchor: int | None = eqx.field(static=True)  # the side from which x is measured; None if nothing moves
     calculus: str = eqx.field(static=True)
 
-    def __init__(self, inner: Model, domain: Interval, ends: Array) -> None:
-        """`ends` are those of the support at the start. A singular end must stand still too, so it replaces its wall."""
+    def __init__(self, inner: Model, domain: Interval, ends: Array, hidden: list[Signal]) -> None:
+        """`ends` are those of the support at the start. A singular end must stand still, so it replaces its wall."""
         moving = [isinstance(wall, Signal) for wall in (domain.lo, domain.hi)]
         self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
         self.lo, self.hi = (domain.lo if moving[0] else ends[0]), (domain.hi if moving[1] else ends[1])
-        self.anchor = None if not any(moving) else int(not moving[1])
+        self.anchor, self.hidden = None if not any(moving) else int(not moving[1]), hidden
 
     def checks(self, times: Array | None = None) -> list[Check]:
         return []  # those of the model and of the domain are made before they are joined

@@ -9,6 +9,7 @@ import numpy as np
 from fpejax.densities.base import Density
 from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
+from fpejax.grids.jumps import hidden_jumps
 from fpejax.grids.start import locate_start
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
@@ -129,7 +130,8 @@ def pose(
         timeline, checks = Timeline(model, ts), [*checks, has_field]
     problem = Problem(timeline, start, first, at_rest=initial is None)
     if special:
-        timeline = Timeline(_walled(model, where, first, locate_start(problem).support), ts)
+        walled, few = _walled(model, where, first, locate_start(problem).support, ts)
+        timeline, checks = Timeline(walled, ts), [*checks, *few]
         problem = Problem(timeline, start, first, at_rest=initial is None)
     return problem, [*_rules(*frozen((given, where, timeline.bare()))), *checks]
 
@@ -141,12 +143,13 @@ def _at_start(domain: Interval, ts: Array) -> Interval:
 
 
 @stage
-def _walled(model: Model, domain: Interval, first: Interval, support: Support) -> Walled:
+def _walled(model: Model, domain: Interval, first: Interval, support: Support, ts: Array) -> tuple[Walled, list[Check]]:
     ends = [
         now if isinstance(wall, Signal) else end
         for wall, now, end in ((domain.lo, first.lo, support.lo), (domain.hi, first.hi, support.hi))
     ]
-    return Walled(model, domain, jnp.stack(ends))
+    (lo, lo_checks), (hi, hi_checks) = hidden_jumps(domain.lo, ts), hidden_jumps(domain.hi, ts)
+    return Walled(model, domain, jnp.stack(ends), lo + hi), lo_checks + hi_checks
 
 
 @stage

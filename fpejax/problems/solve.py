@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
 from fpejax.methods.base import Evolution, Method
@@ -13,7 +11,7 @@ from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.models.periodic import Periodic
-from fpejax.numerics.arrays import Array, precision, real
+from fpejax.numerics.arrays import Array, precision
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
 from fpejax.numerics.host import xp
 from fpejax.numerics.staging import is_traced, light_stage, on_device, resized, round_size, stage
@@ -54,7 +52,7 @@ def solve(
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     rows, report = _solve(inputs, ts, resized(ts, round_size(ts.size)) if rounded else ts, method)
     density, mass, absorbed, exit_rate, walls, moments = on_device(resized(rows, ts.size) if rounded else rows)
-    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label)
+    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label, _sweeping(domain))
 
 
 @guarded
@@ -71,7 +69,7 @@ def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method)
         stop_at_errors(checks)
     run = method.evolve(problem)
     x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
-    walls = _known_walls(inputs[2], ts) if isinstance(inputs[2], Interval) else None
+    walls = _walls(inputs[2], ts) if isinstance(inputs[2], Interval) else None
     return _rows(run._replace(checks=[]), ts, x0, walls), checks + run.checks
 
 
@@ -88,12 +86,14 @@ def _rows(run: Evolution, ts: Array, x0: Array, walls: list[Array] | None) -> tu
     return density, mass, absorbed, exit_rate, stacked, run.moments
 
 
-def _known_walls(domain: Interval, ts: Array) -> list[Array]:
-    """Where the current follows from the exit rate. A reflecting wall that moves carries one of its own."""
-    return [
-        (_positions(wall, ts) if absorbs else real(np.inf, "wall")) if isinstance(wall, Signal) else wall
-        for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True)
-    ]
+def _walls(domain: Interval, ts: Array) -> list[Array]:
+    return [_positions(wall, ts) if isinstance(wall, Signal) else wall for wall in (domain.lo, domain.hi)]
+
+
+def _sweeping(domain: Domain | None) -> tuple[bool, ...]:
+    """Whether each wall both moves and reflects."""
+    walls = zip((domain.lo, domain.hi), domain.absorbing, strict=True) if domain else [(None, False)] * 2
+    return tuple(isinstance(wall, Signal) and not absorbs for wall, absorbs in walls)
 
 
 _positions = stage(value_at)

@@ -41,10 +41,11 @@ def test_reflecting_walls_sweep_the_mass_along():
     np.testing.assert_allclose(sol.pdf(6 + y)[1], scipy.stats.truncexpon(2, scale=0.5).pdf(y), rtol=1e-5)
 
 
-def test_a_wall_that_jumps_inwards_takes_what_it_passes():
-    sol = from_point(
-        textbook(q0=1), 0, [0.5, 1 + 1e-4], fp.Interval(-np.inf, fp.Steps([1], [30, 0.5]), right="absorbing")
-    )
+@pytest.mark.parametrize(
+    "wall", [fp.Steps([1], [30, 0.5]), pytest.param(lambda t: jnp.where(t < 1, 30.0, 0.5), marks=pytest.mark.slow)]
+)
+def test_a_wall_that_jumps_inwards_takes_what_it_passes(wall):
+    sol = from_point(textbook(q0=1), 0, [0.5, 1 + 1e-4], fp.Interval(-np.inf, wall, right="absorbing"))
     soon_after = 2 * scipy.stats.norm.pdf(0.5) * np.sqrt(1e-4 / (2 * np.pi))
     np.testing.assert_allclose(sol.absorbed[:, 1], [0, 0, scipy.stats.norm.sf(0.5) + soon_after], atol=2e-4)
 
