@@ -22,7 +22,7 @@ _PROBES = 768  # in each of four stretches, so each lies a fifth further out tha
 _LARGEST_LOG = 69.0  # the probes cover 1e-30 to 1e30
 _SAMPLES = 33  # in a bracket
 _UNDEFINED, _ZERO, _POLE = range(3)
-_KINDS = np.array([_UNDEFINED, _ZERO, _ZERO, _ZERO, _POLE, _POLE])  # the suspects tried on each side
+_KINDS = np.array([_UNDEFINED, _ZERO, _ZERO, _ZERO, _POLE, _POLE], np.int32)  # the suspects tried on each side
 
 
 class _Brackets(NamedTuple):

@@ -14,8 +14,9 @@ from fpejax.numerics import panels
 from fpejax.numerics.arrays import eps, frozen, safe_divide
 from fpejax.numerics.host import traced_once, xp
 
-ENDS = np.array([0, -1])
-INWARD = np.array([1, -1])
+# Their type is the same in both precisions. JAX fails on an array that it has met as another type.
+ENDS = np.array([0, -1], np.int32)
+INWARD = np.array([1, -1], np.int32)
 
 
 class Mesh(eqx.Module):
