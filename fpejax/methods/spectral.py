@@ -204,12 +204,16 @@ def _conclude(
         _firm_moments(ts, counts, from_point, *still, basis.weights, open_ends),
         verify(Status.UNRESOLVED, ~faint.any(), message, t=ts[jnp.argmax(faint)]),
     ]
-    checks = [resolved, *(dataclasses.replace(doubt, holds=doubt.holds | ~resolved.holds) for doubt in doubts)]
     if seen is not None:
         shares = safe_divide(jnp.abs(q), jnp.abs(q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(counts[:, None] & (shares >= 10 * error[:, None]), shares, 0.0)
-        checks.insert(0, seen.edge_check(reached, shares, by_precision(1e-4, 1e-2), 3e-3 if fourier else np.inf))
+        doubts.append(seen.edge_check(reached, shares, by_precision(1e-4, 1e-2), np.inf))
+        touched = fourier & reached & jnp.isfinite(seen.scale.poles) & (shares.max(axis=0) > 3e-3)
+        message = "Mass reaches the singular end at x = {x}, which Spectral cannot treat. Use FiniteVolume()."
+        doubts.append(verify(Status.TRUNCATED, ~touched.any(), message, x=seen.scale.poles[jnp.argmax(touched)]))
+    # A series that is not resolved fails the other checks for that reason alone.
+    checks = [resolved, *(dataclasses.replace(doubt, holds=doubt.holds | ~resolved.holds) for doubt in doubts)]
     density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
     absorbed = jnp.where(absorbing, masses[:, ENDS], 0.0)
     return Evolution(
