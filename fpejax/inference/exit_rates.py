@@ -83,7 +83,7 @@ def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array,
     shares = np.concatenate([[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.6, 3.6, 511)))), [1]])
     base = scale.mesh((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]), everywhere)
     x = base.nodes
-    need = jnp.diff(x) * jnp.hypot(1 / width, 1 / 8 / jnp.hypot((x[1:] + x[:-1]) / 2 - center, nearest))
+    need = jnp.diff(x) * jnp.maximum(1 / width, 1 / 3 / jnp.hypot((x[1:] + x[:-1]) / 2 - center, nearest))
     e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(x - ends[:, None]))))
     need += _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
     mesh = scale.mesh(equidistributed(base, need, cells // 2), everywhere)

@@ -27,19 +27,21 @@ from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Report, Status
+from fpejax.numerics.layout import running_sum
 from fpejax.numerics.staging import round_size
 from fpejax.problems.posing import pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
 
-_KNOTS = 56  # for the default cells
-_LEAD_IN = 8  # even steps up to the first knot
-_LINEAR, _EARLY = 8.0, 4.0  # knots are even in ln t + 8t/T - 4t₁/t: the last term follows the rise of early exits
+_KNOTS = 60  # for the default cells
+_LEAD_IN = 12  # even steps up to the first knot
+_LINEAR, _EARLY = 8.0, 4.0  # for each e-fold of t there are 1 + 8t/T + 4t₁/t knots, from the onset t₁ of each wall
 _AROUND_JUMP = np.append([-2e-4, -1e-4, 0], 1e-4 * 2.0 ** np.arange(9))  # in T. After a jump, g goes as a square root
 _MOST_JUMPS = 8  # that get so many knots each
 _DEPTH = 14.0  # below the peak of ln(t·g), from where early rates are continued
 _DEEPEST = 100.0  # below it, a term is only known to be that low
-_DOUBTFUL = 1e-2  # the error of a term near the peak; one that lies d below it may err by 1 + (d/5)² times that
+_DOUBTFUL = 2e-2  # the error of a term near the peak
+_LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times that: before the peak, and after
 
 
 def exit_terms(
@@ -73,9 +75,9 @@ def _terms(
     walls = [wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal)]
     finer = method.cells / FiniteVolume().cells if isinstance(method, FiniteVolume) else 1.0
     jumps = schedule([*signals_of(model), *walls])[0] - t0
-    first, last = _span(*frozen((model, initial, domain, times, t0)))
+    first, onsets, last = _span(*frozen((model, initial, domain, times, t0)))
     first = jnp.minimum(first, frozen(jumps).min(where=jumps > 1e-3 * last, initial=np.inf) / 2)
-    knots = _knots(first, last, jumps, round(_KNOTS * max(finer, 0.5)))
+    knots = _knots(first, onsets, last, jumps, round(_KNOTS * max(finer, 0.5)))
     ts = t0 + jnp.append(first * np.arange(_LEAD_IN) / _LEAD_IN, knots)
     if isinstance(method, FiniteVolume) and not isinstance(model, MeanField) and not schedule(walls)[0].size:
         rates, checks = exit_rates(*pose(model, initial, domain, ts), method)
@@ -91,22 +93,25 @@ def _terms(
     return terms, report, doubts
 
 
-def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The time since t0 from which exits count, and the longest wait."""
+def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: jax.Array) -> tuple[jax.Array, ...]:
+    """The times since t0 from which exits count, at any wall and at each; and the longest wait."""
     waits = jnp.where((times > t0).any(), times - t0, 1.0)
     valid = waits > 0
     first, last = waits.min(where=valid, initial=np.inf), waits.max(where=valid, initial=0.0)
+    onsets = first[None]
     if isinstance(initial, Point):
         walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
-        nearest = jnp.stack([jnp.abs(value_at(wall, t0) - initial.x0) for wall in walls]).min()
-        first = jnp.fmin(nearest**2 / (2 * model.diffusion(initial.x0, t0)) / _DEPTH, waits.mean(where=valid) / 4)
-    return jnp.clip(first, by_precision(1e-12, 1e-5) * last, last / 8), last
+        distances = jnp.stack([value_at(wall, t0) - initial.x0 for wall in walls])
+        onsets = distances**2 / (2 * model.diffusion(initial.x0, t0)) / _DEPTH
+        first = jnp.fmin(onsets.min(), waits.mean(where=valid) / 4)
+    return jnp.clip(first, by_precision(1e-12, 1e-5) * last, last / 8), onsets, last
 
 
-def _knots(first: jax.Array, last: jax.Array, jumps: jax.Array, count: int) -> jax.Array:
+def _knots(first: jax.Array, onsets: jax.Array, last: jax.Array, jumps: jax.Array, count: int) -> jax.Array:
     """Increasing times since t0. Every jump among them is a knot, which moves with it."""
     shares = (first / last) ** np.linspace(1, 0, 512)
-    measure = jnp.log(shares) + _LINEAR * shares - _EARLY * shares[0] / shares
+    early = jnp.append(onsets, first)[:, None] / last / shares
+    measure = running_sum(1 + _LINEAR * shares + _EARLY * jnp.fmin(early, 1 / early**2).max(axis=0, initial=0.0))
     shares = jnp.interp(measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, count), measure, shares)
     if jumps.size:
         around = _AROUND_JUMP if jumps.size <= _MOST_JUMPS else np.zeros(1)
@@ -146,7 +151,8 @@ def _read(
     logs = jnp.where(waits < edge, jnp.where(column < 2, continued, logs * waits / edge), logs)
 
     depth = jnp.append(levels[-1], 0.0)[column] - logs - (column < 2) * jnp.log(waits)
-    errors = errors[: waits.size] / edge / (1 + (depth / 5) ** 2)
+    early = waits < knots[jnp.argmax(levels, axis=0)][side]
+    errors = errors[: waits.size] / edge / (1 + (depth / jnp.where(early, *_LENIENCY)) ** 2)
     doubtful = begun & ~(errors < _DOUBTFUL) & ~(depth > _DEEPEST)
     cause = "and the rate of exit is not resolved there ({count} in all). Use FiniteVolume with more cells."
     check = no_row(doubtful, "times", frozen(times), cause, count=doubtful.sum())

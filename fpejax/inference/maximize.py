@@ -190,7 +190,7 @@ class Search:
         if not (shape.peaked and (distance := shape.distance(spot)) < _CLOSE):
             place = f"about {distance:.2g} standard errors from the" if shape.peaked else "at a point that is no"
             doubts.append(
-                f"The search stopped {place} maximum. The maximum may lie on a boundary; try another guess or more steps."
+                f"The search stopped {place} maximum. That may lie on a boundary; try another guess or more steps."
             )
         if shape.flat.size:
             rows = np.linalg.inv(stretch * np.hstack([shape.whitened(), shape.flat]))[: axes.shape[1]]

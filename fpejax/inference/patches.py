@@ -40,7 +40,7 @@ class Patch(NamedTuple):
     target: jax.Array
     growth: jax.Array  # about how fast ln p at x1 grows with time, if it does
     error: jax.Array  # in ln p, from what a finer mesh would not show
-    cell: jax.Array  # the length in y of a cell between the points
+    fourth_order: jax.Array  # its error of that order in the cell, which may cancel the second in a comparison
 
     def mesh(self, support: Support, step: Transition, parts: int) -> Mesh:
         """The mesh with each cell cut into `parts`. In a derivative it moves with the ends and the two points."""
@@ -67,7 +67,7 @@ class Patch(NamedTuple):
 def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array) -> Patch:
     """`times` stand for the wait."""
     model, support, step, times = frozen((model, support, step, times))
-    mesh, scale, reached, growth, error, cell = _plan(model, support, step, times, CELLS - 2)
+    mesh, scale, reached, growth, error, fourth_order = _plan(model, support, step, times, CELLS - 2)
     concern = kinks.Concern(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
     mesh, smooth = kinks.refined(model, times, mesh, scale, concern)
 
@@ -83,7 +83,9 @@ def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array
         error += jnp.abs(placed - point) / jnp.diff(nodes)[jnp.clip(i + np.arange(-2, 1), 0, nodes.size - 2)].max()
         nodes = jnp.where(index == i, placed, nodes[index - (index > i)])
         places = [*(place + (place >= i) for place in places), i]
-    return Patch(nodes, scale, reached, places[0], places[1], growth, jnp.where(smooth.holds, error, jnp.inf), cell)
+    return Patch(
+        nodes, scale, reached, places[0], places[1], growth, jnp.where(smooth.holds, error, jnp.inf), fourth_order
+    )
 
 
 def _plan(
@@ -135,11 +137,13 @@ def _plan(
     drift = safe_divide(path.sum(), jnp.sum(path / (jnp.abs(carry).max(axis=0)[_SCOUTS:-_SCOUTS] + eps())))
     growth = jnp.maximum(path.sum() ** 2 - drift**2, 0.0) / 2 / step.wait
     cell = path.sum() / jnp.maximum(jnp.sum((mesh.nodes > inner[0]) & (mesh.nodes < inner[1])), 1)
+    # That of Numerov's scheme for a far tail, and a measured one for a peak that is carried along.
+    fourth_order = cell**4 * ((2 * growth * step.wait) ** 3 / 120 + jnp.minimum(drift, path.sum()) ** 2 / 4)
     # The scouts stop short of the end by at least as much as rounding asks, which may be more than the gap.
     stub = 2 * jnp.abs(limits - ends) / jnp.sqrt(tabulate(model, times, limits).noise.max(axis=0) * step.wait)
     error = jnp.where(singular & reached, (gaps + stub) ** 2, 0.0).sum()
     inside = (points >= support.lo).all() & (points <= support.hi).all()
-    return mesh, scale, reached, growth, jnp.where(inside, error, jnp.inf), cell
+    return mesh, scale, reached, growth, jnp.where(inside, error, jnp.inf), fourth_order
 
 
 def _scouts(point: jax.Array, limit: jax.Array, deviation: jax.Array, pole: jax.Array) -> jax.Array:

@@ -65,10 +65,7 @@ def log_transition(
     )
     log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
     usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
-    # Far in the tail the term of fourth order in the cell counts too, and might cancel the second in the difference.
-    steepness = 2 * patch.growth * step.wait
-    fourth_order = (patch.cell / parts) ** 4 * steepness**3 / 120
-    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + fourth_order + patch.error, jnp.inf))
+    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + patch.fourth_order / parts**4 + patch.error, jnp.inf))
 
 
 def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax.Array, jax.Array]:

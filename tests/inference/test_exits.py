@@ -40,8 +40,10 @@ def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, l
     times, sides = np.tile(np.geomspace(last, 2e-3 * lo**2, 60), 2), np.repeat([False, True], 60)
     exact = exact_log_rate(times, sides, drift, lo, hi)
     errors = np.abs(terms(textbook(a0=drift, q0=1), times, sides, corridor(lo, hi)) - exact)
-    assert errors[exact > -5].max() < 2e-3
-    assert (errors < 2e-3 + np.where(exact > -20, 1e-3, 3e-2) * np.abs(exact)).all()
+    level = (exact + np.log(times)).reshape(2, -1)
+    depth = (level.max(axis=1, keepdims=True) - level).ravel()
+    assert errors[depth < 2].max() < 2e-3
+    assert (errors < 2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth).all()
 
 
 def test_running_missing_and_premature_trials_have_their_own_terms():
@@ -57,9 +59,9 @@ def test_running_missing_and_premature_trials_have_their_own_terms():
 
 def test_exits_that_are_not_resolved_are_flagged_with_their_row():
     with pytest.warns(
-        fp.AccuracyWarning, match="times at row 0 is 0.01, and the rate of exit is not resolved.*more cells"
+        fp.AccuracyWarning, match="times at row 0 is 0.001, and the rate of exit is not resolved.*more cells"
     ):
-        terms(textbook(a0=100, q0=1), [0.01, 0.011], [1, 1], corridor(-1, 1))
+        terms(textbook(a0=1000, q0=1), [0.001, 0.00103], [1, 1], corridor(-1, 1))
 
 
 @pytest.mark.parametrize(

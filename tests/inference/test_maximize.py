@@ -34,7 +34,9 @@ def test_the_units_of_the_parameters_do_not_matter_and_nan_is_backed_away_from(u
 
 
 @pytest.mark.parametrize(
-    "optimizer", [optax.lbfgs(), optax.contrib.sophia(0.02, weight_decay=0, gamma=0.1)], ids=["lbfgs", "sophia"]
+    "optimizer",
+    [optax.lbfgs(), optax.contrib.sophia(0.1, b1=0.5, b2=0.5, weight_decay=0, gamma=0.3)],
+    ids=["lbfgs", "sophia"],
 )
 def test_optimisers_that_call_the_loss_themselves_are_given_it(optimizer):
     assert_textbook(

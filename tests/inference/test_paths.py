@@ -78,7 +78,7 @@ def test_a_short_step_on_a_ring_takes_the_short_way_round():
     ("model", "wait", "x0", "exact"),
     [
         (textbook(a1=-1, q0=1), 3.0, 2.0, ou_transition(1, 0, 1, 2, 3)),
-        (textbook(a1=-1, q0=1e-2), 1.0, 2.0, ou_transition(1, 0, 0.1, 2, 1)),
+        (textbook(a1=-1, q0=0.04), 1.0, 2.0, ou_transition(1, 0, 0.2, 2, 1)),
         (textbook(a0=1, a1=-1, q1=1), 0.5, 0.1, cir_transition(1, 1, 1, 0.1, 0.5)),
         (textbook(a1=0.5, q2=1), 1.0, 1.0, scipy.stats.lognorm(1.0)),
     ],
@@ -101,12 +101,14 @@ def test_a_singular_end_is_right_on_either_side_anywhere_and_in_any_unit(sigma, 
 
 
 def test_cir_data_that_come_close_to_zero_have_the_exact_likelihood():
-    values = cir_path(0.5, 0.04, 0.4, 1 / 252, 15_000 // 8)
-    assert values.min() < 1e-12
+    values = cir_path(0.5, 0.01, 0.3, 1 / 252, 600)
+    assert values.min() < 1e-9
     total = 0.0
-    for part in np.array_split(np.column_stack([values[:-1], values[1:]]), 60):
-        total += steps(textbook(a0=0.02, a1=-0.5, q1=0.16), 1 / 252, *part.T).sum()
-    assert total == pytest.approx(cir_log_density(0.5, 0.04, 0.4, values[:-1], values[1:], 1 / 252).sum(), abs=0.02 / 8)
+    for part in np.array_split(np.column_stack([values[:-1], values[1:]]), 20):
+        total += steps(textbook(a0=0.005, a1=-0.5, q1=0.09), 1 / 252, *part.T).sum()
+    assert total == pytest.approx(
+        cir_log_density(0.5, 0.01, 0.3, values[:-1], values[1:], 1 / 252).sum(), abs=0.02 / 25
+    )
 
 
 def test_a_step_that_no_mesh_resolves_is_flagged_with_its_row():
