@@ -20,7 +20,7 @@ from fpejax.numerics.arrays import concrete, frozen
 from fpejax.numerics.checks import Check, Report, Status, void_unless
 from fpejax.numerics.listening import announce, unheard
 from fpejax.numerics.records import describe
-from fpejax.problems.posing import read_domain, read_method, read_model
+from fpejax.problems.posing import read_domain, read_lone_model, read_method, read_model
 from fpejax.signals import value_at
 
 
@@ -88,7 +88,10 @@ def log_likelihood(
 
 def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method, Domain | None, Report]:
     """The method, the domain and the rules for the data. A rule that is known to be broken is raised."""
-    model, method = read_model(model), read_method(FiniteVolume() if method is None else method)
+    model = (
+        read_lone_model(model, "The likelihood of a Trajectory") if isinstance(data, Trajectory) else read_model(model)
+    )
+    method = read_method(FiniteVolume() if method is None else method)
     domain = read_domain(model, domain)
     if not isinstance(data, Data):
         raise ValueError(

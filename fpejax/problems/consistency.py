@@ -20,7 +20,7 @@ from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
 from fpejax.numerics.arrays import by_precision, finite, frozen, tiny
 from fpejax.numerics.checks import Check, Status, passed, require, verify
-from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.staging import is_traced, iterate, stage
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
 
 _MOST_PASSES = 60
@@ -47,7 +47,7 @@ def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     still = frozen((now, domain))
     search = iterate(improve, still, _first_search(still[0].model), _MOST_PASSES)
     grid, smooth = steady_grid(member := _member(now, search.field), domain, cure)
-    density, checks = density_on(grid, _polished(member, grid, search.inverse), cure)
+    density, checks = density_on(grid, _polished(member, grid, search.inverse) if is_traced((now, domain)) else member, cure)
     return density, [*checks, smooth, *_verdict(search, still[0].model)]
 
 

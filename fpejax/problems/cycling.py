@@ -36,7 +36,7 @@ def cycle_start(
     guess, found = settled_density(
         frozen(averaged), frozen(first), "So it has no Periodic cycle; pass another `initial`."
     )
-    times = Timeline(*frozen((model, span))).samples(pieces=256)
+    times = Timeline(*frozen(((model, domain), span))).samples(pieces=256)
     periodic = repeats(*frozen((model, domain, _spread_points(guess), times, span, cycle.period)))
     # The guess need not be accurate, so only its errors count.
     checks = [*cycle.checks(), periodic, *(check for check in found if check.status == Status.INVALID)]

@@ -108,5 +108,7 @@ def test_what_cannot_treat_a_population_refuses_it_by_name():
             fp.solve(linear(1.0), TS, method)
     with pytest.raises(ValueError, match="first_passage cannot treat a MeanField"):
         fp.first_passage(linear(1.0), 0.0, fp.Interval(-1, 1, right="absorbing"))
+    with pytest.raises(ValueError, match="Trajectory cannot treat a MeanField"):
+        fp.log_likelihood(linear(1.0), fp.Trajectory(TS, TS))
     with pytest.raises(ValueError, match="guess must be a number or have the shape"):
         wells(0.7, [1.0, 2.0])
