@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax.densities.base import Atoms, Density, Tails, each
+from fpejax.densities.base import Density, each
+from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import by_precision, frozen, safe_log
 from fpejax.numerics.checks import Check, guarded, require

@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density, Tails, clamp
+from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
+from fpejax.densities.tails import Tails
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, eps, frozen, safe_divide, safe_log, tiny
 from fpejax.numerics.checks import Check, require

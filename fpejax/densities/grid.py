@@ -3,7 +3,8 @@
 import equinox as eqx
 import numpy as np
 
-from fpejax.densities.base import Atoms, Density, Tails, clamp, in_gaps
+from fpejax.densities.base import Density, clamp
+from fpejax.densities.tails import Atoms, Tails, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, safe_divide, safe_log
 from fpejax.numerics.host import xp

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from fpejax.densities.base import Density, Tails, each
+from fpejax.densities.base import Density, each
 from fpejax.densities.named import InverseGamma, PearsonIV, halvings
+from fpejax.densities.tails import Tails
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, choose, eps, frozen, precision, safe_divide, safe_sqrt, tiny
 from fpejax.numerics.checks import enforce, require

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpejax.densities.base import Atoms, Density, Tails
+from fpejax.densities.base import Density
 from fpejax.densities.named import InverseGamma, PearsonIV
+from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Check
 from fpejax.numerics.host import xp

@@ -3,8 +3,9 @@
 import equinox as eqx
 from jax import Array
 
-from fpejax.densities.base import Density, Tails, clamp, in_gaps
+from fpejax.densities.base import Density, clamp
 from fpejax.densities.grid import wrap
+from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.host import xp

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fpejax.densities.base import Atoms, Density
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
+from fpejax.densities.tails import Atoms
 from fpejax.grids.chain import point_masses
 from fpejax.grids.support import find_support
 from fpejax.grids.table import Table, tabulate
@@ -133,7 +134,8 @@ def _examine(
         require(usable.any(), "The drift or the diffusion is NaN or negative at the start, x = {x}.", x=center),
         require(
             finite.all() | (usable.all() & ~finite.any()),
-            "The drift or the diffusion is not finite at t = {t} (tried at the start, x = {x}). End the run before then.",
+            "The drift or the diffusion is not finite at t = {t} (tried at the start, x = {x}). "
+            "End the run before then.",
             t=failing,
             x=center,
         ),

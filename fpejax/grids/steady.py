@@ -201,7 +201,7 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
 
 @light_stage
 def steady_pair(mesh: Mesh, support: Support, source: Array | None) -> tuple[Mesh, Mesh, Array]:
-    """The mesh halved, and itself, moving with the ends in a derivative; and the coarse node that stands on `source`."""
+    """The mesh halved, and itself, moving with the ends in a derivative; and its node that stands on `source`."""
     ends = xp.stack([support.first, support.last])
     ends = xp.where(xp.isinf(xp.stack([support.lo, support.hi])), 0.0, ends)
     mesh, index = mesh.following(ends), xp.zeros((), int)

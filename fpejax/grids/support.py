@@ -99,7 +99,7 @@ def _outward(values: Array) -> Array:
 
 @light_stage
 def _suspects(x: Array, table: Table, start: tuple[Array, Array, Array]) -> tuple[_Brackets, Array]:
-    """Brackets about the first unusable probe, the first dips of Q and the first peaks of |A|; and if there are none."""
+    """Brackets about the first unusable probe, dips of Q and peaks of |A|, and whether there are none at all."""
     x, noise, push = map(_outward, (x, usable_noise(table), xp.abs(table.push).max(axis=0)))
 
     def dips(values: Array) -> Array:

@@ -78,7 +78,7 @@ class Survey(NamedTuple):
         return self.reached & (self.span(tail) == np.array([0, self.mesh.cells]))
 
     def laid(self, cells: int, tail: float, extra: Array | float = 0.0, floor: float = 0.0) -> tuple[Mesh, Array]:
-        """A mesh that shares the work evenly, and how uneven the survey's own was. Tails below `floor` ask for nothing."""
+        """A mesh that shares the work evenly, and how uneven the survey's own was. The monitor stops at `floor`."""
         old, reached = self.mesh, self.reaches(tail)
         ends = xp.where(reached, self.nearest, old.nodes[self.span(tail)])
         kept = (old.nodes[1:] > ends[0]) & (old.nodes[:-1] < ends[1])

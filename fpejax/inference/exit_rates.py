@@ -16,6 +16,7 @@ from fpejax.densities.point import Point
 from fpejax.grids import kinks
 from fpejax.grids.chain import Hops, discretise, survivors
 from fpejax.grids.implicit import FOURTH_ORDER
+from fpejax.grids.laying import lay_grid
 from fpejax.grids.placing import Scale, equidistributed, rounding_gap
 from fpejax.grids.start import initial_masses, locate_start
 from fpejax.grids.support import walls_met
@@ -52,8 +53,7 @@ def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tu
         cells = max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS)
         fine, coarse, absorbing, checks = _between_walls(problem, cells)
     else:
-        coarser = FiniteVolume(max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))
-        (fine, coarse, absorbing), _, checks = coarser._lay(problem)
+        (fine, coarse, absorbing), _, checks = lay_grid(problem, max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))
     checks = frozen([*rules, *checks])
     problem, fine = frozen_unless(valid := passed(checks, [Status.INVALID]), (problem, fine))
     if isinstance(problem.initial, Point):

@@ -47,7 +47,9 @@ def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     still = frozen((now, domain))
     search = iterate(improve, still, _first_search(still[0].model), _MOST_PASSES)
     grid, smooth = steady_grid(member := _member(now, search.field), domain, cure)
-    density, checks = density_on(grid, _polished(member, grid, search.inverse) if is_traced((now, domain)) else member, cure)
+    density, checks = density_on(
+        grid, _polished(member, grid, search.inverse) if is_traced((now, domain)) else member, cure
+    )
     return density, [*checks, smooth, *_verdict(search, still[0].model)]
 
 

@@ -138,7 +138,7 @@ def _outcome(
 
 
 def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
-    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of the chance of leaving by each end; and the shares of ⟨T⟩ and ⟨T²⟩ that lie furthest out."""
+    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of the chance of leaving by each end; and how much of the two is cut short."""
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fpejax.densities.base import Density, Tails
+from fpejax.densities.base import Density
 from fpejax.densities.table import TableDensity
+from fpejax.densities.tails import Tails
 from fpejax.grids import kinks
 from fpejax.grids.chain import Cells
 from fpejax.grids.steady import Stay, escapes, log_rest, steady_cells, steady_mesh, steady_pair
@@ -103,7 +104,7 @@ def _on_mesh(
     *,
     cure: str,
 ) -> tuple[Density, list[Check]]:
-    """On a ring there is no `center`. With a reset, `absorbing` is given, and `source` is its node on the coarse mesh."""
+    """On a ring there is no `center`. With a reset, `absorbing` is given, and `source` is its coarse node."""
     open_ends = xp.isinf(xp.stack([support.lo, support.hi]))
     walls = xp.zeros(2, bool) if absorbing is None else absorbing
 

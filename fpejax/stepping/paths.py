@@ -39,7 +39,7 @@ def reflected(x: Array, walls: Array) -> Array:
 
 
 class SingularEnds(NamedTuple):
-    """The ends, with infinity for one that is not singular; the least distance at which to ask the model; who absorbs."""
+    """`ends` is infinite where one is not singular. The model is asked no nearer to them than `least`."""
 
     ends: Array
     least: Array

@@ -1,0 +1,71 @@
+"""The power law at a singular end of a density, where no quadrature can reach."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.host import xp
+from fpejax.numerics.mesh import INWARD
+
+
+class Tails(NamedTuple):
+    """Between each outer edge and a singular end, `gaps` further out, p ∝ y^(ν-1) at the distance y from the end.
+
+    At a small ν much of the mass is there, nearer to the end than floating point can tell. Other ends have no gap.
+    """
+
+    edges: Array
+    gaps: Array
+    powers: Array  # ν
+
+    def share(self, x: Array, side: int) -> Array:
+        """y / gap at one end, which is below 1 inside the gap and negative beyond the end."""
+        gap = INWARD[side] * self.gaps[side]
+        return safe_divide(x - (self.edges[side] - gap), gap, -1.0)
+
+    def anchors(self, otherwise: Array) -> Array:
+        """The edges that have a gap, and a harmless point for the others."""
+        return xp.where(self.gaps > 0, self.edges, frozen(otherwise))
+
+    def continued(self, x: Array) -> Array:
+        """ln p(x) less ln p at the nearest point between the edges."""
+        right = x > self.edges[1]
+        share, power = (
+            xp.where(right, self.share(x, 1), self.share(x, 0)),
+            xp.where(right, self.powers[1], self.powers[0]),
+        )
+        beyond = xp.where((share == 0) & (power <= 1), xp.where(power < 1, np.inf, 0.0), -np.inf)
+        in_gap = xp.where(share > 0, (power - 1) * xp.log(xp.where(share > 0, share, 1.0)), beyond)
+        return xp.where((x < self.edges[0]) | right, in_gap, 0.0)
+
+
+class Atoms(NamedTuple):
+    """A quadrature: the point x has the mass weight·p(anchor), and there ln p = ln p(anchor) - (ν - 1)·depth.
+
+    An atom is its own anchor, except in the gap at a singular end.
+    """
+
+    x: Array
+    weights: Array
+    anchors: Array
+    depths: Array | None
+
+    def fall(self, tails: Tails | None) -> Array:
+        """ln p(anchor) - ln p(x)."""
+        if tails is None:
+            return jnp.zeros_like(self.x)
+        return jnp.where(jnp.arange(self.x.size) < self.x.size // 2, *(tails.powers - 1)) * self.depths
+
+
+def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:
+    """The mass below x, of the `lumps` that lie in the two gaps."""
+
+    def outer(side: int) -> Array:
+        share = tails.share(x, side)
+        inside = (share > 0) & (share < 1)
+        return xp.where(inside, xp.where(inside, share, 1.0) ** tails.powers[side], share > 0)
+
+    return lumps[0] * outer(0) + lumps[1] * (1 - outer(1))

@@ -1,0 +1,53 @@
+"""The stretched coordinate of the spectral method, chosen from a survey."""
+
+import numpy as np
+from jax import Array
+
+from fpejax.densities.series import Chart
+from fpejax.grids.survey import Survey
+from fpejax.numerics import bases
+from fpejax.numerics.arrays import by_precision, frozen
+from fpejax.numerics.host import xp
+from fpejax.numerics.staging import light_stage
+
+
+def _tail(points: int) -> float:
+    """The mass that the chart may leave out, which is about the error that so many points can reach."""
+    return 10.0 ** -min(max(points / 6.5, 6), by_precision(14, 7))
+
+
+@light_stage
+def lay_chart(
+    seen: Survey | None, first: Array, last: Array, *, points: int, fourier: bool
+) -> tuple[Chart, Array, Array, Array]:
+    """The chart, its nodes, which of its ends absorb, and which are ends of the support."""
+    if seen is None:
+        chart, absorbing, reached = Chart(*frozen((first, 1e8 * (last - first))), first, last), *xp.zeros((2, 2), bool)
+    else:
+        absorbing, reached = seen.absorbing, seen.reaches(_tail(points))
+        ends = xp.where(reached, xp.stack([first, last]), seen.mesh.nodes[seen.span(_tail(points))])
+        chart = _best_chart(seen, _tail(points), *ends, fourier)
+    return chart, chart.x(bases.basis(points, fourier).nodes), absorbing, reached
+
+
+def _best_chart(seen: Survey, tail: float, lo: Array, hi: Array, fourier: bool) -> Chart:
+    """Of a range of charts, the one that needs the fewest points where it needs the most."""
+    first, last = seen.span(tail)
+    x = seen.mesh.nodes
+    # For a Gaussian this measure moves by one in each standard deviation.
+    need = seen.variation(lambda mass: xp.sqrt(1 - 2 * xp.log(mass)), tail**0.7) / xp.diff(x)
+    middles, (a, b) = (x[:-1] + x[1:]) / 2, frozen((lo, hi))
+    support = seen.support
+    centers = x[first + (last - first) * np.arange(17) // 16]
+    centers = xp.concatenate([centers, xp.nan_to_num(xp.stack([support.lo, support.hi]), neginf=0.0, posinf=0.0)])
+    finest = 1 / need.max()
+    widths = finest * ((b - a) / finest) ** np.linspace(0, 1, 16)
+
+    def cost(center: Array, width: Array) -> Array:
+        chart = Chart(center, width, a, b)
+        crowding = 1.0 if fourier else xp.sqrt(xp.maximum(1 - chart.xi(middles) ** 2, 0.01))
+        return xp.max(need * chart.stretch(middles) * crowding, axis=-1)
+
+    costs = cost(centers[:, None, None], widths[:, None])
+    i, j = xp.divmod(xp.argmin(xp.nan_to_num(costs, nan=np.inf)), widths.size)
+    return Chart(centers[i], widths[j], lo, hi)
