@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -42,6 +42,20 @@ if TYPE_CHECKING:
 _DEPTHS, _DEPTH_WEIGHTS = (2 - 2**0.5, 2 + 2**0.5), ((2 + 2**0.5) / 4, (2 - 2**0.5) / 4)
 _MOST_LIGHT_ROWS = 128  # densities that NumPy takes one by one; more are worth compiling for
 _MOST_PADDED = 2**20  # entries of a result; above this, rounding up its shape costs more than compiling does
+
+
+class Samples(NamedTuple):
+    """The `points` at which to take a function, and the quadrature that averages it."""
+
+    points: Array
+    x: Array
+    weights: Array
+    p: Array
+    open_ends: Array
+
+    def average(self, values: Array) -> Array:
+        flat = _averages(self.x, self.weights, self.p, values.reshape(self.x.size, -1), self.open_ends)
+        return flat.reshape(values.shape[1:])
 
 
 class Density(Record):
@@ -93,7 +107,8 @@ class Density(Record):
         A derivative misses the motion of a jump, so differentiate `cdf` and not the average of an indicator.
         """
         function = Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype)))
-        return by_rows(lambda density: _expectation(density, function), self)
+        is_plain = self._light and not function.may_kink()  # a fine grid resolves it, and only f need be compiled
+        return by_rows(lambda density: (_smooth_expectation if is_plain else _expectation)(density, function), self)
 
     def entropy(self) -> Array:
         """The differential entropy -⟨ln p⟩, in nats."""
@@ -250,13 +265,15 @@ class Density(Record):
         inside = running_sum(jnp.append(0.0, masses))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
         return inside if tails is None else inside + in_gaps(tails, values[-2:] * tails.gaps / tails.powers, x)
 
-    def _expect(self, f: Callable[[Array], Array]) -> Array:
+    def _samples(self) -> Samples:
         atoms, p = self._weighed()
         x, probability = atoms.x, atoms.weights * p
         inside = jnp.where(probability != 0, x, x[jnp.argmax(probability)])  # f may be NaN elsewhere
-        values = jax.vmap(lambda point: jnp.asarray(f(point), x.dtype))(inside)
-        flat = _averages(x, atoms.weights, p, values.reshape(x.size, -1), self._panels().open_ends)
-        return flat.reshape(values.shape[1:])
+        return Samples(inside, x, atoms.weights, p, self._panels().open_ends)
+
+    def _expect(self, f: Callable[[Array], Array]) -> Array:
+        samples = self._samples()
+        return samples.average(jax.vmap(lambda point: jnp.asarray(f(point), samples.x.dtype))(samples.points))
 
     def _missed(self, f: Callable[[Array], Array]) -> Array:
         """What `_expect` misses where f is not smooth."""
@@ -361,6 +378,25 @@ def _expectation(density: Density, function: Traced) -> Array:
         return function.outputs(x)[1]
 
     return each(lambda one: one._expect(f) + one._missed(f), density)
+
+
+def _smooth_expectation(density: Density, function: Traced) -> Array:
+    samples = _for_each(density, method="_samples")
+    return _averaged(samples, _values(function, samples.points))
+
+
+@stage
+def _values(function: Traced, points: Array) -> Array:
+    values = jax.vmap(lambda x: function.outputs(x)[1])(points.ravel())
+    return values.reshape(points.shape + values.shape[1:])
+
+
+@stage
+def _averaged(samples: Samples, values: Array) -> Array:
+    average = Samples.average
+    for _ in samples.x.shape[:-1]:
+        average = jax.vmap(average)
+    return average(samples, values)
 
 
 @stage

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpejax.densities.base import Density
+from fpejax.densities.base import Density, Samples
 from fpejax.densities.named import InverseGamma, PearsonIV
 from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics.arrays import Array, frozen, real
@@ -84,6 +84,10 @@ class FromPoint(Density):
     def _atoms(self) -> Atoms:
         atoms = self.spread._atoms()
         return atoms._replace(weights=self._either(0.0, atoms.weights))
+
+    def _samples(self) -> Samples:
+        samples = self.spread._samples()
+        return samples._replace(points=self._either(self.x0, samples.points), open_ends=samples.open_ends & ~self.atom)
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         return self._either(f(self.x0), self.spread._expect(f))

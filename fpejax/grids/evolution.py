@@ -145,7 +145,7 @@ def _march(
 
         return run
 
-    from_point = start[0].masses.max() > 0.4
+    is_sharp = start[0].masses.max() > 0.4
     run_fine = runner(grid.fine, timeline, chains and chains[0], jumps, 2)
     run_coarse = runner(*frozen((grid.coarse, timeline, chains and chains[1], jumps)), 1)
 
@@ -157,7 +157,7 @@ def _march(
         # An early exit is not so forgiving.
         age = safe_divide(t + h - timeline.ts[0], timeline.first_wait, 1.0) * jnp.where(walled, 1e4, 1.0)
         return (fine, frozen(coarse), entered), error / tolerance * jnp.where(
-            from_point, jnp.sqrt(jnp.minimum(frozen(age), 1.0)), 1.0
+            is_sharp, jnp.sqrt(jnp.minimum(frozen(age), 1.0)), 1.0
         )
 
     pace = Pace(

@@ -1,6 +1,5 @@
 """Walls that jump: finding when, and carrying the masses from the frame before the jump to the frame after it."""
 
-import re
 from typing import Any
 
 import jax
@@ -19,7 +18,6 @@ from fpejax.signals import Formula, Sampled, Signal
 from fpejax.stepping.timeline import Timeline
 
 _MOST_HIDDEN = 6
-_BRANCHES = re.compile(r"= (lt|le|gt|ge|floor|ceil|round|sign|rem)\b")  # what a function needs in order to jump
 
 
 def hidden_jumps(wall: Any, ts: Array) -> tuple[list[Signal], list[Check]]:
@@ -27,7 +25,7 @@ def hidden_jumps(wall: Any, ts: Array) -> tuple[list[Signal], list[Check]]:
 
     A jump is a move that the wall's speed does not account for, in however short a time.
     """
-    if not isinstance(wall, Formula) or wall.jump_count or not _BRANCHES.search(str(wall.function.program.jaxpr)):
+    if not isinstance(wall, Formula) or wall.jump_count or not wall.function.may_jump():
         return [], []
     wall, ts = frozen((wall, ts))
 

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from fpejax.numerics.arrays import Array, frozen, safe_divide
-from fpejax.numerics.loops import when
+from fpejax.numerics.arrays import Array, choose, frozen, safe_divide
+from fpejax.numerics.saving import saving_loop
 
 Carry = tuple[Array, Array, Array]
 
@@ -25,7 +25,7 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     """
     longest = frozen(jnp.max(times))
     norm = frozen(jnp.max(jnp.sum(jnp.abs(generator), axis=0)))
-    doublings = jnp.clip(jnp.ceil(jnp.log2(norm * longest)), 0, _MOST_DOUBLINGS - 1)
+    doublings = 2 * jnp.clip(jnp.ceil((jnp.log2(norm * longest) + 1) / 2), 1, _MOST_DOUBLINGS // 2) - 1
     unit = jnp.where(longest > 0, longest / 2**doublings, 1 / jnp.where(norm > 0, norm, 1.0))
     digits = jnp.round(frozen(times) / unit)
     small, remainders = unit * generator, times / unit - digits
@@ -37,25 +37,24 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     states = jnp.polyval(lax.scan(taylor, start, jnp.arange(1.0, _TERMS - 1))[1][::-1], remainders[:, None])
 
     def double(carry: Carry, k: Array) -> tuple[Carry, None]:
-        def apply(old: Carry) -> Carry:
-            states, change, kept = old
-            # Rounding would otherwise double the error in the mass.
-            size = frozen(jnp.abs(change))
-            change -= (change.sum(axis=1) + (kept - 1))[:, None] * safe_divide(size, size.sum(axis=1, keepdims=True))
-            folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
-            change, kept = change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
-            moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [times.size])
-            taken = (jnp.floor(digits / 2**k) % 2)[:, None] > 0
-            return jnp.where(taken, kept * states + moved, states), (kept[:, None] + kept) * change + squared, kept
+        states, change, kept = carry
+        # Rounding would otherwise double the error in the mass.
+        size = frozen(jnp.abs(change))
+        change -= (change.sum(axis=1) + (kept - 1))[:, None] * safe_divide(size, size.sum(axis=1, keepdims=True))
+        folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
+        change, kept = change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
+        moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [times.size])
+        taken = (jnp.floor(digits / 2**k) % 2)[:, None] > 0
+        return (jnp.where(taken, kept * states + moved, states), (kept[:, None] + kept) * change + squared, kept), None
 
-        return when(k <= doublings, apply, carry), None
-
-    def block(carry: Carry, ks: Array) -> tuple[Carry, None]:
-        """Most of the doublings are not needed, and a block of them is skipped for the price of one."""
-        return when(ks[0] <= doublings, lambda old: lax.scan(double, old, ks)[0], carry), None
+    def twice(state: tuple[Carry, Array]) -> tuple[tuple[Carry, Array], Array, Array, None]:
+        """Two doublings in each pass halve the times that a GPU is waited for."""
+        carry, k = state
+        carry = choose(k < doublings, lax.scan(double, carry, k + jnp.arange(2.0))[0], carry)
+        return (carry, k + 2), k + 2 < doublings, jnp.zeros((), int), None
 
     carry = (states, _expm1(small.T), jnp.ones_like(start))
-    return lax.scan(block, carry, jnp.arange(float(_MOST_DOUBLINGS)).reshape(-1, 8))[0][0]
+    return saving_loop(twice, jnp.array(True), (carry, jnp.zeros(())), None, 1, _MOST_DOUBLINGS // 2)[0][0][0]
 
 
 def _expm1(matrix: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -59,6 +60,16 @@ class Traced(eqx.Module):
 
     def __call__(self, *values: Array) -> Array:
         return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
+
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds anything, without which it is continuous wherever it is finite."""
+        return self._uses("lt|le|gt|ge|eq|ne|floor|ceil|round|sign|rem|convert_element_type\\[new_dtype=int\\d+")
+
+    def may_kink(self) -> bool:
+        return self.may_jump() or self._uses("abs|max|min|clamp|sqrt|pow|log")
+
+    def _uses(self, primitives: str) -> bool:
+        return re.search(rf"= ({primitives})\b", str(self.program.jaxpr)) is not None
 
     @property
     def uses_last_argument(self) -> bool:
