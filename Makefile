@@ -23,11 +23,14 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench
 
+cuda: .venv-cuda/.has-cuda
+	.venv-cuda/bin/python -m bench.cuda $(ARGS)
+
 notebooks: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --nbmake --overwrite notebooks
 
 clean:
-	rm -rf $(VENV) paper
+	rm -rf $(VENV) .venv-cuda paper
 
 $(VENV)/.has-base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -36,4 +39,9 @@ $(VENV)/.has-base: pyproject.toml
 
 $(VENV)/.has-%: $(VENV)/.has-base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@
+
+.venv-cuda/.has-cuda: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable . jax==0.10.2 jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
 	touch $@

@@ -1,5 +1,6 @@
 """Implicit time steps for the masses of a chain, which keep them positive and follow what the walls take."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -98,7 +99,7 @@ class Population(NamedTuple):
         total, log_mass = left, self.log_mass
         if not walls.reset:
             total = alive.sum() + taken.sum()
-            log_mass += xp.where(gone, 2 * np.log(tiny()), xp.log(left / total))
+            log_mass += xp.where(gone, 2 * math.log(tiny()), xp.log(left / total))
         return Population(
             masses=xp.where(gone, self.masses, alive / left),
             log_mass=log_mass,

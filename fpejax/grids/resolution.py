@@ -114,7 +114,9 @@ def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: Array, open_end
 
     def trials(terms: Array, q: Array) -> Array:
         """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in a second row without the faintest part of the tails."""
-        kept = q >= np.array([1, 20])[:, None, None] * noise_floor(terms, x, q, q * weights)
+        floor = noise_floor(terms, x, q, q * weights)
+        # In float32 a series may keep errors of 1e-3, and they gather in humps anywhere.
+        kept = q >= jnp.stack([floor, jnp.maximum(20 * floor, by_precision(0.0, 3e-3) * jnp.abs(terms[0, 0]))])[:, None]
         distance = jnp.abs(x - x[jnp.argmax(q)])
         return average(jnp.where(kept, q / stretch, 0.0), jnp.stack([distance, distance**2]))
 

@@ -1,5 +1,6 @@
 """Panels that find a density for themselves, wherever it lies and however many peaks it has."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fpejax.numerics import panels
+from fpejax.numerics import panels, portable
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, safe_log, tiny
 from fpejax.numerics.host import on_host, xp
 from fpejax.numerics.panels import Panels
@@ -42,10 +43,10 @@ class Support(eqx.Module):
 
 def probes(lo: Array, hi: Array, ratio: float) -> Array:
     """Sorted points of [lo, hi] at every scale, each about `ratio` times as far out as the last."""
-    outward = np.exp(np.arange(-69.0, 69.0, np.log(ratio)))
+    outward = portable.exp(np.arange(-69.0, 69.0, math.log(ratio)))
     on_line = jnp.clip(np.concatenate([-outward[::-1], [0.0], outward]), lo, hi)
     bounded = jnp.isfinite(hi - lo)
-    share = np.concatenate([[0.0], 1 / (1 + np.exp(np.linspace(30, 0, outward.size)))])
+    share = np.concatenate([[0.0], 1 / (1 + portable.exp(np.linspace(30, 0, outward.size)))])
     inside = jnp.concatenate([lo + (hi - lo) * share, hi - (hi - lo) * share[-2::-1]])
     return jnp.where(bounded, inside, on_line)
 

@@ -1,6 +1,7 @@
 """Gauss-Legendre quadrature on panels graded for narrow peaks, power-law tails and singular ends."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,20 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from fpejax.numerics import portable
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
+from fpejax.numerics.bases import gauss, gauss_to_edges
 from fpejax.numerics.host import on_host, xp
 
 ORDER = 16
 # asinh of each edge's distance from the centre, in widths.
 _GRADING = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.75, 7, 9, 12, 17, 25, 40, 65, 105, 156])
-_leggauss = functools.cache(np.polynomial.legendre.leggauss)
-
-
-def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    # The arrays are new each time, because JAX fails on one that it has met in another precision.
-    nodes, weights = _leggauss(order)
-    return (nodes + 1) / 2, weights / 2
 
 
 def between(a: Array, b: Array, pivot: Array, s: Array) -> tuple[Array, Array]:
@@ -89,7 +84,7 @@ def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reac
     """
     center, width, marks = frozen((center, width, marks))
     # The fourth power of the farthest node must not overflow.
-    distance = width * np.sinh(np.minimum(_GRADING, 0.22 * np.log(float(precision().max))))
+    distance = width * portable.sinh(np.minimum(_GRADING, 0.22 * math.log(precision().max)))
     edges = jnp.concatenate([_towards(lo, center, -distance), _towards(hi, center, distance), marks])
     first, last = (_short_of(lo, 1), _short_of(hi, -1)) if reach is None else reach
     edges = jnp.sort(jnp.append(edges, center))
@@ -123,8 +118,7 @@ def _short_of(end: Array, direction: int) -> Array:
 def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array:
     """What ∫ f dx gains when the roughest panels, of those in the mask `among`, are halved again and again."""
     s, w = gauss(grid.order)
-    vander = functools.partial(np.polynomial.legendre.legvander, deg=s.size - 1)
-    to_edges = vander(np.array([-1.0, 1.0])) @ np.linalg.inv(vander(2 * s - 1))
+    to_edges = gauss_to_edges(grid.order)
 
     def sampled(shares: np.ndarray, panels: Array) -> Array:
         """f·dx/ds, of shape (panels, shares, ...). A panel is a row of its two edges and its pivot."""

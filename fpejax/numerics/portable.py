@@ -25,6 +25,23 @@ def expm1(x: ArrayLike) -> np.ndarray:
     return np.ldexp(excess, twos) + (np.ldexp(1.0, twos) - 1)
 
 
+def sinh(x: ArrayLike) -> np.ndarray:
+    """sinh x, for a finite x."""
+    return (expm1(x) - expm1(np.negative(x))) / 2
+
+
+def solved(right: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """right @ inverse(matrix), for a small matrix, by Gauss-Jordan elimination."""
+    rows = np.hstack([matrix.T, right.T]).astype(float)
+    for k in range(len(rows)):
+        pivot = k + np.argmax(np.abs(rows[k:, k]))
+        rows[[k, pivot]] = rows[[pivot, k]]
+        unit = rows[k] / rows[k, k]
+        rows -= rows[:, k : k + 1] * unit
+        rows[k] = unit
+    return rows[:, len(rows) :].T
+
+
 def sin_pi(p: np.ndarray, q: int) -> np.ndarray:
     """sin(πp/q) for integers."""
     k = np.arange(q)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpejax.numerics import portable
 from fpejax.numerics.arrays import Array, by_precision
 from fpejax.numerics.host import xp
 from fpejax.numerics.panels import gauss
@@ -112,8 +113,8 @@ def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
     """
     step = 0.05  # of the trapezoidal rule in s
     s = np.arange(-3.6, 2.0, step)
-    t = np.exp(s - np.exp(-s))
-    weights = 2 * step * t * (1 + np.exp(-s)) / np.expm1(2 * np.pi * t)
+    t = portable.exp(s - portable.exp(-s))
+    weights = 2 * step * t * (1 + portable.exp(-s)) / portable.expm1(2 * np.pi * t)
     # The factors of 2 stop XLA from making this an arctan, which jaxlib 0.10 gets wrong on 512-bit vectors.
     return jnp.sum(weights * jnp.arctan2(2 * t * total, 2 - 2 * t**2 * product))
 

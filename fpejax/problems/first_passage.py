@@ -1,5 +1,7 @@
 """When and where the process first meets an absorbing wall."""
 
+import math
+
 import equinox as eqx
 import numpy as np
 from jax import Array
@@ -113,7 +115,7 @@ def _outcome(
     # The variance is mean²·(exp(spread) - 1), which may be small beside the rounding of the two.
     log_variance = 2 * log_mean + spread + xp.log(-xp.expm1(-xp.maximum(spread, eps())))
     logs = xp.stack([log_mean, log_variance])
-    endless = lost | (outermost > _ENDLESS) | (outermost[0] > _ENDLESS) | (logs > np.log(np.finfo(x0.dtype).max))
+    endless = lost | (outermost > _ENDLESS) | (outermost[0] > _ENDLESS) | (logs > math.log(np.finfo(x0.dtype).max))
     times = xp.where(endless, np.inf, xp.exp(xp.where(endless, 0.0, logs)))
     rounding = 30 * eps() * (1 + xp.abs(log_mean))
     errors = xp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -xp.expm1(-xp.maximum(spread, eps()))])
@@ -157,10 +159,10 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     shares, away = xp.exp(xp.stack([first, second]) - totals[:, None]), mesh.nodes - mesh.nodes[source]
     far = (open_ends[0] & (away < away[0] / 2)) | (open_ends[1] & (away > away[-1] / 2))
     mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
-    slow = (mesh.gaps > 0) & ((mixing > np.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.powers < 1e-9))
+    slow = (mesh.gaps > 0) & ((mixing > math.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.powers < 1e-9))
     lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
     outermost = xp.where(far, shares, 0.0).sum(axis=1) + xp.where(
         lumps > 0.999, 1.0, xp.where(lumps > 2e-3, 2 * _CUT_SHORT, 0.0)
     )
     chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
-    return xp.concatenate([totals[:1], np.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)
+    return xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)

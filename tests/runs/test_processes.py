@@ -91,3 +91,23 @@ def test_a_refusal_reaches_every_process(two_hosts):
     for report in two_hosts[0]:
         assert "same f and axes" in report["other axes"]
         assert "another computation" in report["other store"]
+
+
+@pytest.mark.slow
+def test_a_solver_is_the_same_computation_on_another_machine():
+    code = """
+import jax, fpejax as fp
+from fpejax.numerics.programs import digest
+fp.configure(cache=False)
+for method in (fp.Moments(), fp.FiniteVolume(), fp.Spectral()):
+    def run(alpha):
+        sol = fp.solve(fp.ModelA(1, alpha, 0.5), [0, 1], method, domain=None if method == fp.Moments() else fp.Interval(-1, 1))
+        return sol.pdf(0.0), sol.mean
+    print(digest(jax.make_jaxpr(run)(0.5)))
+"""
+    other = {"OPENBLAS_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512F"}
+    first, second = (
+        subprocess.run([sys.executable, "-c", code], env=os.environ | changes, capture_output=True, check=True).stdout
+        for changes in ({}, other)
+    )
+    assert first == second and len(first.split()) == 3
