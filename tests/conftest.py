@@ -2,12 +2,16 @@ import atexit
 import os
 import re
 import shutil
+import sys
 import tempfile
 
+import jax
 import matplotlib
 import pytest
 
 import fpejax as fp
+from fpejax.grids import evolution
+from fpejax.numerics.staging import is_direct
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -19,6 +23,17 @@ os.environ["XDG_CACHE_HOME"] = os.environ["FPEJAX_TEST_CACHE"]
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
+
+
+def optimised(module, name, *static):
+    """Turn the optimiser back on for a stage whose direct calls run for longer than it compiles."""
+    plain = getattr(module, name)
+    fast = jax.jit(plain, static_argnames=static, compiler_options={"xla_backend_optimization_level": 2})
+    setattr(module, name, lambda *parts, **keywords: (fast if is_direct(parts) else plain)(*parts, **keywords))
+
+
+optimised(evolution, "_march", "ring", "dt", "max_steps")
+optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 
 # These files share their compiled programs, so they run in one worker. Any other file stays whole.
 SHARING = {

@@ -3,9 +3,11 @@
 The difference between the two runs measures the error in space and in time together.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -98,8 +100,8 @@ def _march(
     max_steps: int,
 ) -> Course:
     scheme, cells, walled = FOURTH_ORDER if dt is None else SECOND_ORDER, grid.fine.cells, grid.absorbing.any()
-    tolerance = max(min(_TOLERANCE / cells**2, 0.01), by_precision(0.0, 1e-4))
-    tolerance = jnp.where(walled, max(tolerance / 10, by_precision(0.0, 3e-5)), tolerance)
+    usual = max(min(_TOLERANCE / cells**2, 0.01), by_precision(0.0, 1e-4))
+    tolerance = jnp.where(walled, max(usual / 10, by_precision(0.0, 3e-5)), usual)
 
     def runner(mesh: Mesh, timeline: Timeline, chains: Chain | None, jumps: Array | None, steps: int) -> Callable:
         """The function that takes the population on one mesh through a time h, in so many equal steps."""
@@ -109,6 +111,10 @@ def _march(
         def chain_at(piece: Array, t: Array) -> Chain:
             if chains is not None:
                 return row(chains, piece)
+            return live_chain(piece, t)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
+        def live_chain(piece: Array, t: Array) -> Chain:
             return discretise(mesh, table_at(timeline.at(piece, t), mesh.points), grid.absorbing, ring)
 
         def run(people: Population, jumped: Array, piece: Array, t: Array, h: Array) -> tuple[Population, Array]:
@@ -146,8 +152,9 @@ def _march(
         return run
 
     is_sharp = start[0].masses.max() > 0.4
-    run_fine = runner(grid.fine, timeline, chains and chains[0], jumps, 2)
-    run_coarse = runner(*frozen((grid.coarse, timeline, chains and chains[1], jumps)), 1)
+    tabled = chains or [None, None]
+    run_fine = runner(grid.fine, timeline, tabled[0], jumps, 2)
+    run_coarse = runner(*frozen((grid.coarse, timeline, tabled[1], jumps)), 1)
 
     def step(state: tuple[Population, Population, Array], piece: Array, t: Array, h: Array) -> tuple[tuple, Array]:
         entered = jnp.where(h > 0, piece, state[2])
@@ -174,7 +181,7 @@ def _march(
     stalled = marched.unstalled(
         "FiniteVolume cannot step past t = {t}: the drift or the diffusion is not finite there."
     )
-    return Course(*marched.states[:2], [stalled, *marched.checks])
+    return Course(marched.states[0], marched.states[1], [stalled, *marched.checks])
 
 
 def _size(error: Array, masses: Array, x: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from fpejax.grids import coupling, kinks
 from fpejax.grids.evolution import Grid
+from fpejax.grids.placing import Scale
 from fpejax.grids.survey import Survey, survey, working_mesh
 from fpejax.models.domains import Ring
 from fpejax.numerics.arrays import frozen
@@ -38,11 +39,11 @@ def lay_grid(
         mesh, reached, concern = working_mesh(seen, cells=coarse_cells)
         ends, coverage, scale = (start.support.first, start.support.last), Coverage(seen, reached), seen.scale
     mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, concern)
-    return _paired(mesh, concern.absorbing, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
+    return _paired(mesh, scale, concern.absorbing, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
 
 
 @light_stage
-def _paired(mesh: Mesh, absorbing: Array, first: Array, last: Array, reached: Array | None) -> Grid:
+def _paired(mesh: Mesh, scale: Scale, absorbing: Array, first: Array, last: Array, reached: Array | None) -> Grid:
     """The grid, whose finer mesh moves with its ends in a derivative."""
-    ends = xp.stack([first, last])
-    return Grid(mesh.halved().following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, absorbing)
+    ends, fine = xp.stack([first, last]), scale.mesh(mesh.halved().nodes, mesh.gaps > 0)
+    return Grid(fine.following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, absorbing)

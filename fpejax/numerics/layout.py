@@ -129,14 +129,6 @@ def settle(log_density: Callable[[Panels, Array], Array], support: Support, layo
     return lax.while_loop(lambda state: ~state[1] & (state[2] < 24), step, (layout, False, 0))[0]
 
 
-def roughness(probability: Array) -> Array:
-    """An estimate of the quadrature error: the last Legendre terms of every panel, squared."""
-    s, _ = panels.gauss(panels.ORDER)
-    last = np.polynomial.legendre.legvander(2 * s - 1, panels.ORDER - 1)[:, -2:]
-    tails = jnp.sum(jnp.abs(probability @ last), axis=-1)
-    return jnp.sum(tails * jnp.minimum(1.0, 100 * safe_divide(tails, probability.sum(-1))))
-
-
 def negligible() -> float:
     """The mass that a quadrature may miss without a complaint."""
     return by_precision(1e-4, 1e-2)

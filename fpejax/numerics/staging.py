@@ -6,7 +6,7 @@ the same code is traced through, and becomes one program.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,13 @@ from fpejax.numerics.arrays import Tree
 from fpejax.numerics.host import held, hosted, on_host
 from fpejax.numerics.shards import on_each_shard
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _KEPT = 32  # programs for each stage. Older ones are dropped, so that editing a model does not use up memory.
 _LEAST_SIZE = 16
 
 
-def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def stage(f: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit(f)`, with static keywords, a bounded cache, and matrix products at full precision."""
 
     @functools.lru_cache(_KEPT)
@@ -37,19 +36,19 @@ def stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return jax.jit(flat)
 
     @functools.wraps(f)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def call(*arguments: Any, **keywords: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         return compiled(structure, tuple(keywords.items()))(*leaves)
 
     return call
 
 
-def light_stage(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def light_stage(f: Callable[..., Result]) -> Callable[..., Result]:
     """A `stage` that is written for `xp` and has little arithmetic. Called directly, it runs in NumPy."""
     compiled = stage(f)
 
     @functools.wraps(f)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def call(*arguments: Any, **keywords: Any) -> Result:
         if on_host():
             return f(*arguments, **keywords)
         if not is_direct(arguments):

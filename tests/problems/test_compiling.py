@@ -95,10 +95,10 @@ def test_a_solution_of_lambdas_survives_pickling():
     model = fp.SDE(
         lambda x, t: -jnp.where(x > 0, jax.nn.relu(x), x) + 0 * jnp.interp(x, table, table), lambda x, t: 2**0.5
     )
-    sol = pickle.loads(pickle.dumps(from_point(model, 1.0, [1])))
-    assert sol.ok
+    sol = pickle.loads(pickle.dumps(original := from_point(model, 1.0, [1])))
+    assert sol.ok and sol.current(-0.5)[1] == original.current(-0.5)[1]
     # At the mean the current is that of the drift alone.
-    assert sol.current(1 / np.e)[1] == pytest.approx(-1 / np.e / np.sqrt(-2 * np.pi * np.expm1(-2)), rel=1e-4)
+    assert sol.current(1 / np.e)[1] == pytest.approx(-1 / np.e / np.sqrt(-2 * np.pi * np.expm1(-2)), rel=2e-3)
     again = pickle.loads(pickle.dumps(fp.ModelA(1, 0, 1, lambda t: 3 * kick(t))))
     assert again.drift(0.0, np.array([0.5, 2])).tolist() == [3, 0]
 

@@ -101,11 +101,16 @@ from fpejax.numerics.programs import digest
 fp.configure(cache=False)
 for method in (fp.Moments(), fp.FiniteVolume(), fp.Spectral()):
     def run(alpha):
-        sol = fp.solve(fp.ModelA(1, alpha, 0.5), [0, 1], method, domain=None if method == fp.Moments() else fp.Interval(-1, 1))
+        domain = None if method == fp.Moments() else fp.Interval(-1, 1)
+        sol = fp.solve(fp.ModelA(1, alpha, 0.5), [0, 1], method, domain=domain)
         return sol.pdf(0.0), sol.mean
     print(digest(jax.make_jaxpr(run)(0.5)))
 """
-    other = {"OPENBLAS_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512F"}
+    other = {
+        "OPENBLAS_NUM_THREADS": "1",
+        "OPENBLAS_CORETYPE": "Nehalem",
+        "NPY_DISABLE_CPU_FEATURES": " ".join(np.show_config("dicts")["SIMD Extensions"].get("found", [])),
+    }
     first, second = (
         subprocess.run([sys.executable, "-c", code], env=os.environ | changes, capture_output=True, check=True).stdout
         for changes in ({}, other)
