@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.arrays import Array, precision, real
 
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -17,6 +17,8 @@ def is_traced(*parts: Any) -> bool:
 
 def read_column(data: Any, name: str) -> Array:
     """A one-dimensional array, with NaN for whatever stands for a missing entry."""
+    if isinstance(data, jax.core.Tracer) and data.ndim == 1 and data.dtype == precision().dtype:
+        return data
     if isinstance(data, np.ma.MaskedArray):
         data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
     try:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax.inference.columns import is_traced, read_column, read_paths, read_rows
-from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.arrays import Array, concrete, real
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_initial
@@ -147,17 +147,15 @@ class Exits(eqx.Module):
                 "Exits needs one side for each time, and at least one; "
                 f"got {self.times.size} times and {self.sides.size} sides."
             )
-        enforce(self.checks())
+        if (sides := concrete(self.sides)) is not None:
+            times = concrete(self.times)
+            enforce([_known_side(np.zeros(sides.size) if times is None else times, sides)])
 
     def _observed_column(self) -> tuple[str, Array]:
         return "times", self.times
 
     def checks(self) -> list[Check]:
-        sides = self.sides
-        wrong = (sides != 0) & (sides != 1) & (sides == sides)
-        cure = "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running."
-        # A side beside a missing time is only padding.
-        return [no_row(wrong & (self.times == self.times), "sides", sides, cure)]
+        return [_known_side(self.times, self.sides)]
 
     def __repr__(self) -> str:
         times, sides, t0 = (describe(np.float64(0) + part) for part in (self.times, self.sides, self.t0))
@@ -180,6 +178,13 @@ def no_row(wrong: Array, name: str, column: Array, cause: str, **quoted: Array) 
         **place,
         **quoted,
     )
+
+
+def _known_side(times: Array, sides: Array) -> Check:
+    # A value that differs from itself is NaN, and a side beside a missing time is only padding.
+    wrong = (sides != 0) & (sides != 1) & (sides == sides) & (times == times)
+    cure = "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running."
+    return no_row(wrong, "sides", sides, cure)
 
 
 def _size(table: Array) -> str:
