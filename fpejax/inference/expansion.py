@@ -139,23 +139,30 @@ def _series(
     shift: jax.Array, variance: jax.Array, last_variance: jax.Array, slope: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """From AΔ and QΔ at the nodes: ln p, its error, and one more than the size of the standardised residual."""
-    m, centre = _matrices(), _NODES // 2
+    m, centre, single = _matrices(), _NODES // 2, variance.dtype.itemsize < 8
     deviation = jnp.sqrt(variance)
     stretch, pace = slope / deviation, deviation / slope  # dy/dξ and dξ/dy
     powers = math.prod(jnp.where(np.arange(_NODES)[:, None] >> k & 1, reach ** (2**k), 1.0) for k in range(4))
 
-    # Taking out the central value keeps the rounding error in proportion to what varies.
-    def d_dy(values: jax.Array) -> jax.Array:
-        return _apply(m.differentiate, values - values[centre]) * pace
+    def varying(values: jax.Array) -> jax.Array:
+        """In float32 the central value is taken out, which keeps rounding in proportion to what varies."""
+        return values - values[centre] if single else values
+
+    def d_dy(values: jax.Array, rows: slice = np.s_[:]) -> jax.Array:
+        return _apply(m.differentiate[rows], varying(values)) * pace[rows]
 
     def on_line(values: jax.Array) -> jax.Array:
-        return values[centre] + _apply(m.from_powers, _apply(m.to_powers, values - values[centre]) * powers)
+        line = _apply(m.from_powers, _apply(m.to_powers, varying(values)) * powers)
+        return line + values[centre] if single else line
 
     mu = (shift - d_dy(deviation) / 2) / deviation
     potential = [-(mu**2 + d_dy(mu)) / 2]
-    for _ in range(4):
+    for _ in range(3):
         potential.append(d_dy(potential[-1]))
-    v0, v1, v2, v3, v4 = map(on_line, potential)
+    v0, v1, v2 = map(on_line, potential[:3])
+    # The highest derivatives enter only the third order, for which the middle of the line will do.
+    middle = np.s_[centre - 1 : centre + 1]
+    v3, v4 = ((pair[0] + pair[1]) / 2 for pair in (potential[3][middle], d_dy(potential[3], middle)))
     mean_stretch = _apply(m.weights, line_stretch := on_line(stretch))
     distance, ds = 2 * reach * mean_stretch, line_stretch / mean_stretch
 
@@ -171,7 +178,7 @@ def _series(
     log_p = leading + integral(v0 + phi * v1 / 2 + sum(third)) + bowing / 2 + bowing**2 / 10
 
     surprise = 1 + jnp.abs(distance - mean_mu)
-    rough_stretch, rough_mu = (jnp.abs(_apply(m.last_terms, f - f[centre])).sum(axis=0) for f in (stretch, mu))
+    rough_stretch, rough_mu = (jnp.abs(_apply(m.last_terms, varying(f))).sum(axis=0) for f in (stretch, mu))
     roughness = _ROUGHNESS * surprise * (rough_stretch / mean_stretch * (1 + jnp.abs(distance)) + rough_mu)
     return log_p, integral(sum(map(jnp.abs, third))) + bowing**2 / 10 + roughness, surprise
 
