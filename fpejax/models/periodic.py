@@ -62,23 +62,24 @@ class Averaged(Model):
 
 @stage
 def repeats(model: Model, domain: Domain | None, x: Array, times: Array, span: Array, period: Array) -> Check:
-    """The rule that at `times` the walls, and the model at the points x, are as in the first period of `span`."""
+    """The rule that at `times` the walls, and the model at the points x, are as in another period of `span`."""
     walls = [wall for wall in ((domain.lo, domain.hi) if domain else ()) if isinstance(wall, Signal)]
 
     def coefficients(t: Array) -> Array:
         return jnp.concatenate([model.drift(x, t), model.diffusion(x, t), *(wall(t)[None] for wall in walls)])
 
-    earlier = times - period * jnp.floor((times - span[0]) / period)
-    now, then = jax.vmap(jax.vmap(coefficients))(jnp.stack([times, earlier]))
+    periods = jnp.floor((times - span[0]) / period)
+    others = times - period * jnp.where(periods > 0, periods, -1)
+    now, then = jax.vmap(jax.vmap(coefficients))(jnp.stack([times, others]))
     # A weak signal must repeat as well as a strong one, so a difference is held against the swing.
     rounding = 64 * eps() * (jnp.abs(now).max(axis=0) + np.pi * jnp.ptp(now, axis=0) * jnp.abs(times).max() / period)
     differs = (jnp.abs(now - then) > by_precision(1e-4, 1e-3) * jnp.ptp(now, axis=0) + rounding).any(axis=1)
     first = jnp.argmin(jnp.where(differs, times, jnp.inf))
     return require(
         ~differs.any(),
-        "Periodic needs a model and walls with the period {period}, but at t = {t} they are not as at t = {earlier}. "
+        "Periodic needs a model and walls with the period {period}, but at t = {t} they are not as at t = {other}. "
         "Give their true period, or another `initial`.",
         period=period,
         t=times[first],
-        earlier=earlier[first],
+        other=others[first],
     )

@@ -59,10 +59,8 @@ def test_a_linear_coupling_leaves_the_mean_alone_however_stiff(coupling):
 
 @pytest.mark.slow
 def test_fixed_steps_are_of_second_order():
-    runs = [
-        fp.solve(linear(1.0), [0, 1], fp.FiniteVolume(600, dt), initial=fp.Gaussian(0.2, 0.1)) for dt in (0.04, 0.02)
-    ]
-    errors = [sol.mean[-1] - 0.2 / np.e for sol in runs]
+    start, methods = fp.Gaussian(0.5, 0.1), [fp.FiniteVolume(1200, dt) for dt in (0.04, 0.02)]
+    errors = [fp.solve(linear(1.0), [0, 0.8], method, initial=start).mean[-1] - 0.5 / np.exp(0.8) for method in methods]
     np.testing.assert_allclose(errors[0] / errors[1], 4, rtol=0.15)
 
 
