@@ -7,7 +7,6 @@ import pytest
 import scipy.integrate
 
 import fpejax as fp
-from fpejax.problems.fluctuations import fluctuations
 
 OMEGA, LAGS = np.array([0, 0.1, 1, 10, 1e3]), np.array([0, -1, 0.3, 1, 5])
 RING = fp.Ring(-np.pi, np.pi)
@@ -22,7 +21,7 @@ def well(sigma):
     [(fp.OrnsteinUhlenbeck(2.0, 1.0, 0.5), 2, 1 / 16), (fp.CIR(0.5, 0.04, 2.0), 0.5, 0.16)],
 )
 def test_a_linear_drift_relaxes_at_one_rate(model, rate, variance):
-    found = fluctuations(model)
+    found = fp.fluctuations(model)
     assert found.ok
     np.testing.assert_allclose(found.rates(2), [rate, 2 * rate], rtol=1e-7)
     np.testing.assert_allclose(found.spectrum(OMEGA), 2 * rate * variance / (rate**2 + OMEGA**2), rtol=1e-6)
@@ -31,7 +30,7 @@ def test_a_linear_drift_relaxes_at_one_rate(model, rate, variance):
 
 
 def test_the_double_well_has_its_known_rates_and_obeys_the_fluctuation_dissipation_relation():
-    found = fluctuations(well(0.5))
+    found = fp.fluctuations(well(0.5))
     np.testing.assert_allclose(found.rates(2), [0.0568183, 1.01957], rtol=2e-6)
     np.testing.assert_allclose(OMEGA * found.spectrum(OMEGA), -0.25 * found.susceptibility(OMEGA).imag, rtol=1e-6)
 
@@ -42,17 +41,17 @@ def test_the_slowest_rate_keeps_its_digits_over_a_barrier_of_30_kt():
 
     # Flux over population, which errs by about e^-30.
     exact = 2 / 120 / integral(1, -1, 1) / integral(-1, 0, 2)
-    np.testing.assert_allclose(fluctuations(well(60**-0.5)).rates(2)[0], exact, rtol=1e-6)
+    np.testing.assert_allclose(fp.fluctuations(well(60**-0.5)).rates(2)[0], exact, rtol=1e-6)
 
 
 def test_a_heavy_tail_has_a_few_rates_below_a_continuum():
-    found, k = fluctuations(fp.ModelB(1.0, 0.5, 0.5, 0.5, calculus="ito")), np.arange(1, 5)
+    found, k = fp.fluctuations(fp.ModelB(1.0, 0.5, 0.5, 0.5, calculus="ito")), np.arange(1, 5)
     with pytest.warns(fp.AccuracyWarning, match="Rate 5 .* continuous"):
         rates = found.rates(6)
     np.testing.assert_allclose(rates[:4], k - k * (k - 1) * 0.25 / 2, rtol=1e-4)
     np.testing.assert_array_equal(np.isnan(jax.jit(lambda found: found.rates(6))(found)), np.arange(6) >= 4)
     with pytest.warns(fp.AccuracyWarning, match="variance .* is infinite"):
-        assert not fluctuations(fp.ModelB(0.1, 0.5, 0.5, 0.5, calculus="ito")).ok
+        assert not fp.fluctuations(fp.ModelB(0.1, 0.5, 0.5, 0.5, calculus="ito")).ok
 
 
 @pytest.mark.slow
@@ -65,7 +64,7 @@ def test_a_tilted_ring_agrees_with_its_fourier_matrix():
     rest = vectors[:, order[0]] / vectors[40, order[0]]
     response = np.linalg.solve(1j * np.eye(81) - generator, -1j * k * rest)
 
-    found = fluctuations(fp.SDE(lambda x, t: 1.5 - jnp.sin(x), lambda x, t: 0.6), of=jnp.cos, domain=RING)
+    found = fp.fluctuations(fp.SDE(lambda x, t: 1.5 - jnp.sin(x), lambda x, t: 0.6), of=jnp.cos, domain=RING)
     np.testing.assert_allclose(found.rates(4), values[order[1:5]], rtol=1e-5)
     np.testing.assert_allclose(found.susceptibility(1.0), (response[39] + response[41]) / 2, rtol=1e-5)
 
@@ -73,7 +72,7 @@ def test_a_tilted_ring_agrees_with_its_fourier_matrix():
 @pytest.mark.slow
 def test_derivatives_under_jit_and_vmap_are_those_of_the_closed_forms():
     def summary(rate):
-        found = fluctuations(fp.OrnsteinUhlenbeck(rate, 0.0, 1.0))
+        found = fp.fluctuations(fp.OrnsteinUhlenbeck(rate, 0.0, 1.0))
         return found.rates(2)[1] + found.spectrum(1.0)
 
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(summary)))(jnp.array([2.0, -1.0]))
@@ -83,8 +82,8 @@ def test_derivatives_under_jit_and_vmap_are_those_of_the_closed_forms():
 
 def test_what_it_cannot_treat_is_refused_by_name():
     with pytest.raises(ValueError, match="fluctuations cannot treat a reset"):
-        fluctuations(well(0.5), domain=fp.Interval(-np.inf, 1, right="absorbing", reset=0))
+        fp.fluctuations(well(0.5), domain=fp.Interval(-np.inf, 1, right="absorbing", reset=0))
     with pytest.raises(ValueError, match="fluctuations cannot treat a MeanField"):
-        fluctuations(fp.MeanField(well(0.5), lambda x, m, t: m - x))
+        fp.fluctuations(fp.MeanField(well(0.5), lambda x, m, t: m - x))
     with pytest.raises(ValueError, match="no stationary density"):
-        fluctuations(fp.OrnsteinUhlenbeck(-1.0, 0.0, 1.0))
+        fp.fluctuations(fp.OrnsteinUhlenbeck(-1.0, 0.0, 1.0))

@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 import fpejax as fp
-from fpejax.models.periodic import Periodic
-from fpejax.problems.fluctuations import fluctuations
 
-TS, SMALL, CYCLE = np.linspace(0, 2 * np.pi, 9), fp.FiniteVolume(600), Periodic(2 * np.pi)
+TS, SMALL, CYCLE = np.linspace(0, 2 * np.pi, 9), fp.FiniteVolume(600), fp.Periodic(2 * np.pi)
 
 
 def driven(rate):
@@ -29,13 +27,13 @@ def test_the_cycle_is_found_however_slowly_it_is_approached(rate):
 
 def test_a_model_without_the_period_is_refused():
     with pytest.raises(ValueError, match="with the period 6,"):
-        fp.solve(driven(1.0), TS, SMALL, initial=Periodic(6.0))
+        fp.solve(driven(1.0), TS, SMALL, initial=fp.Periodic(6.0))
     with pytest.raises(ValueError, match="with the period"):
         fp.solve(fp.OrnsteinUhlenbeck(1.0, fp.Pulse(1.0, 1.0, 1.01), 1.0), TS, SMALL, initial=CYCLE)
     with pytest.raises(ValueError, match="no Periodic cycle"):
         fp.solve(driven(-1.0), TS, SMALL, initial=CYCLE)
     with pytest.raises(ValueError, match="period must be positive"):
-        Periodic(0.0)
+        fp.Periodic(0.0)
 
 
 @pytest.mark.slow
@@ -43,7 +41,7 @@ def test_the_answer_to_a_weak_sine_is_the_susceptibility():
     drive = fp.Sine(1e-3, 2 * np.pi)
     model = fp.SDE(lambda x, t: x - x**3 + drive(t), lambda x, t: 0.3)
     sol = fp.solve(model, TS, SMALL, initial=CYCLE)
-    np.testing.assert_allclose(first_harmonic(sol.mean) / 1e-3, fluctuations(model).susceptibility(1.0), rtol=2e-3)
+    np.testing.assert_allclose(first_harmonic(sol.mean) / 1e-3, fp.fluctuations(model).susceptibility(1.0), rtol=2e-3)
 
 
 @pytest.mark.slow
