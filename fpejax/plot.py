@@ -290,7 +290,7 @@ def _bulk(solution: Solution) -> np.ndarray:
         walls = np.asarray(solution._walls)
         outermost = np.array([walls[:, 0].min(), walls[:, 1].max()])
         ends = np.where(np.abs(outermost - ends) < hi - lo, outermost + np.array([-margin, margin]) / 2, ends)
-    return np.linspace(*ends, 400)
+    return np.linspace(ends[0], ends[1], 400)
 
 
 def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

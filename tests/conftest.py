@@ -35,16 +35,6 @@ def optimised(module, name, *static):
 optimised(evolution, "_march", "ring", "dt", "max_steps")
 optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 
-# These files share their compiled programs, so they run in one worker. Any other file stays whole.
-SHARING = {
-    "test_finite_volume",
-    "test_moments",
-    "test_pdem",
-    "test_projection",
-    "test_properties",
-    "test_simulate",
-    "test_spectral",
-}
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
     r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
@@ -56,6 +46,7 @@ SLOW = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("solvers" if item.path.stem in SHARING else item.path.stem))
+        # A file stays in one worker, since its tests share their programs.
+        item.add_marker(pytest.mark.xdist_group(str(item.path)))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)

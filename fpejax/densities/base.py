@@ -237,7 +237,7 @@ class Density(Record):
         """`_rule`, with two more atoms in each gap. They stay in order."""
         (x, w), tails = self._rule(), self._tails()
         if tails is None:
-            return Atoms(x, w, x, None)
+            return Atoms(x, w, x, jnp.zeros_like(x))
         edges, gaps, powers = (part[:, None] for part in tails)
         depths = np.array([_DEPTHS[::-1], _DEPTHS]) / powers
         weights = gaps / powers * np.array([_DEPTH_WEIGHTS[::-1], _DEPTH_WEIGHTS])

@@ -48,10 +48,16 @@ class GridDensity(Density):
         rise = right - left
         start = end = 0 * rise
         if self.smooth:
-            # Slopes of the parabolas through three nodes, as rises across each cell.
-            before, after = xp.roll(h, 1), xp.roll(h, -1)
-            start = safe_divide(xp.roll(rise, 1) * safe_divide(h, before) * h + rise * before, h + before) - rise
-            end = rise - safe_divide(xp.roll(rise, -1) * safe_divide(h, after) * h + rise * after, h + after)
+            # The slopes of parabolas through three nodes, in the cell's own coordinate, in which q is smooth.
+            cells, widths = xp.arange(mesh.cells), xp.diff(self.nodes)
+            before = mesh.share(cells, self.nodes[:-1] - xp.roll(widths, 1))
+            after = mesh.share(cells, self.nodes[1:] + xp.roll(widths, -1))
+
+            def bulge(s: Array, value: Array) -> Array:
+                off_chord = value * mesh.spacing[:-1] * xp.exp(mesh.growth * s) - (left + s * rise)
+                return safe_divide(off_chord, s * (1 - s))
+
+            start, end = bulge(before, xp.roll(self.values[:-1], 1)), bulge(after, xp.roll(self.values[1:], -1))
             if not self.periodic:
                 start, end = start.at[0].set(end[0]), end.at[-1].set(start[-1])
             # Beside a jump a parabola overshoots; these bounds also keep the cubic from turning negative.

@@ -181,7 +181,7 @@ class PearsonDensity(_Pearson):
         near = frozen(jnp.minimum(width, jnp.abs(ends - self.mean)))
         gaps = frozen(jnp.sqrt(eps() * jnp.abs(ends)) * jnp.sqrt(near) + tiny() ** 0.8)
         reach = jnp.where(jnp.isfinite(ends), ends + INWARD * jnp.nan_to_num(gaps), -INWARD * float(precision().max))
-        return panels.graded(self.mean, width, *ends, marks, tuple(reach))
+        return panels.graded(self.mean, width, ends[0], ends[1], marks, tuple(reach))
 
     def _support(self) -> tuple[Array, Array]:
         return self._shape().positive_about(self.mean)

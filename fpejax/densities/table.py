@@ -69,7 +69,7 @@ class TableDensity(Density):
     def _cdf(self, x: Array) -> Array:
         mesh, inside, (shares, _) = Mesh(self.nodes, self.spacing, sampled=False), clamp(x, self.nodes), bases.gauss(2)
 
-        def masses(i: Array, s: Array) -> Array:
+        def masses(i: Array, s: Array | float) -> Array:
             """Those of the first share s of some cells."""
             points = [(s * share, mesh.position(i, s * share)) for share in shares]
             logs = [self._in_cell(mesh, i, at, x) + at * mesh.growth[i] for at, x in points]

@@ -51,13 +51,17 @@ class Atoms(NamedTuple):
     x: Array
     weights: Array
     anchors: Array
-    depths: Array | None
+    depths: Array
+
+    def by_side(self, pair: Array) -> Array:
+        """For each atom, the value of the end that is on its side."""
+        return jnp.where(jnp.arange(self.x.size) < self.x.size // 2, pair[0], pair[1])
 
     def fall(self, tails: Tails | None) -> Array:
         """ln p(anchor) - ln p(x)."""
         if tails is None:
             return jnp.zeros_like(self.x)
-        return jnp.where(jnp.arange(self.x.size) < self.x.size // 2, *(tails.powers - 1)) * self.depths
+        return self.by_side(tails.powers - 1) * self.depths
 
 
 def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:

@@ -22,11 +22,12 @@ def lay_chart(
 ) -> tuple[Chart, Array, Array, Array]:
     """The chart, its nodes, which of its ends absorb, and which are ends of the support."""
     if seen is None:
-        chart, absorbing, reached = Chart(*frozen((first, 1e8 * (last - first))), first, last), *xp.zeros((2, 2), bool)
+        absorbing = reached = xp.zeros(2, bool)
+        chart = Chart(*frozen((first, 1e8 * (last - first))), first, last)
     else:
         absorbing, reached = seen.absorbing, seen.reaches(_tail(points))
         ends = xp.where(reached, xp.stack([first, last]), seen.mesh.nodes[seen.span(_tail(points))])
-        chart = _best_chart(seen, _tail(points), *ends, fourier)
+        chart = _best_chart(seen, _tail(points), ends[0], ends[1], fourier)
     return chart, chart.x(bases.basis(points, fourier).nodes), absorbing, reached
 
 

@@ -4,7 +4,7 @@ The difference between the two runs measures the error in space and in time toge
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -152,7 +152,7 @@ def _march(
         return run
 
     is_sharp = start[0].masses.max() > 0.4
-    tabled = chains or [None, None]
+    tabled: Sequence[Chain | None] = chains or [None, None]
     run_fine = runner(grid.fine, timeline, tabled[0], jumps, 2)
     run_coarse = runner(*frozen((grid.coarse, timeline, tabled[1], jumps)), 1)
 

@@ -113,10 +113,10 @@ def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: W
     """One step, and its local error at each node."""
     weights, error_weights = scheme.on_stages()
 
-    def combined(weights: Array, stages: Array) -> Array:
+    def combined(weights: Array | np.ndarray, stages: Array) -> Array:
         return weights[0] * people.masses + sum(weights[i + 1] * stages[i] for i in range(len(weights) - 1))
 
-    def take(stages: Array, row: tuple[Array, ...]) -> tuple[Array, Reading]:
+    def take(stages: Array, row: tuple) -> tuple[Array, Reading]:
         masses, reading = stage(row[1], combined(row[2], stages))
         return lax.dynamic_update_index_in_dim(stages, masses, row[0], 0), reading
 

@@ -4,7 +4,7 @@ In a cell, 2A/Q and ln Q are known at four points. Their third difference is tin
 resolves them, and a jump anywhere in the cell shows in it. Rough cells are split, again and again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -53,7 +53,7 @@ def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, concern: Conce
     def improve(fixed: tuple[Model, Array, Scale, Concern], state: _Pass) -> tuple[_Pass, Array]:
         return _split(state.following, tabulate(*fixed[:2], state.following.points), *fixed[2:])
 
-    nothing = np.zeros((), mesh.nodes.dtype)
+    nothing: Any = np.zeros((), mesh.nodes.dtype)
     last = iterate(improve, (model, times, scale, concern), _Pass(mesh, mesh, nothing, nothing), _MOST_PASSES)
     return last.mesh, _resolved(last.error, last.where)
 

@@ -43,7 +43,7 @@ class Scale(NamedTuple):
 
 def equidistributed(mesh: Mesh, need: Array, cells: int, ends: Array | None = None) -> Array:
     """Nodes with equal need between them, over the whole mesh or only between `ends`."""
-    x, bounds = mesh.nodes, xp.stack([0.0, mesh.cells]) if ends is None else sum(mesh.place(ends))
+    x, bounds = mesh.nodes, xp.stack([0.0, mesh.cells]) if ends is None else xp.add(*mesh.place(ends))
     ends = x[ENDS] if ends is None else ends
     # The part of each cell that is kept, as shares of it.
     start, stop = (xp.clip(bound - np.arange(mesh.cells), 0, 1) for bound in bounds)

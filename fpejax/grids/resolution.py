@@ -108,7 +108,7 @@ def _series_error(terms: Array) -> Array:
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: Array, open_ends: Array) -> Check:
+def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: np.ndarray, open_ends: Array) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
 

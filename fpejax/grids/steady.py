@@ -107,7 +107,7 @@ def steady_mesh(
     model, times, support, center = frozen((model, times, support, center))
 
     def improve(fixed: tuple, search: _Search) -> tuple[_Search, Array]:
-        return _improved(search, tabulate(*fixed[:2], search.mesh.points), *fixed[2:])
+        return _improved(search, tabulate(fixed[0], fixed[1], search.mesh.points), *fixed[2:])
 
     search = iterate(
         improve, (model, times, support, absorbing), _first_search(support, center, absorbing), _MOST_PASSES

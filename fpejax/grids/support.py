@@ -48,7 +48,7 @@ def find_support(
     x = probes(start[1], *walls)
     brackets, clear = _suspects(x, tabulate(still, times, x), start)
 
-    def narrow(fixed: tuple[Model, Array], brackets: _Brackets) -> tuple[_Brackets, Array]:
+    def narrow(fixed: tuple[Model, Array], brackets: _Brackets) -> tuple[_Brackets, np.bool_]:
         return _narrowed(brackets, tabulate(*fixed, brackets.points)), np.False_
 
     brackets = iterate(narrow, (still, times), brackets, int(by_precision(14, 7)), done=clear)
@@ -109,7 +109,8 @@ def _suspects(x: Array, table: Table, start: tuple[Array, Array, Array]) -> tupl
 
     beyond = (noise >= 0) & (INWARD[:, None] * (x - xp.stack([start[0], start[2]])[:, None]) <= 0)
     marked = [(noise < 0) & (x != start[1]), beyond & dips(noise), beyond & dips(1 / push)]
-    index, found = xp.arange(x.shape[1]), []
+    index = xp.arange(x.shape[1])
+    found: list[Array] = []
     for k, kind in enumerate(_KINDS):
         later = index > (found[-1][:, None] if k and kind == _KINDS[k - 1] else -1)
         found.append(xp.min(xp.where(marked[kind] & later, index, index.size), axis=1))

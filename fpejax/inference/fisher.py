@@ -97,7 +97,7 @@ def _integrate(density: Density, absorbed: Array, density_change: Any, absorbed_
     atoms, tails = still._atoms(), density._tails()
     if tails is not None:
         # The atoms in a gap lie deeper, and weigh more, as its power falls.
-        ratio = jnp.where(jnp.arange(atoms.x.size) < atoms.x.size // 2, *(frozen(tails.powers) / tails.powers))
+        ratio = atoms.by_side(frozen(tails.powers) / tails.powers)
         atoms = atoms._replace(
             weights=jnp.where(atoms.depths > 0, ratio, 1.0) * atoms.weights, depths=ratio * atoms.depths
         )

@@ -65,7 +65,7 @@ class Solution(eqx.Module):
     def current(self, x: Array) -> Array:
         """The probability current A p - ½ (Q p)′, positive to the right."""
         rows = (self.density, self.ts, self._walls, self.exit_rate)
-        return at_points(lambda rows, x: _current(*rows, self._model, x, self._sweeping), rows, self.density._points(x))
+        return at_points(lambda rows, x: _current(rows, self._model, x, self._sweeping), rows, self.density._points(x))
 
     @property
     def ok(self) -> Array:
@@ -105,7 +105,8 @@ class Solution(eqx.Module):
         return "\n".join([f"Solution by {self._method}", *lines])
 
 
-def _current(density: Density, ts: Array, walls: Array, exit_rate: Array, model: Any, x: Array, sweeping: Any) -> Array:
+def _current(rows: tuple[Density, Array, Array, Array], model: Any, x: Array, sweeping: Any) -> Array:
+    density, ts, walls, exit_rate = rows
     fields = None if population_of(model) is None else _fields(density, ts, model)
     return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x, sweeping=sweeping)
 

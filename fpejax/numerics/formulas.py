@@ -56,12 +56,13 @@ def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
 
         def read(atom: Any, keep: bool = False) -> Any:
             atom = atom if isinstance(atom, core.Literal) else names[atom]
-            if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
+            if not hasattr(atom, "val") or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
                 return atom
             literals.append((core.Var(atom.aval), np.asarray(atom.val, atom.aval.dtype)))
             return literals[-1][0]
 
-        equations = []
+        equations: list[Any] = []
+        more: list[Any]
         for equation in jaxpr.eqns:
             if equation.primitive.name == "pvary":  # a mark of `shard_map`, which is made again wherever it is needed
                 more, results = [], [read(atom) for atom in equation.invars]
@@ -123,7 +124,7 @@ class _Listing(NamedTuple):
         places |= zip(jaxpr.constvars, map(np.array, getattr(part, "consts", ())), strict=True)
 
         def read(atoms: Any) -> list[Any]:
-            return [np.asarray(a.val, a.aval.dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
+            return [np.asarray(a.val, a.aval.dtype) if hasattr(a, "val") else places[a] for a in atoms]
 
         def step(equation: Any) -> tuple[str, dict[str, Any], list[Any]]:
             name, parameters = equation.primitive.name, equation.params

@@ -34,7 +34,7 @@ def solved(right: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """right @ inverse(matrix), for a small matrix, by Gauss-Jordan elimination."""
     rows = np.hstack([matrix.T, right.T]).astype(float)
     for k in range(len(rows)):
-        pivot = k + np.argmax(np.abs(rows[k:, k]))
+        pivot = k + int(np.argmax(np.abs(rows[k:, k])))
         rows[[k, pivot]] = rows[[pivot, k]]
         unit = rows[k] / rows[k, k]
         rows -= rows[:, k : k + 1] * unit

@@ -7,6 +7,7 @@ of a solution keeps its sign and its relative accuracy, however unequal the rate
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +111,7 @@ def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
 @functools.partial(traced_once, static_argnames="reverse")
 def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """`_recurrence`, with every number given by its logarithm."""
-    add = np.logaddexp if on_host() else jnp.logaddexp  # there its arguments are plain floats
+    add: Any = np.logaddexp if on_host() else jnp.logaddexp  # there its arguments are plain floats
 
     def apply(f: Maps, y: Array) -> Array:
         return add(f[0] + y, f[1])
@@ -119,7 +120,7 @@ def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
 
 
 def _orbit(
-    apply: Callable[[Maps, Array], Array],
+    apply: Callable[[Maps, Any], Any],
     compose: Callable[[Maps, Maps], Maps],
     maps: Maps,
     start: float,

@@ -121,6 +121,7 @@ def pose(
     special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None)
     given, timeline, where = model, Timeline(model, ts), domain or model._support()
     first = _at_start(where, ts) if special else where
+    start: Density | Point
     if isinstance(initial, Periodic):
         start, checks = cycle_start(pose, model, initial, domain, domain and first, ts, method)
     else:

@@ -56,9 +56,8 @@ def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady
     center, absorbing = where.reset, None
     if isinstance(where, Ring):
         support = Support(where.lo, where.hi, where.lo, where.hi)
-        mesh, smooth = kinks.refined(
-            *frozen((model, times)), *kinks.ring_mesh(*frozen((where.lo, where.hi)), cells=steady_cells())
-        )
+        even, scale, concern = kinks.ring_mesh(*frozen((where.lo, where.hi)), cells=steady_cells())
+        mesh, smooth = kinks.refined(frozen(model), frozen(times), even, scale, concern)
     else:
         if center is None:
             support, center = resting_support(model, times, where)

@@ -73,7 +73,8 @@ def _simulate(
 ) -> tuple[Array, list[Check]]:
     problem, checks = pose(*inputs, ts)
     stop_at_errors(checks)
-    singular, ends, absorbing = None, (problem.domain.lo, problem.domain.hi), np.zeros(2, bool)
+    singular, ends = None, (problem.domain.lo, problem.domain.hi)
+    absorbing: Array = np.zeros(2, bool)
     if not isinstance(problem.domain, Ring):
         start = locate_start(problem)
         stop_at_errors(checks := checks + start.checks)

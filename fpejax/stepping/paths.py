@@ -26,7 +26,7 @@ def crossings(x: Array, new: Array, variance: Array, before: Array, after: Array
     A Brownian bridge that starts a and ends b from a wall meets it with probability exp(-2ab/variance).
     """
     a, b, variance = frozen(
-        (INWARD[:, None] * (x - before[:, None]), INWARD[:, None] * (new - after[:, None]), variance)
+        ((x - before[:, None]) * INWARD[:, None], (new - after[:, None]) * INWARD[:, None], variance)
     )
     draw = jax.random.uniform(key, x.shape)
     return (a <= 0) | (b <= 0) | (jnp.stack([draw, 1 - draw]) < jnp.exp(-2 * safe_divide(a * b, variance, jnp.inf)))
