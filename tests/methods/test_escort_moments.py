@@ -5,7 +5,7 @@ import scipy.integrate
 import scipy.stats
 
 import fpejax as fp
-from fpejax.methods.escort_moments import EscortMoments
+from fpejax import EscortMoments
 from tests.cases import TS, XS, differences, l1, reference, scenario
 
 PULSE = fp.Pulse(0.5, 2, 6)
