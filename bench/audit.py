@@ -40,7 +40,7 @@ def _miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) 
 def _evolution(problem: Problem, method: Any) -> float:
     units, upper = problem.units, int(problem.units.length > 0)
     ts, start = units.time * np.append(0, problem.times), fp.Point(units.x(problem.start))
-    sol = fp.solve(problem.model, ts, method, initial=start, domain=problem.domain)
+    sol = fp.solve(problem.model, ts, method, initial=problem.initial or start, domain=problem.domain)
     errors, (early, late) = [0.0], (-20, -100) if jax.config.jax_enable_x64 else (-10, -25)
     means, variances = (np.asarray(part) for part in ((sol.mean, sol.variance) if problem.law else (ts, ts)))
     for i, s in enumerate(problem.times, 1):
@@ -68,11 +68,17 @@ def _passage(problem: Problem) -> float:
     return float(np.max([abs(float(result.mean_time) / units.time / time - 1), abs(float(upper) - chance)])) / _BULK
 
 
+def _rates(problem: Problem) -> float:
+    rates = np.asarray(fp.fluctuations(problem.model).rates(2), float)
+    return float(np.abs(rates * problem.units.time / problem.rates - 1).max()) / _BULK
+
+
 QUESTIONS: dict[str, tuple[Callable[[Problem], Any], Callable[[Problem], float]]] = {
     "FiniteVolume": (lambda problem: True, lambda problem: _evolution(problem, fp.FiniteVolume())),
     "Spectral": (lambda problem: problem.plain, lambda problem: _evolution(problem, fp.Spectral())),
     "stationary": (lambda problem: problem.rest, _rest),
     "first_passage": (lambda problem: problem.passage, _passage),
+    "fluctuations": (lambda problem: problem.rates is not None, _rates),
 }
 
 

@@ -70,6 +70,8 @@ class Problem(NamedTuple):
     domain: Any = None
     rest: Law | None = None
     passage: tuple[Any, float, float] | None = None  # a domain, the mean time, and the chance of its upper wall
+    rates: np.ndarray | None = None  # the two slowest
+    initial: Any = None  # in place of `start`
     plain: bool = True  # whether Spectral takes it
 
 
@@ -121,7 +123,9 @@ def mapped_ou(random: Random) -> Problem:
         else None
     )
     passage = time and (units.interval(-np.inf, g(wall), right="absorbing"), time, 1.0)
-    return Problem(units, model, g(y0), _times(random, 0.01, 10), law, rest=law(np.inf), passage=passage)
+    return Problem(
+        units, model, g(y0), _times(random, 0.01, 10), law, rest=law(np.inf), passage=passage, rates=np.array([1, 2])
+    )
 
 
 def cir(random: Random) -> Problem:
@@ -139,7 +143,9 @@ def cir(random: Random) -> Problem:
         units.model(lambda u: 1 - u, lambda u: jnp.sqrt(2 / power * u)),
         scipy.stats.gamma(power, scale=1 / power),
     )
-    return Problem(units, model, start, _times(random, 0.01, 10), law, rest=Law.of(rest), passage=passage)
+    return Problem(
+        units, model, start, _times(random, 0.01, 10), law, rest=Law.of(rest), passage=passage, rates=np.array([1, 2])
+    )
 
 
 def jacobi(random: Random) -> Problem:
@@ -153,7 +159,15 @@ def jacobi(random: Random) -> Problem:
         return Law(mean, square - mean**2)
 
     model = units.model(lambda u: (a * (1 - u) - b * u) / 2, lambda u: jnp.sqrt(u * (1 - u)))
-    return Problem(units, model, start, _times(random, 0.01, 10), law, rest=Law.of(scipy.stats.beta(a, b)))
+    return Problem(
+        units,
+        model,
+        start,
+        _times(random, 0.01, 10),
+        law,
+        rest=Law.of(scipy.stats.beta(a, b)),
+        rates=-np.diag(rates)[1:],
+    )
 
 
 def geometric(random: Random) -> Problem:
@@ -257,8 +271,37 @@ def reset(random: Random) -> Problem:
     )
 
 
+def crowd(random: Random) -> Problem:
+    """du = (-u + coupling·(m - u)) ds + sigma dW, where m is the mean of u."""
+    units, sigma, coupling = Units.draw(random), _between(random, 0.3, 2), _between(random, 0.1, 30)
+
+    def law(s: float) -> Law:
+        rate = 2 * (1 + coupling)
+        return Law.of(scipy.stats.norm(np.exp(-s), sigma * np.sqrt(-np.expm1(-rate * s) / rate)))
+
+    pull, member = coupling / units.time, units.model(lambda u: -u, lambda u: sigma)
+    model = fp.MeanField(member, lambda x, m, t: pull * (m - x), guess=units.x(0.3))
+    return Problem(units, model, 1.0, _times(random, 0.05, 5), law, rest=law(np.inf), plain=False)
+
+
+def cycle(random: Random) -> Problem:
+    """du = rate·(sin s - u) ds + sigma dW, in the cycle that it settles into."""
+    units, rate, sigma = Units.draw(random), _between(random, 0.01, 10), _between(random, 0.3, 2)
+    drive = fp.Sine(units.length, 2 * np.pi * units.time, base=units.origin)
+    return Problem(
+        units,
+        fp.OrnsteinUhlenbeck(rate / units.time, drive, sigma * abs(units.length) / units.time**0.5),
+        0.0,
+        _times(random, 0.5, 6),
+        lambda s: Law.of(scipy.stats.norm((rate * np.exp(1j * s) / (rate + 1j)).imag, sigma / np.sqrt(2 * rate))),
+        initial=fp.Periodic(2 * np.pi * units.time),
+        plain=False,
+    )
+
+
 KINDS = [mapped_ou, cir, walls, jacobi, geometric, layers, mapped_ou, cir, moving_wall, walls, reset]
+_COSTLY = {48: crowd, 49: cycle}  # once in every fifty
 
 
 def draw(seed: int) -> Problem:
-    return KINDS[seed % len(KINDS)](np.random.default_rng(seed))
+    return _COSTLY.get(seed % 50, KINDS[seed % len(KINDS)])(np.random.default_rng(seed))
