@@ -96,6 +96,7 @@ def _eliminated(down: Array, up: Array, loss: Array) -> Array:
         return (f[0] * before + f[1]) / (f[2] * before + f[3])
 
     def compose(f: Maps, g: Maps) -> Maps:
+        g = tuple(entry / (g[2] + g[3]) for entry in g)  # the product of two rates could overflow
         product = tuple(g[i] * f[j] + g[i + 1] * f[j + 2] for i in (0, 2) for j in (0, 1))
         return tuple(entry / (product[2] + product[3]) for entry in product)
 

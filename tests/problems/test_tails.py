@@ -7,7 +7,7 @@ import pytest
 
 import fpejax as fp
 from bench.replay import as_cuda
-from tests.cases import from_point, log_exit_rate, textbook
+from tests.cases import cir_transition, from_point, log_exit_rate, textbook
 
 METHODS = pytest.mark.parametrize("method", [fp.FiniteVolume(), fp.Spectral()], ids=repr)
 BELOW_ONE = fp.Interval(-np.inf, 1, right="absorbing")
@@ -62,3 +62,17 @@ def test_passage_times_from_a_half_line():
     assert result.mean_time == pytest.approx(35.782581, rel=1e-7)
     result = fp.first_passage(fp.OrnsteinUhlenbeck(0.1, 30, 0.1**0.5), 0, fp.Interval(-np.inf, 15, right="absorbing"))
     assert result.mean_time == pytest.approx(6.9231729, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_the_branches_for_a_gpu_solve_the_hard_cases_alike():
+    @as_cuda
+    def run(model, x0, t, lo, hi):
+        domain = fp.Interval(lo, hi, "absorbing", "absorbing")
+        sol = fp.solve(model, jnp.stack([0, t]), fp.FiniteVolume(1000), initial=fp.Point(x0), domain=domain)
+        return sol.exit_rate[1, 1], sol.cdf(1e-4)[1], sol.ok
+
+    rate, _, ok = run(textbook(a0=1, q0=1), 0.3, 1.5, 0.0, 0.6)
+    assert ok and np.log(rate) == pytest.approx(log_exit_rate(0.6, 0.3, [1.5])[0], abs=0.02)
+    _, below, ok = run(textbook(a0=0.02, a1=-0.5, q1=4), 0.04, 1.0, -1.0, 1e3)
+    assert ok and below == pytest.approx(cir_transition(0.5, 0.04, 2, 0.04, 1).cdf(1e-4), abs=1e-4)
