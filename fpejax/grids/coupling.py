@@ -32,7 +32,6 @@ def coupled_stage(
     now: Snapshot, mesh: Mesh, absorbing: Array, h: Array, base: Array, ring: bool
 ) -> tuple[Array, Reading]:
     """The masses y, and their reading."""
-
     widths, index = jnp.diff(mesh.nodes), jnp.arange(base.size)
     spans = widths + jnp.roll(widths, 1) if ring else jnp.append(widths, 0.0) + jnp.append(0.0, widths)
 

@@ -68,6 +68,7 @@ def repeats(model: Model, domain: Domain | None, x: Array, times: Array, span: A
     def coefficients(t: Array) -> Array:
         return jnp.concatenate([model.drift(x, t), model.diffusion(x, t), *(wall(t)[None] for wall in walls)])
 
+    times += by_precision(1e-7, 1e-4) * period  # on the very edge of a square wave, rounding picks the side
     periods = jnp.floor((times - span[0]) / period)
     others = times - period * jnp.where(periods > 0, periods, -1)
     now, then = jax.vmap(jax.vmap(coefficients))(jnp.stack([times, others]))

@@ -50,7 +50,7 @@ def test_the_derivative_of_a_stationary_state_is_that_of_the_root():
 @pytest.mark.parametrize("coupling", [1.0, 1e3])
 def test_a_linear_coupling_leaves_the_mean_alone_however_stiff(coupling):
     variance = 0.25 / 2 / (1 + coupling)
-    sol = fp.solve(linear(coupling), TS, SMALL, initial=fp.Gaussian(0.2, variance))
+    sol = fp.solve(linear(coupling), TS, fp.FiniteVolume(1500), initial=fp.Gaussian(0.2, variance))
     np.testing.assert_allclose(sol.mean, 0.2 * np.exp(-TS), atol=2e-3 * variance**0.5)
     np.testing.assert_allclose(sol.variance, variance, rtol=2e-3)
     # The whole Gaussian moves with its mean.
@@ -59,9 +59,11 @@ def test_a_linear_coupling_leaves_the_mean_alone_however_stiff(coupling):
 
 @pytest.mark.slow
 def test_fixed_steps_are_of_second_order():
-    start, methods = fp.Gaussian(0.5, 0.1), [fp.FiniteVolume(1200, dt) for dt in (0.04, 0.02)]
-    errors = [fp.solve(linear(1.0), [0, 0.8], method, initial=start).mean[-1] - 0.5 / np.exp(0.8) for method in methods]
-    np.testing.assert_allclose(errors[0] / errors[1], 4, rtol=0.15)
+    start, methods = fp.Gaussian(0.5, 0.1), [fp.FiniteVolume(600, dt) for dt in (0.02, 0.01, 0.005)]
+    means = [fp.solve(linear(1.0), [0, 0.8], method, initial=start).mean[-1] for method in methods]
+    changes = np.diff(means)  # free of the error of the grid
+    np.testing.assert_allclose(changes[0] / changes[1], 4, rtol=0.1)
+    np.testing.assert_allclose(means[-1], 0.5 / np.exp(0.8), rtol=1e-4)
 
 
 @pytest.mark.slow
