@@ -109,8 +109,9 @@ def _divergence(p: Escort, r: Escort) -> Array:
         apart = (own.edges - INWARD * own.gaps) - (other.edges - INWARD * other.gaps)
         shared = (other.gaps > 0) & (jnp.abs(apart) <= jnp.maximum(own.gaps, other.gaps) / 2)
         on_left = jnp.arange(x.size) < x.size // 2
-        x = jnp.where(jnp.where(on_left, *shared), atoms.anchors, x)
-        change = jnp.where(on_left, *(own.powers - jnp.where(shared, other.powers, 1.0))) * atoms.depths
+        x = jnp.where(jnp.where(on_left, shared[0], shared[1]), atoms.anchors, x)
+        excess = own.powers - jnp.where(shared, other.powers, 1.0)
+        change = jnp.where(on_left, excess[0], excess[1]) * jnp.asarray(atoms.depths)
     density = jnp.exp(log_p)
     masses = frozen(atoms.weights * density)
     log_r = jax.vmap(r._logpdf)(jnp.where(masses > 0, x, frozen(x[jnp.argmax(masses)])))

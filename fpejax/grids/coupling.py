@@ -112,7 +112,8 @@ def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
             return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
 
         def moved(m: Array) -> tuple[Array, Array, None]:
-            return *jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size)), None
+            after, slopes = jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size))
+            return after, slopes, None
 
         after = _consistent(moved, _averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
         return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), masses)

@@ -86,7 +86,8 @@ def at_rest(mesh: Mesh, table: Table, values: Array, center: Array | None, walls
 
     rates, change = jax.jvp(rates_with, (jnp.zeros(()),), (jnp.ones(()),))
     if center is None:
-        masses = _pinned(*rates, jnp.zeros(()), jnp.argmax(running_sum(jnp.append(0.0, cells.rise[:-1]))))[0]
+        peak = jnp.argmax(running_sum(jnp.append(0.0, cells.rise[:-1])))
+        masses = _pinned(rates.left, rates.right, jnp.zeros(()), peak)[0]
         masses, outskirts = masses / masses.sum(), jnp.zeros(masses.size, bool)
     else:
         logs = log_rest(mesh, cells, center)

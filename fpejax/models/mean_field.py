@@ -92,7 +92,7 @@ class MeanField(Member):
 
     def _at(self, m: Array) -> Member:
         """The ordinary model of one member in the field m, which has the shape of `guess`."""
-        return Member(self.model, self.force, real(m, "m"), self.calculus)
+        return Member(model=self.model, force=self.force, guess=real(m, "m"), calculus=self.calculus)
 
     def _statistic(self, x: Array) -> Array:
         """statistic(x), of shape (*x.shape, *guess.shape)."""

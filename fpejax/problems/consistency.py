@@ -68,7 +68,7 @@ def _member(now: Snapshot, m: Array) -> Snapshot:
 @stage
 def _first_search(model: Model) -> _Search:
     m = field_of(model)
-    return _Search(m, jnp.eye(m.size), jnp.zeros_like(m), jnp.ones(()), np.False_, jnp.ones(()))
+    return _Search(m, jnp.eye(m.size), jnp.zeros_like(m), jnp.ones(()), jnp.array(False), jnp.ones(()))
 
 
 def _given_back(m: Array, now: Snapshot, grid: Steady) -> tuple[Array, tuple[Array, Array, Array, Array]]:
@@ -120,7 +120,7 @@ def _abscissa(matrix: Array) -> Array:
         return (power / size) @ (power / size), weight * jnp.log(size)
 
     rate = jnp.linalg.norm(matrix) + tiny()
-    return rate * lax.scan(squared, jax.scipy.linalg.expm(matrix / rate), 0.5 ** np.arange(40))[1].sum()
+    return rate * lax.scan(squared, jax.scipy.linalg.expm(matrix / rate), jnp.asarray(0.5 ** np.arange(40)))[1].sum()
 
 
 def _is_symmetric(now: Snapshot, x: Array, masses: Array) -> Array:

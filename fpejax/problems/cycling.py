@@ -1,6 +1,7 @@
 """The density from which a `Periodic` run starts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,8 @@ def cycle_start(
     guess, found = settled_density(
         frozen(averaged), frozen(first), "So it has no Periodic cycle; pass another `initial`."
     )
-    times = Timeline(*frozen(((model, domain), span))).samples(pieces=256)
+    signals: Any = frozen((model, domain))
+    times = Timeline(signals, frozen(span)).samples(pieces=256)
     periodic = repeats(*frozen((model, domain, _spread_points(guess), times, span, cycle.period)))
     # The guess need not be accurate, so only its errors count.
     checks = [*cycle.checks(), periodic, *(check for check in found if check.status == Status.INVALID)]
@@ -50,7 +52,7 @@ def cycle_start(
 def _plan(model: Model, period: Array, ts: Array) -> tuple[Array, Array, Snapshot]:
     """The output times of one period, the span over which the model must repeat, and the averaged model."""
     span = jnp.stack([ts[0], jnp.maximum(ts[-1], ts[0] + 2 * period)])
-    averaged = Averaged(model, phases(ts[0], period), model.calculus)
+    averaged = Averaged(inner=model, times=phases(ts[0], period), calculus=model.calculus)
     return ts[0] + period * np.linspace(0, 1, _OUTPUTS), span, Snapshot(averaged, ts[0])
 
 

@@ -62,10 +62,9 @@ class Fluctuations(eqx.Module):
         """The covariance at the lags `ts`, to about 1e-4 of the variance."""
         lags, shape = _read(ts, "ts")
         times, places = _sorted(lags)
+        bare = Timeline(None, times)  # type: ignore[arg-type]  # the tables stand for the model
         courses = [
-            evolution.evolve(
-                Timeline(None, times), self._grid, masses, self._tables, ring=self._ring, dt=None, max_steps=MAX_STEPS
-            )
+            evolution.evolve(bare, self._grid, masses, self._tables, ring=self._ring, dt=None, max_steps=MAX_STEPS)
             for masses in _halves(self._one()._masses, self._values)[0]
         ]
         return _shaped(_answer(*_covariance(self._masses, self._values, courses, places, lags)), shape)
@@ -121,7 +120,8 @@ def fluctuations(
     parts, report = _fluctuations(
         (model, Traced(_position if of is None else of, "of", ("x",)), real(t, "t", 0), domain)
     )
-    return Fluctuations(*parts, report, isinstance(domain, Ring))
+    grid, tables, duals, masses, values = parts
+    return Fluctuations(grid, tables, duals, masses, values, report, isinstance(domain, Ring))
 
 
 def _position(x: Array) -> Array:
