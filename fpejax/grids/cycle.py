@@ -200,7 +200,7 @@ def _linear_solution(correct: Callable[[Array], Array], apply: Callable[[Array],
         return history.extended(x, correct(target - apply(x)))
 
     history = lax.while_loop(
-        lambda history: (distance(history) > _tolerance() * size) & (history.count < _MOST_PERIODS),
+        lambda history: (distance(history) > _tolerance() * size) & (history.length < _MOST_PERIODS),
         step,
         History.empty(target).extended(jnp.zeros_like(target), first),
     )

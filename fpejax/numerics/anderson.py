@@ -18,7 +18,7 @@ class History(NamedTuple):
 
     points: Array
     corrections: Array
-    count: Array
+    length: Array
 
     @classmethod
     def empty(cls, x: Array) -> "History":
@@ -29,11 +29,11 @@ class History(NamedTuple):
         points, corrections = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in ((x, self.points), (correction, self.corrections))
         )
-        return History(points, corrections, self.count + 1)
+        return History(points, corrections, self.length + 1)
 
     def following(self) -> Array:
         """The next point to try."""
-        known = jnp.arange(1, _MEMORY)[:, None] < self.count
+        known = jnp.arange(1, _MEMORY)[:, None] < self.length
         moves, changes = (jnp.where(known, jnp.diff(rows, axis=0), 0.0) for rows in self[:2])
         scale = safe_divide(1.0, jnp.linalg.norm(changes, axis=1))
         weights = scale * jnp.linalg.lstsq(changes.T * scale, self.corrections[0], by_precision(1e-10, 1e-4))[0]
