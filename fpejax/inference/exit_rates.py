@@ -113,14 +113,14 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
         chain = discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
         return jnp.stack([*chain.rates, *chain.lags])
 
-    def step(state: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], ...]:
+    def step(state: tuple, row: tuple) -> tuple[tuple, tuple[jax.Array, jax.Array]]:
         """The survivors and their rates of exit after one step, and the gain in ln of their mass."""
         (masses, flows), (stages, h) = state, row
         spent = frozen(flows.sum() * h > _SPENT)
         decay = frozen(jnp.where(spent, 0.0, flows.sum()))
         damping = 1 - gamma * h * decay * inside
 
-        def take(carry: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
+        def take(carry: tuple, row: tuple) -> tuple[tuple, None]:
             (bases, _, _), (i, weights, hops) = carry, row
             net = gamma * h * hops[:2] - damping * hops[2:]
             after = inside * chain_solver(net[0], net[1], damping)(bases[i] + Hops(*hops[2:])(bases[i]))

@@ -180,7 +180,11 @@ def _series(
     surprise = 1 + jnp.abs(distance - mean_mu)
     rough_stretch, rough_mu = (jnp.abs(_apply(m.last_terms, varying(f))).sum(axis=0) for f in (stretch, mu))
     roughness = _ROUGHNESS * surprise * (rough_stretch / mean_stretch * (1 + jnp.abs(distance)) + rough_mu)
-    return log_p, integral(sum(map(jnp.abs, third))) + bowing**2 / 10 + roughness, surprise
+    return (
+        log_p,
+        integral(jnp.abs(third[0]) + jnp.abs(third[1]) + jnp.abs(third[2])) + bowing**2 / 10 + roughness,
+        surprise,
+    )
 
 
 def _error_of_averaging(shift: jax.Array, variance: jax.Array, slope: jax.Array, surprise: jax.Array) -> jax.Array:

@@ -74,14 +74,16 @@ def log_likelihood(
     """
     with unheard():
         method, domain, rules = read_input(model, data, method, domain)
-        inputs = model, data, domain
         if concrete(rules.holds) is None:
-            inputs = frozen_unless(rules.ok(), inputs)
+            model, data, domain = frozen_unless(rules.ok(), (model, data, domain))
         if isinstance(data, Trajectory):
-            terms, reports = path_terms(*inputs, method)
+            terms, reports = path_terms(model, data, domain, method)
+        elif isinstance(data, Snapshots):
+            terms, reports = sample_terms(model, data, domain, method)
         else:
-            terms, reports = (sample_terms if isinstance(data, Snapshots) else exit_terms)(*inputs, method)
-        result = Likelihood(*_summed(terms, rules), (rules, *reports))
+            terms, reports = exit_terms(model, data, domain, method)
+        total, terms = _summed(terms, rules)
+        result = Likelihood(total, terms, (rules, *reports))
     pass_on(rules, *reports)
     complain(rules, *reports)
     return result

@@ -229,6 +229,6 @@ def _scalar(f: Objective) -> Objective:
         if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
             got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
-        return jnp.reshape(value, ()) if np.ndim(value) else value  # type: ignore[return-value]
+        return jnp.reshape(value, ()) if np.ndim(value) else value
 
     return scalar

@@ -53,7 +53,7 @@ class Patch(NamedTuple):
         moves = moves.at[places].set(jnp.where(free, points - frozen(points), moves[places]))
 
         cell, share = np.divmod(np.arange(whole.cells * parts), parts)
-        nodes = jnp.where(share == 0, self.nodes[cell], whole.position(cell, share / parts))
+        nodes = jnp.where(share == 0, self.nodes[cell], whole.position(jnp.asarray(cell), share / parts))
         linear = (nodes - self.nodes[cell]) / jnp.diff(self.nodes)[cell]
         spacing, moves = (jnp.append(f[cell] + linear * jnp.diff(f)[cell], f[-1]) for f in (whole.spacing, moves))
         return Mesh(jnp.append(nodes, self.nodes[-1]) + moves, spacing, whole.gaps)
@@ -72,7 +72,8 @@ def lay_patch(model: Model, support: Support, step: Transition, times: jax.Array
     mesh, smooth = kinks.refined(model, times, mesh, scale, concern)
 
     # A tiny cell does no harm, so the two points simply join the nodes.
-    nodes, places = mesh.nodes, []
+    nodes = mesh.nodes
+    places: list[jax.Array] = []
     for point in (step.x0, step.x1):
         point = jnp.clip(point, nodes[0], nodes[-1])
         i = jnp.clip(jnp.sum(nodes <= point), 1, nodes.size - 1)

@@ -106,7 +106,7 @@ def _evolve(
     def advance(masses: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         h = span[1] - span[0]
 
-        def take(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> tuple[tuple, None]:
+        def take(carry: tuple[jax.Array, jax.Array], row: tuple) -> tuple[tuple, None]:
             (bases, _), (i, share, weights) = carry, row
             t = jnp.minimum(t0 + span[0] + share * h, just_before(t0 + span[1] - 1e-9 * h))
             after = (fixed or solver(chain_at(t), h))(bases[i])
