@@ -38,7 +38,7 @@ _CELLS_IN_BLOCK = 3072  # and for meshes
 _CELLS_PER_PART = 250  # of `FiniteVolume.cells`, for each part of a cell of the finest patch: 768 cells by default
 # The estimates of the error are those of a term that is in fact kept, so the true errors are far smaller:
 _EXPANSION_TOLERANCE = 2e-4, 4e-3  # in float64 and float32; by 30 times or more
-_MESH_TOLERANCE = 4e-3  # by 10 to 100 times
+_MESH_TOLERANCE = 3e-3  # typically by 20 times, and hardly at all in a far tail
 _DOUBTFUL = 3e-2  # the same on the finest mesh
 
 

@@ -42,8 +42,9 @@ def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, l
     errors = np.abs(terms(textbook(a0=drift, q0=1), times, sides, corridor(lo, hi)) - exact)
     level = (exact + np.log(times)).reshape(2, -1)
     depth = (level.max(axis=1, keepdims=True) - level).ravel()
-    assert errors[depth < 2].max() < 2e-3
-    assert (errors < 2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth).all()
+    coarser = 1 if -lo > (hi - lo) / 10 else 8  # few cells lie between a wall and a start so near it
+    assert errors[depth < 2].max() < 2e-3 * coarser
+    assert (errors < (2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth) * coarser).all()
 
 
 def test_running_missing_and_premature_trials_have_their_own_terms():
