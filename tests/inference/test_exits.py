@@ -117,7 +117,8 @@ def test_intervals_from_many_simulated_experiments_cover_the_truth_as_often_as_t
 
     def total(p, times, sides):
         trials = fp.Exits(times - p["delay"], sides, initial=START)
-        return fp.log_likelihood(textbook(a0=p["drift"], q0=1), trials, domain=corridor(-p["bound"], p["bound"])).total
+        model, domain = textbook(a0=p["drift"], q0=1), corridor(-p["bound"], p["bound"])
+        return fp.log_likelihood(model, trials, fp.FiniteVolume(2000), domain=domain).total
 
     compiled, misses = jax.jit(total), []
     for _ in range(50):
