@@ -33,11 +33,11 @@ def by_solve(cells: int) -> Callable[[], Any]:
     return compiled(rates, decisions.TRUTH).run
 
 
-def by_likelihood() -> Callable[[], Any]:
+def by_likelihood(cells: int) -> Callable[[], Any]:
     def rates(p: dict[str, jax.Array]) -> jax.Array:
         model, domain = decisions.problem(p, COHERENCE)
         trials = fp.Exits(TS.repeat(2), np.tile([0, 1], TS.size), initial=fp.Point(0.0))
-        return jnp.exp(fp.log_likelihood(model, trials, domain=domain).terms).reshape(-1, 2)
+        return jnp.exp(fp.log_likelihood(model, trials, fp.FiniteVolume(cells), domain=domain).terms).reshape(-1, 2)
 
     return compiled(rates, decisions.TRUTH).run
 
@@ -48,7 +48,7 @@ def rows() -> Iterator[list[str]]:
     solvers = {
         "PyDDM, its default dx = dt = 0.005": by_pyddm(0.005),
         "PyDDM, dx = dt = 0.001": by_pyddm(0.001),
-        "`log_likelihood` of `Exits` at those times": by_likelihood(),
+        **{f"`log_likelihood` of `Exits`, `FiniteVolume({cells})`": by_likelihood(cells) for cells in (2000, 4000)},
         **{f"`solve`, `FiniteVolume({cells})`": by_solve(cells) for cells in (32, 128)},
     }
     for (name, run), time in zip(solvers.items(), race(*solvers.values(), rounds=7), strict=True):
