@@ -27,7 +27,7 @@ cuda: .venv-cuda/.has-cuda
 	.venv-cuda/bin/python -m bench.cuda $(ARGS)
 
 notebooks: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --nbmake --overwrite notebooks
+	$(if $(FPEJAX_TEST_CACHE),XDG_CACHE_HOME=$(FPEJAX_TEST_CACHE)) $(BIN)/pytest -n 2 --nbmake --overwrite notebooks
 
 clean:
 	rm -rf $(VENV) .venv-cuda paper

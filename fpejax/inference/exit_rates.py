@@ -24,7 +24,7 @@ from fpejax.grids.table import table_at
 from fpejax.inference.shield import frozen_unless
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
-from fpejax.numerics import panels
+from fpejax.numerics import panels, portable
 from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Check, Status, passed, void_unless
 from fpejax.numerics.layout import running_sum
@@ -80,7 +80,7 @@ def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array,
     gaps = jnp.maximum(by_precision(1e-4, 1e-3) * nearest, rounding_gap(ends, width))
     limits = jnp.where(singular, ends + INWARD * gaps, limits)
 
-    shares = np.concatenate([[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.6, 3.6, 511)))), [1]])
+    shares = np.concatenate([[0], 1 / (1 + portable.exp(-portable.sinh(np.linspace(-3.6, 3.6, 511)))), [1]])
     base = scale.mesh((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]), everywhere)
     x = base.nodes
     need = jnp.diff(x) * jnp.maximum(1 / width, 1 / 3 / jnp.hypot((x[1:] + x[:-1]) / 2 - center, nearest))
@@ -106,7 +106,7 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
     gamma, count, samples = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows), panels.gauss(_SAMPLES)[0]
     tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
     instants = (np.arange(parts)[:, None] + tableau.sum(axis=1)) / parts
-    blends = np.vander(instants.ravel(), _SAMPLES) @ np.linalg.inv(np.vander(samples))
+    blends = portable.solved(np.vander(instants.ravel(), _SAMPLES), np.vander(samples))
     inside = survivors(jnp.ones_like(masses), absorbing)
 
     def hops_at(t: jax.Array) -> jax.Array:

@@ -30,7 +30,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from fpejax.inference.data import Transition
 from fpejax.models.base import Model, is_constant, signals_of
-from fpejax.numerics import panels
+from fpejax.numerics import panels, portable
 from fpejax.numerics.arrays import by_precision, frozen
 from fpejax.signals import schedule
 
@@ -57,18 +57,22 @@ class _Matrices(NamedTuple):
 
 @functools.cache
 def _matrices() -> _Matrices:
-    nodes, (share, weights), unit = chebyshev.chebpts2(_NODES), panels.gauss(_NODES // 2), np.eye(_NODES)
-    to_series, line = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)), 2 * share - 1
+    nodes, (share, weights), unit = (
+        -portable.cos_pi(np.arange(_NODES), _NODES - 1),
+        panels.gauss(_NODES // 2),
+        np.eye(_NODES),
+    )
+    at_nodes, line = chebyshev.chebvander(nodes, _NODES - 1), 2 * share - 1
     powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, _NODES - 1 - k)) for k, row in enumerate(unit)])
     integrals = legendre.legval(line, legendre.legint(np.eye(line.size), lbnd=-1)) / 2
     return _Matrices(
         nodes=nodes,
-        last_terms=to_series[-2:],
-        to_powers=powers.T @ to_series,
-        differentiate=chebyshev.chebval(nodes, chebyshev.chebder(unit)).T @ to_series,
+        last_terms=portable.solved(unit[-2:], at_nodes),
+        to_powers=portable.solved(powers.T, at_nodes),
+        differentiate=portable.solved(chebyshev.chebval(nodes, chebyshev.chebder(unit)).T, at_nodes),
         from_powers=np.vander(line, _NODES, increasing=True),
         weights=weights,
-        accumulate=integrals.T @ np.linalg.inv(legendre.legvander(line, line.size - 1)),
+        accumulate=portable.solved(integrals.T, legendre.legvander(line, line.size - 1)),
     )
 
 
