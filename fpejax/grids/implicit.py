@@ -40,6 +40,7 @@ class Scheme(NamedTuple):
         return np.array(bases)[:, :-1], unit[-1] - lower
 
 
+_TRACE = 1e-3  # of its size, which a negative mass keeps so that its logarithm is finite
 _GAMMA = 1 - 0.5**0.5
 SECOND_ORDER = Scheme(((_GAMMA,), (1 - _GAMMA, _GAMMA)), (1, 0))
 # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
@@ -127,8 +128,15 @@ def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: W
     spent = people.log_mass < 1.15 * deepest_log_mass()
     masses, reading = jax.tree.map(lambda rows: jnp.where(spent, rows[0], rows[-1]), (stages, readings))
     error = frozen(combined(error_weights, stages))
-    # No linear scheme of high order keeps every mass positive. One that falls below zero keeps a trace of its size.
-    masses, flows = (xp.where(part < 0, -1e-3 * part, part) for part in (masses, reading.flows))
+    masses, flows = _positive(masses), jnp.where(reading.flows < 0, -_TRACE * reading.flows, reading.flows)
     moved = people.after(masses, reading._replace(flows=flows), walls)
     log_mass = xp.where(spent, people.log_mass - h * moved.hazard.sum(), moved.log_mass)
     return moved._replace(log_mass=log_mass), xp.where(spent, 0.0, error)
+
+
+def _positive(masses: Array) -> Array:
+    """No linear scheme of high order keeps every mass positive. One that falls below zero keeps a trace of its size."""
+    mended = jnp.where(masses < 0, -_TRACE * masses, masses)
+    excess = mended.sum() / masses.sum()
+    # Just after a sharp start the mending depends on where that lies in its cell, which a derivative must not show.
+    return jnp.where(frozen(excess) > 1 + by_precision(1e-8, 1e-5), masses + frozen(mended / excess - masses), mended)

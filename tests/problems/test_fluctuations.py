@@ -32,7 +32,8 @@ def test_a_linear_drift_relaxes_at_one_rate(model, rate, variance):
 def test_the_double_well_has_its_known_rates_and_obeys_the_fluctuation_dissipation_relation():
     found = fp.fluctuations(well(0.5))
     np.testing.assert_allclose(found.rates(2), [0.0568183, 1.01957], rtol=2e-6)
-    np.testing.assert_allclose(OMEGA * found.spectrum(OMEGA), -0.25 * found.susceptibility(OMEGA).imag, rtol=1e-6)
+    response = found.susceptibility(OMEGA)  # whose error is a share of its whole size
+    np.testing.assert_allclose((4 * OMEGA * found.spectrum(OMEGA) + response.imag) / abs(response), 0, atol=1e-6)
 
 
 def test_the_slowest_rate_keeps_its_digits_over_a_barrier_of_30_kt():
