@@ -50,7 +50,11 @@ def judge(
         shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(rows.counts[:, None] & (shares >= 10 * error[:, None]), shares, 0.0)
-        doubts.append(seen.edge_check(reached, shares, by_precision(1e-4, 1e-2), np.inf))
+        contained = seen.edge_check(reached, shares, by_precision(1e-4, 1e-2), np.inf)
+        # What meets one end of a Fourier series shows at the other, far from the mean.
+        wraps = fourier & contained.holds & ~seen.edge_check(reached, shares, 1e-4, np.inf).holds
+        message = "A tail reaches the end of the range that Spectral covers in float32. Use float64 or FiniteVolume()."
+        doubts += [contained, verify(Status.TRUNCATED, ~wraps, message)]
         touched = fourier & reached & jnp.isfinite(seen.scale.poles) & (shares.max(axis=0) > 3e-3)
         message = "Mass reaches the singular end at x = {x}, which Spectral cannot treat. Use FiniteVolume()."
         doubts.append(verify(Status.TRUNCATED, ~touched.any(), message, x=seen.scale.poles[jnp.argmax(touched)]))
@@ -114,9 +118,7 @@ def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: np.ndarray, ope
 
     def trials(terms: Array, q: Array) -> Array:
         """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in a second row without the faintest part of the tails."""
-        floor = noise_floor(terms, x, q, q * weights)
-        # In float32 a series may keep errors of 1e-3, and they gather in humps anywhere.
-        kept = q >= jnp.stack([floor, jnp.maximum(20 * floor, by_precision(0.0, 3e-3) * jnp.abs(terms[0, 0]))])[:, None]
+        kept = q >= np.array([1, 20])[:, None, None] * noise_floor(terms, x, q, q * weights)
         distance = jnp.abs(x - x[jnp.argmax(q)])
         return average(jnp.where(kept, q / stretch, 0.0), jnp.stack([distance, distance**2]))
 
