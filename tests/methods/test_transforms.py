@@ -87,4 +87,6 @@ def test_solvers_run_inside_a_shard_map(name):
     run, rates = jax.shard_map(variance, mesh=mesh, in_specs=(split, shared), out_specs=split), np.array([1.0, 2.0])
     total, slope = jax.jit(jax.value_and_grad(lambda sigma: run(rates, sigma).sum()))(0.5)
     gained = np.sum(-np.expm1(-2 * rates) / (2 * rates))
-    np.testing.assert_allclose([total, slope], [0.1 * np.exp(-2 * rates).sum() + gained / 4, gained], rtol=2e-3)
+    # The PDEM's central differences take rate·dx² from the diffusion.
+    lost = 0.1**2 * np.sum(-np.expm1(-2 * rates) / 2) * (name == "PDEM")
+    np.testing.assert_allclose([total, slope], [0.1 * np.exp(-2 * rates).sum() + gained / 4 - lost, gained], rtol=2e-3)

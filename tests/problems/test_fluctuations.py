@@ -34,7 +34,7 @@ def test_the_double_well_has_its_known_rates_and_obeys_the_fluctuation_dissipati
     np.testing.assert_allclose(found.rates(2), [0.0568183, 1.01957], rtol=2e-6)
     fluctuation, dissipation = OMEGA * found.spectrum(OMEGA), -0.25 * found.susceptibility(OMEGA).imag
     np.testing.assert_allclose(fluctuation[:-1], dissipation[:-1], rtol=1e-6)
-    assert fluctuation[-1] == pytest.approx(dissipation[-1], rel=1e-5)  # at a thousand times the rate within a well
+    np.testing.assert_allclose(fluctuation[-1], dissipation[-1], rtol=1e-5)  # far above the rate within a well
 
 
 def test_the_slowest_rate_keeps_its_digits_over_a_barrier_of_30_kt():

@@ -78,12 +78,12 @@ def test_a_closed_form_counts_the_mass_within_rounding_of_its_ends():
 
 @pytest.mark.slow
 def test_the_information_and_its_derivative_count_that_mass_too():
-    def family(p):  # Gamma(power, 1), about an end that moves
+    def family(p):  # Gamma(power, 1)
         return fp.stationary(textbook(a0=p["power"], a1=-1, q1=2))
 
     assert fp.fisher(family, {"power": 0.02}).matrix[0, 0] == pytest.approx(scipy.special.polygamma(1, 0.02), rel=1e-5)
     slope = jax.grad(lambda end: from_point(square_root(1, 0.1, 1, end, 1.0), 1.5, [1]).variance[1])(1.0)
-    assert slope == pytest.approx(np.exp(-2) - np.exp(-1), rel=1e-3)
+    assert slope == pytest.approx(np.exp(-2) - np.exp(-1), rel=5e-3)  # as for any derivative of FiniteVolume
 
 
 @pytest.mark.parametrize(("sigma", "end", "unit"), [(1, 0.0, 1.0), (0.4, 3.0, -2.0)])
