@@ -13,11 +13,6 @@ from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels
 
 
-def volumes(nodes: Array) -> Array:
-    """The width that each node stands for: the weights of the trapezoidal rule."""
-    return Mesh(nodes, sampled=False).volumes()
-
-
 class GridDensity(Density):
     """Values at nodes, joined by straight lines or, if `smooth`, by cubics that stay non-negative.
 

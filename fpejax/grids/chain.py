@@ -180,9 +180,14 @@ def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False, c
     )
 
 
+def faces_of(nodes: Array) -> Array:
+    """The points that part the masses of neighbouring nodes, and the two outer nodes."""
+    return xp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+
+
 def point_masses(x0: Array, nodes: Array) -> Array:
     """Masses on three nodes that have the mean x0 and a smooth derivative with respect to it."""
-    faces = xp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+    faces = faces_of(nodes)
     i = panels.locate(faces, x0)
     below, above = faces[i], faces[i + 1]
     s = (x0 - below) / (above - below)

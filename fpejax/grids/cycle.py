@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from fpejax.grids import coupling, evolution, survey
-from fpejax.grids.chain import Chain, discretise, survivors
+from fpejax.grids.chain import Chain, discretise, faces_of, survivors
 from fpejax.grids.evolution import Grid
-from fpejax.grids.start import Outline, faces_of
+from fpejax.grids.start import Outline
 from fpejax.grids.survey import Plan, Survey
 from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model

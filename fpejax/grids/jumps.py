@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax.grids.start import Outline, faces_of
+from fpejax.grids.chain import faces_of
+from fpejax.grids.start import Outline
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import eps, frozen
 from fpejax.numerics.checks import Check, require

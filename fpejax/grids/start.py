@@ -9,7 +9,7 @@ from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.tails import Atoms
-from fpejax.grids.chain import point_masses
+from fpejax.grids.chain import faces_of, point_masses
 from fpejax.grids.support import find_support
 from fpejax.grids.table import Table, tabulate
 from fpejax.numerics import layout, panels
@@ -53,11 +53,6 @@ class Outline(NamedTuple):
         on_left, total = below < above, self.below[-1]
         across = xp.where(on_left[:-1], total - below[:-1] - above[1:], above[:-1] - above[1:])
         return xp.maximum(xp.where(on_left[1:], xp.diff(below), across), 0.0)
-
-
-def faces_of(nodes: Array) -> Array:
-    """The points that part the masses of neighbouring nodes, and the two outer nodes."""
-    return xp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
 
 
 class Start(NamedTuple):

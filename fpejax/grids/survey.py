@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fpejax.grids.chain import Cells, discretise, survivors
+from fpejax.grids.chain import Cells, discretise, faces_of, survivors
 from fpejax.grids.jumps import carried, wall_jumps
 from fpejax.grids.kinks import Concern
 from fpejax.grids.placing import Scale, equidistributed, rounding_gap, smoothed
-from fpejax.grids.start import Outline, Start, faces_of, locate_start
+from fpejax.grids.start import Outline, Start, locate_start
 from fpejax.grids.support import walls_met
 from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model
