@@ -13,19 +13,19 @@ That flux is exact if it is the same all through the cell. The mass matrix M cor
 ∂J/∂x = -∂p/∂t, which removes the false diffusion and dispersion of a travelling peak. M - 1 is a
 matrix of hops like L, so an implicit step is still one solve with a chain.
 
-At a singular end p ∝ y^(ν-1), with y the distance. The outer node holds the integral of that power.
+The outer node at a singular end also holds all the mass between it and that end.
 """
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
+from fpejax.grids.ends import Ends, holding
 from fpejax.grids.table import Table
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide, tiny
+from fpejax.numerics.arrays import eps, frozen, safe_divide, tiny
 from fpejax.numerics.host import xp
-from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.special import bernoulli_pair
 from fpejax.numerics.tridiagonal import Solver, chain_solver, ring_solver
 
@@ -38,12 +38,11 @@ class Cells(NamedTuple):
     centrality: Array  # (coth(z/2) - 2/z) / z, the mean of s(1 - s) across the cell with the weight exp(-zs)
     conductance: Array  # D, such that the flux is exact to fourth order
     silent: Array  # whether the cell has no noise
-    powers: Array  # ν at the two ends, which is not positive where mass cannot come back from the end
-    passing: Array  # the share of the end cells' flux that would reach an absorbing end
+    ends: Ends
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table) -> "Cells":
-        (push_nodes, push), (q_nodes, q), h = mesh.split(table.push), mesh.split(table.noise), xp.diff(mesh.nodes)
+        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), xp.diff(mesh.nodes)
         stretch, half_phi = mesh.stretch(mesh.split(mesh.points)[1]), table.phi[..., None] / 2
         # Where there is no noise, a trace of it turns the flux into the upwind one.
         floor = frozen(eps() * h * (xp.abs(push[0]) + xp.abs(push[1])) + eps() * (q[0] + q[1]) + tiny() ** 0.45 * h)
@@ -64,30 +63,14 @@ class Cells(NamedTuple):
         bend = 3**0.5 * (push[1] / stretch[1] - push[0] / stretch[0]) * resistance
         conductance = xp.exp(xp.clip(-centrality * bend / 2, -1, 1)) / resistance
 
-        singular = mesh.gaps > 0
-        span = xp.where(singular, xp.log1p(safe_divide(h[ENDS], mesh.gaps)), 1.0)  # of ln y, in the end cells
-        order = INWARD * log_noise[..., ENDS] / span  # Q ∝ y^order
-        miss = frozen(order - xp.round(order))
-        order -= xp.where(xp.abs(miss) < by_precision(1e-4, 2e-2), miss, 0.0)  # a small ν would drown in this error
-        # At a simple zero, 2A/Q = ν/y + c. A small ν would drown in c·y too.
-        change = (push_nodes[..., np.array([1, -1])] - push_nodes[..., np.array([0, -2])]) * mesh.gaps
-        regular = safe_divide(2 * change, xp.where(xp.abs(order - 1) < 1e-6, q_nodes[..., ENDS], 0.0))
-        steepness = (INWARD * climb[..., ENDS] - regular) / span + half_phi * order  # exp(∫2A/Q) ∝ y^steepness
         return cls(
             rise=rise,
             weights=weights,
             centrality=centrality,
             conductance=conductance,
             silent=silent,
-            powers=xp.where(singular, steepness + (1 - order), 1.0),
-            passing=xp.where(singular, -xp.expm1(xp.minimum(steepness - 1, 0) * span), 1.0),
+            ends=Ends.of(mesh, table, climb, log_noise),
         )
-
-
-def holding(powers: Array) -> Array:
-    """ν for the mass that an end holds. An end that returns nothing gets one so small that it holds an atom."""
-    least = by_precision(1e-30, 1e-12)
-    return xp.where(powers < least, least, powers)
 
 
 def volumes(mesh: Mesh, powers: Array) -> Array:
@@ -156,7 +139,7 @@ def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False, c
     even, odd = (
         xp.where(cells.silent, 0.0, part) for part in (1 / 6 - cells.centrality / 2, cells.centrality * cells.rise / 4)
     )
-    powers, passing = xp.where(absorbing, 1.0, cells.powers), xp.where(absorbing, cells.passing, 1.0)
+    powers, passing = xp.where(absorbing, 1.0, cells.ends.powers), xp.where(absorbing, cells.ends.passing, 1.0)
     width, index = volumes(mesh, powers) / mesh.spacing, xp.arange(mesh.cells + 1)
     if ring:
         share = 1 / (width[..., :-1] + xp.where(index[:-1] == 0, width[..., -1:], 0.0))

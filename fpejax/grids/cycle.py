@@ -24,7 +24,7 @@ from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model
 from fpejax.models.periodic import phases
 from fpejax.numerics.anderson import History
-from fpejax.numerics.arrays import by_precision, eps, frozen, row, tiny
+from fpejax.numerics.arrays import by_precision, eps, frozen, tiny
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.staging import is_traced, iterate, stage
@@ -47,7 +47,7 @@ def _rough_cycle(last: Survey, tables: Table, plan: Plan) -> Outline:
     chains = discretise(last.mesh, survey.without_spikes(last.mesh, tables), last.absorbing)
 
     def period(masses: Array) -> Array:
-        return survey.rough_run(last, plan, masses, lambda i, h, m: row(chains, i).implicit(h, lagged=False)(m))[-1]
+        return survey.plain_run(last, plan, masses, chains)[-1]
 
     def squared(_: int, matrix: Array) -> Array:
         matrix = jnp.where(matrix < tiny() ** 0.45, 0.0, matrix)  # subnormal numbers are slow

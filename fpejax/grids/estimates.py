@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from fpejax.grids import chain
+from fpejax.grids.ends import gap_check, holding
 from fpejax.grids.evolution import Grid
 from fpejax.grids.implicit import Population, deepest_log_mass
 from fpejax.grids.laying import Coverage
@@ -36,7 +37,7 @@ def judge(
     spread = (ts > ts[0]) | ~from_point
     counts = spread & (fine.log_mass > deepest_log_mass())
     values, other = nodal_values(grid.fine, fine), nodal_values(grid.coarse, coarse)
-    lumps = values[:, ENDS] / chain.holding(fine.powers) - other[:, ENDS] / chain.holding(coarse.powers)
+    lumps = values[:, ENDS] / holding(fine.powers) - other[:, ENDS] / holding(coarse.powers)
     density = xp.sum(xp.abs(values[:, ::2] - other) * grid.coarse.volumes(), axis=1) + xp.abs(lumps) @ grid.fine.gaps
 
     origin = grid.coarse.nodes[grid.coarse.cells // 2]
@@ -106,4 +107,9 @@ def _at_ends(coverage: Coverage, people: Population, counts: Array, cut: Array, 
         "At t = {t} the variance rests on a tail that runs on beyond the grid. This does not affect the pdf. "
         "For the moments give a domain with walls, or shorten the run."
     )
-    return [contained, verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[xp.argmax(cut)])]
+    misplaced = xp.where(coverage.reached & contained.holds, shares.max(axis=0) * coverage.survey.lump_errors, 0.0)
+    return [
+        contained,
+        verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[xp.argmax(cut)]),
+        gap_check(coverage.survey.mesh, misplaced),
+    ]

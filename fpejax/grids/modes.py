@@ -91,7 +91,7 @@ def at_rest(mesh: Mesh, table: Table, values: Array, center: Array | None, walls
         masses, outskirts = masses / masses.sum(), jnp.zeros(masses.size, bool)
     else:
         logs = log_rest(mesh, cells, center)
-        masses = jax.nn.softmax(logs + jnp.log(volumes(mesh, cells.powers)))
+        masses = jax.nn.softmax(logs + jnp.log(volumes(mesh, cells.ends.powers)))
         level = logs + jnp.log(mesh.spacing)
         # From each end inwards, as far as ln p stays low.
         floors = jnp.where(walls, -np.inf, level.max() + _OUTSKIRTS * (level[ENDS] - level.max()))

@@ -53,7 +53,7 @@ class Stay(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, cells: Cells, exits: Array) -> "Stay":
-        widths = volumes(mesh, xp.where(exits, 1.0, cells.powers))
+        widths = volumes(mesh, xp.where(exits, 1.0, cells.ends.powers))
         rise, width = xp.clip(cells.rise, -_STEEPEST, _STEEPEST), xp.log(widths / mesh.spacing)
         downhill = xp.log(cells.conductance * mesh.lengths * xp.maximum(*cells.weights))
         uphill = xp.where(rise < 0, rise, 0.0)
@@ -62,8 +62,8 @@ class Stay(NamedTuple):
             xp.append(downhill + uphill - width[:-1], LOG_ZERO),
         )
         passing = xp.where(
-            exits & (cells.passing > 0),
-            xp.log(xp.where(cells.passing > 0, cells.passing, 1.0)),
+            exits & (cells.ends.passing > 0),
+            xp.log(xp.where(cells.ends.passing > 0, cells.ends.passing, 1.0)),
             xp.where(exits, -_STEEPEST, 0.0),
         )
         # What reaches an exit is let out at the rate 1, so the time spent there is the chance of leaving by it.
@@ -82,7 +82,7 @@ class Stay(NamedTuple):
 
 def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
     """The ends from which mass does not return: those at infinity, and singular ones that trap it."""
-    return open_ends | ((mesh.gaps > 0) & (cells.powers < 1e-9) & (cells.passing > 0))
+    return open_ends | ((mesh.gaps > 0) & (cells.ends.powers < 1e-9) & (cells.ends.passing > 0))
 
 
 def nearest_inner(mesh: Mesh, x: Array) -> Array:
@@ -158,7 +158,7 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
         0.0,
     )
     level = xp.minimum(level + hidden - level.max(), 0.0)
-    ends_hold = xp.exp(level[ENDS]) * mesh.gaps / mesh.spacing[ENDS] / xp.maximum(cells.powers, 1e-6)
+    ends_hold = xp.exp(level[ENDS]) * mesh.gaps / mesh.spacing[ENDS] / xp.maximum(cells.ends.powers, 1e-6)
     masses = xp.concatenate([ends_hold[:1], (xp.exp(level[:-1]) + xp.exp(level[1:])) * mesh.lengths / 2, ends_hold[1:]])
     masses /= masses.sum()
     below, above = layout.running_sum(masses)[:-1], layout.running_sum(masses, True)[1:]

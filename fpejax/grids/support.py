@@ -21,6 +21,7 @@ from fpejax.numerics.staging import iterate, light_stage
 _PROBES = 768  # in each of four stretches, so each lies a fifth further out than the last
 _LARGEST_LOG = 69.0  # the probes cover 1e-30 to 1e30
 _SAMPLES = 33  # in a bracket
+_LEVEL = 1e-5  # a relative change across a whole bracket that rules out a zero or a pole in it
 _UNDEFINED, _ZERO, _POLE = range(3)
 _KINDS = np.array([_UNDEFINED, _ZERO, _ZERO, _ZERO, _POLE, _POLE], np.int32)  # the suspects tried on each side
 
@@ -48,8 +49,8 @@ def find_support(
     x = probes(start[1], *walls)
     brackets, clear = _suspects(x, tabulate(still, times, x), start)
 
-    def narrow(fixed: tuple[Model, Array], brackets: _Brackets) -> tuple[_Brackets, np.bool_]:
-        return _narrowed(brackets, tabulate(*fixed, brackets.points)), np.False_
+    def narrow(fixed: tuple[Model, Array], brackets: _Brackets) -> tuple[_Brackets, Array]:
+        return _narrowed(brackets, tabulate(*fixed, brackets.points))
 
     brackets = iterate(narrow, (still, times), brackets, int(by_precision(14, 7)), done=clear)
     points = _trial_points(brackets, *walls)
@@ -130,8 +131,11 @@ def _across(inner: Array, outer: Array) -> Array:
 
 
 @light_stage
-def _narrowed(brackets: _Brackets, table: Table) -> _Brackets:
-    """Each bracket closes on its first unusable point, or failing that on the least Q or the greatest |A|."""
+def _narrowed(brackets: _Brackets, table: Table) -> tuple[_Brackets, Array]:
+    """Each bracket closes on its first unusable point, or failing that on the least Q or the greatest |A|.
+
+    The search is over once every suspect has proved to be a smooth dip or peak.
+    """
     shape = (*brackets.inner.shape, _SAMPLES)
     x, noise, push = (
         part.reshape(shape) for part in (brackets.points, usable_noise(table), xp.abs(table.push).max(axis=0))
@@ -141,7 +145,9 @@ def _narrowed(brackets: _Brackets, table: Table) -> _Brackets:
     best = xp.argmin(key, axis=-1, keepdims=True)
     picks = xp.clip(best + xp.where(np.array([True, False]), -1, key.min(axis=-1, keepdims=True) > 0), 0, _SAMPLES - 1)
     inner, outer = xp.moveaxis(xp.take_along_axis(x, picks, axis=-1), -1, 0)
-    return brackets._replace(inner=inner, outer=outer, points=_across(inner, outer))
+    level = key.min(axis=-1) > (1 - _LEVEL) * key.max(axis=-1)
+    cleared = ~brackets.suspected | (level & (_KINDS != _UNDEFINED))
+    return brackets._replace(inner=inner, outer=outer, points=_across(inner, outer)), cleared.all()
 
 
 @light_stage
@@ -243,16 +249,25 @@ def _seed(x: Array, table: Table, lo: Array, hi: Array) -> tuple[tuple[Array, Ar
     rank = xp.abs(xp.arcsinh(x) - xp.arcsinh(xp.where(xp.isfinite(hi - lo), (lo + hi) / 2, 1.0)))
     rank += xp.where(turns & (x < 0), 200, 0)
     seed = x[xp.argmin(xp.where(usable, rank + xp.where(settled, 0, 1000), np.inf))]
-    # A narrow support far from zero lies between two probes, but the force still shows where.
+    # A narrow support far from zero lies between two probes. The force still shows where, or else a dip of the noise.
     turn = xp.argmin(xp.where(turns, rank, np.inf))
-    return (seed, _across(x[turn], x[turn + 1])), settled.any() | ~turns.any()
+    bracket = xp.where(turns.any(), _across(x[turn], x[turn + 1]), _around_dip(x, table))
+    return (seed, bracket), settled.any() | (~turns.any() & usable.any())
 
 
 @light_stage
 def _closer_seed(seed: Array, x: Array, table: Table) -> tuple[tuple[Array, Array], Array]:
-    turn = xp.maximum(xp.argmax(table.push[0] <= 0) - 1, 0)
-    found = (usable_noise(table)[turn + np.arange(2)] > 0).all()
-    return (xp.where(found, x[turn], seed), _across(x[turn], x[turn + 1])), found
+    usable, turn = usable_noise(table) > 0, xp.maximum(xp.argmax(table.push[0] <= 0) - 1, 0)
+    blind = xp.isnan(table.push[0, 0] + table.push[0, -1])
+    found = xp.where(blind, usable.any(), usable[turn] & usable[turn + 1])
+    inside = x[xp.where(blind, xp.argmax(usable_noise(table)), turn)]
+    return (xp.where(found, inside, seed), xp.where(blind, _around_dip(x, table), _across(x[turn], x[turn + 1]))), found
+
+
+def _around_dip(x: Array, table: Table) -> Array:
+    """Points between the two neighbours of the place where Q is least."""
+    least = x[xp.argmin(xp.nan_to_num(xp.abs(table.noise[0]), nan=np.inf))]
+    return _across(xp.max(xp.where(x < least, x, x[0])), xp.min(xp.where(x > least, x, x[-1])))
 
 
 def walls_met(domain: Domain, support: Support) -> Array:

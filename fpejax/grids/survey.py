@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fpejax.grids.chain import Cells, discretise, faces_of, survivors
+from fpejax.grids.chain import Cells, Chain, discretise, faces_of, survivors
 from fpejax.grids.jumps import carried, wall_jumps
 from fpejax.grids.kinks import Concern
 from fpejax.grids.placing import Scale, equidistributed, rounding_gap, smoothed
@@ -24,7 +24,7 @@ from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
-from fpejax.numerics.staging import iterate, light_stage
+from fpejax.numerics.staging import iterate, light_stage, stage
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
@@ -56,6 +56,7 @@ class Survey(NamedTuple):
     weights: Array  # how much each snapshot matters
     travel: Array  # about how many of its own widths a peak moves in each cell
     nearest: Array  # the points up to which a mesh must approach the singular ends
+    lump_errors: Array  # the share by which the mass nearer to them may be wrong
 
     @property
     def open_ends(self) -> Array:
@@ -178,6 +179,7 @@ def _prepare(
         weights=weights,
         travel=xp.zeros(_CELLS),
         nearest=mesh.nodes[ENDS],
+        lump_errors=xp.zeros(2),
     )
 
 
@@ -189,8 +191,7 @@ def _look(last: Survey, tables: Table, plan: Plan) -> tuple[tuple[Survey, Survey
     cells = Cells.of(mesh, tables)
     chains = discretise(mesh, tables, absorbing, cells=cells)
     first = first_masses(last, plan)
-    later = rough_run(last, plan, first, lambda index, h, masses: row(chains, index).implicit(h, lagged=False)(masses))
-    masses = xp.concatenate([first[None], later]).T
+    masses = xp.concatenate([first[None], plain_run(last, plan, first, chains)]).T
     peclet = xp.abs(cells.rise)[plan.rows].T
     below, above = _tails(last, masses)
     # The rough run smears a narrow peak widely, so only the middle of what it shows is on the true path.
@@ -201,6 +202,7 @@ def _look(last: Survey, tables: Table, plan: Plan) -> tuple[tuple[Survey, Survey
         above=above,
         travel=xp.max(plan.weights[1:] * xp.sqrt(peclet * (core[:-1, 1:] + core[1:, 1:]) / 2), axis=1),
         nearest=_nearest(last, masses, tables, plan),
+        lump_errors=xp.where(absorbing, 0.0, cells.ends.errors.max(axis=0)),
     )
     deepest = by_precision(1e-50, 1e-18)
     following, unevenness = seen.laid(_CELLS, deepest, floor=by_precision(1e-24, 1e-12))
@@ -220,6 +222,12 @@ def first_masses(last: Survey, plan: Plan) -> Array:
     )
 
 
+@stage
+def plain_run(last: Survey, plan: Plan, first: Array, chains: Chain) -> Array:
+    """`rough_run` with a chain for each row of the plan. Its many short steps are too slow in NumPy."""
+    return rough_run(last, plan, first, lambda index, h, masses: row(chains, index).implicit(h, lagged=False)(masses))
+
+
 def rough_run(last: Survey, plan: Plan, first: Array, moved: Callable[[Array, Array, Array], Array]) -> Array:
     """The survivors after each step of the plan. `moved(row, h, masses)` takes one step."""
     mesh, absorbing = last.mesh, last.absorbing
@@ -233,7 +241,7 @@ def rough_run(last: Survey, plan: Plan, first: Array, moved: Callable[[Array, Ar
         alive = xp.where(alive.sum() > 0, alive / alive.sum(), masses)
         return (alive, piece), alive
 
-    return xp.scan(step, (first, xp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
+    return lax.scan(step, (first, xp.zeros_like(plan.pieces[0])), (plan.rows, plan.pieces, plan.lengths))[1]
 
 
 def without_spikes(mesh: Mesh, table: Table) -> Table:

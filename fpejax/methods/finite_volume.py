@@ -8,7 +8,8 @@ from jax import Array
 
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
-from fpejax.grids import chain, coupling, cycle, estimates, evolution
+from fpejax.grids import coupling, cycle, estimates, evolution
+from fpejax.grids.ends import holding
 from fpejax.grids.evolution import Course, Grid
 from fpejax.grids.laying import Coverage, lay_grid
 from fpejax.grids.start import initial_masses
@@ -81,7 +82,7 @@ def _conclude(
     def rows(part: Array) -> Array:
         return xp.broadcast_to(part, (ts.size, part.size))
 
-    tails = None if ring else Tails(rows(mesh.nodes[ENDS]), rows(gaps), chain.holding(people.powers))
+    tails = None if ring else Tails(rows(mesh.nodes[ENDS]), rows(gaps), holding(people.powers))
     values = estimates.nodal_values(mesh, people)
     density = GridDensity(rows(mesh.nodes), values, mass, continued, True, ring, rows(mesh.spacing), tails)
     return Evolution(density, checks, mass, people.absorbed, exit_rate=mass[:, None] * people.hazard)

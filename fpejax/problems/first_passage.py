@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fpejax.grids.chain import Cells, discretise
+from fpejax.grids.ends import gap_check
 from fpejax.grids.steady import Stay, escapes, steady_mesh, steady_pair
 from fpejax.grids.support import find_support, walls_met
 from fpejax.grids.table import Table, tabulate
@@ -103,8 +104,8 @@ def _outcome(
     meshes: tuple[Mesh, Mesh], tables: tuple[Table, Table], source: Array, support: Support, absorbing: Array, x0: Array
 ) -> tuple[tuple[Array, ...], list[Check]]:
     walls = xp.stack([support.lo, support.hi])
-    fine, outermost = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
-    coarse, _ = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))
+    fine, outermost, misplaced = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
+    coarse = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))[0]
     best, gaps = fine + (fine - coarse) / 3, frozen(xp.abs(fine - coarse) / 3)
     log_mean, spread, chances = (
         best[0],
@@ -136,11 +137,12 @@ def _outcome(
             "The time rests on excursions that go further than the grid, towards an end that is never reached. It is "
             "very long, and may be infinite. Put a wall on that side.",
         ),
+        gap_check(frozen(meshes[0]), xp.where(gone.any() | endless[0], 0.0, misplaced)),
     ]
 
 
-def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
-    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of the chance of leaving by each end; and how much of the two is cut short."""
+def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: Array) -> tuple[Array, ...]:
+    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of each end's chance; how much of the two is cut short; and the gaps' errors."""
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)
@@ -159,10 +161,11 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     shares, away = xp.exp(xp.stack([first, second]) - totals[:, None]), mesh.nodes - mesh.nodes[source]
     far = (open_ends[0] & (away < away[0] / 2)) | (open_ends[1] & (away > away[-1] / 2))
     mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
-    slow = (mesh.gaps > 0) & ((mixing > math.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.powers < 1e-9))
+    slow = (mesh.gaps > 0) & ((mixing > math.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.ends.powers < 1e-9))
     lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
     outermost = xp.where(far, shares, 0.0).sum(axis=1) + xp.where(
         lumps > 0.999, 1.0, xp.where(lumps > 2e-3, 2 * _CUT_SHORT, 0.0)
     )
     chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
-    return xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances]), frozen(outermost)
+    logs = xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances])
+    return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors

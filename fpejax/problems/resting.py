@@ -11,6 +11,7 @@ from fpejax.densities.table import TableDensity
 from fpejax.densities.tails import Tails
 from fpejax.grids import kinks
 from fpejax.grids.chain import Cells
+from fpejax.grids.ends import gap_check
 from fpejax.grids.steady import Stay, escapes, log_rest, steady_cells, steady_mesh, steady_pair
 from fpejax.grids.support import find_support, resting_support, walls_met
 from fpejax.grids.table import Table, tabulate
@@ -117,8 +118,8 @@ def _on_mesh(
         else:
             logs, lost = _with_reset(mesh, cells, node, absorbing, open_ends)
         logs -= frozen(xp.max(logs + xp.log(mesh.spacing)))
-        holds = (cells.powers > 0) & ~walls
-        tails = Tails(mesh.nodes[ENDS], xp.where(holds, mesh.gaps, 0.0), xp.where(holds, cells.powers, 1.0))
+        holds = (cells.ends.powers > 0) & ~walls
+        tails = Tails(mesh.nodes[ENDS], xp.where(holds, mesh.gaps, 0.0), xp.where(holds, cells.ends.powers, 1.0))
         density = TableDensity(
             mesh.nodes, mesh.spacing, logs, xp.zeros(()), open_ends, walls & (mesh.gaps == 0), tails, center is None
         )
@@ -134,7 +135,9 @@ def _on_mesh(
     outer = still.at_nodes()[ENDS] + safe_log(
         xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
     )
-    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.powers > 0) & ~walls)) & ~(outer < math.log(layout.negligible()))
+    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)) & ~(
+        outer < math.log(layout.negligible())
+    )
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
@@ -152,6 +155,11 @@ def _on_mesh(
     )
     return density, [
         require(
+            support.lo < support.hi,
+            "The drift or the diffusion is NaN or negative at every x that was tried. "
+            "If the model is defined on a narrow interval only, give that as the domain.",
+        ),
+        require(
             exists & ((center is not None) | (tables[0].noise > 0).all()),
             f"{_NONE} {reason}. {cure}",
             lo=support.lo,
@@ -164,6 +172,7 @@ def _on_mesh(
             "Give a narrower domain.",
             error=error,
         ),
+        gap_check(mesh, still.lumps() * cells.ends.errors),
     ]
 
 
