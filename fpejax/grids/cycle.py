@@ -32,6 +32,7 @@ from fpejax.stepping.timeline import Timeline
 
 _MOST_PERIODS = 48
 _SQUARINGS = 64  # the survey waits for 2^64 periods
+_SHARE = 1e-4  # of the first correction, at which the search ends; the point that follows is better still
 _DOUBTFUL = 1e-3  # an L1 distance from the cycle above this is flagged
 
 
@@ -85,6 +86,7 @@ class _Search(NamedTuple):
     points: list[Array]
     histories: list[History]
     distance: Array
+    tolerance: Array
 
 
 def settled(timeline: Timeline, grid: Grid, masses: list[Array], **options: Any) -> tuple[list[Array], Check]:
@@ -123,7 +125,7 @@ def _begin(
         return _Corrector(chain, ts[-1] - ts[0], rest / rest.sum(), ring)
 
     points = [_positive(survivors(jnp.nan_to_num(guess) + tiny() ** 0.4, grid.absorbing)) for guess in masses]
-    search = _Search(points, list(map(History.empty, points)), jnp.full((), np.inf, ts.dtype))
+    search = _Search(points, list(map(History.empty, points)), *jnp.full(2, np.inf, ts.dtype))
     return list(map(corrector, grid[:2], tables, points)), search
 
 
@@ -140,11 +142,15 @@ def _corrected(search: _Search, rows: list[Array], correctors: list[_Corrector])
         for history, point, correct, change in zip(search.histories, search.points, correctors, changes, strict=True)
     ]
     distances = jnp.stack([jnp.abs(history.corrections[0]).sum() for history in histories])
-    going = (distances > _tolerance()) & (jnp.stack([jnp.abs(change).sum() for change in changes]) > 8 * eps())
-    return _Search([_positive(history.following()) for history in histories], histories, distances[0]), ~going.any()
+    # The first correction is about the size of the answer to the drive, however weak that is.
+    first = jnp.clip(_SHARE * distances[0], _least_change(), max(_SHARE, _least_change()))
+    tolerance = jnp.where(jnp.isinf(search.tolerance), first, search.tolerance)
+    going = (distances > tolerance) & (jnp.stack([jnp.abs(change).sum() for change in changes]) > 8 * eps())
+    points = [_positive(history.following()) for history in histories]
+    return _Search(points, histories, distances[0], tolerance), ~going.any()
 
 
-def _tolerance() -> float:
+def _least_change() -> float:
     return by_precision(1e-8, 1e-4)
 
 
@@ -200,7 +206,7 @@ def _linear_solution(correct: Callable[[Array], Array], apply: Callable[[Array],
         return history.extended(x, correct(target - apply(x)))
 
     history = lax.while_loop(
-        lambda history: (distance(history) > _tolerance() * size) & (history.length < _MOST_PERIODS),
+        lambda history: (distance(history) > _least_change() * size) & (history.length < _MOST_PERIODS),
         step,
         History.empty(target).extended(jnp.zeros_like(target), first),
     )

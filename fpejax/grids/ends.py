@@ -27,6 +27,7 @@ _WATCHED = 2.0  # e-folds of y, over which the law at an end must stay the same
 class Ends(NamedTuple):
     """Each field has the two ends on its last axis."""
 
+    orders: Array  # k
     powers: Array  # ν, which is not positive where mass cannot come back from the end
     passing: Array  # the share of the end cell's flux that would reach an absorbing end
     errors: Array  # relative, of the mass in the gap: (dν/d ln y)/ν² where neither law holds, as for Q = -y·ln y
@@ -51,6 +52,7 @@ class Ends(NamedTuple):
 
         drift = _drift(*frozen((mesh, log_noise, climb + (half_phi - 1) * log_noise)), pushed)
         return cls(
+            orders=frozen(order),
             powers=powers,
             passing=xp.where(singular, -xp.expm1(xp.minimum(steepness - 1, 0) * span), 1.0),
             errors=frozen(xp.where(singular & (powers > 0), xp.minimum(safe_divide(drift, powers**2), 1.0), 0.0)),

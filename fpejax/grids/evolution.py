@@ -143,7 +143,7 @@ def _march(
                     after = (solve or chain.implicit(scheme.gamma * h, ring))(base)
                     return after, Reading.of(chain, after)
 
-                people, error = advance(people, solve_stage, h, scheme, walls)
+                people, error = advance(people, solve_stage, h, scheme, walls, fixed)
                 return people, _size(error, frozen(people.masses), frozen(mesh.nodes[: error.size]))
 
             people, errors = one(people, t) if steps == 1 else lax.scan(one, people, t + h * np.arange(steps))

@@ -110,12 +110,15 @@ class Population(NamedTuple):
         )
 
 
-def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: Walls) -> tuple[Population, Array]:
-    """One step, and its local error at each node."""
+def advance(
+    people: Population, stage: Stage, h: Array, scheme: Scheme, walls: Walls, fixed: Chain | None
+) -> tuple[Population, Array]:
+    """One step, and its local error at each node. A chain that is `fixed` through the step is read only once."""
     weights, error_weights = scheme.on_stages()
 
     def combined(weights: Array | np.ndarray, stages: Array) -> Array:
-        return weights[0] * people.masses + sum(weights[i + 1] * stages[i] for i in range(len(weights) - 1))
+        rows = jnp.unstack(stages)  # whose reverse derivative is one copy, where that of indexing pads each row
+        return weights[0] * people.masses + sum(weights[i + 1] * rows[i] for i in range(len(weights) - 1))
 
     def take(stages: Array, row: tuple) -> tuple[Array, Reading]:
         masses, reading = stage(row[1], combined(row[2], stages))
@@ -127,6 +130,7 @@ def advance(people: Population, stage: Stage, h: Array, scheme: Scheme, walls: W
     # leads to the shape that decays most slowly, and the hazard of that shape gives the mass.
     spent = people.log_mass < 1.15 * deepest_log_mass()
     masses, reading = jax.tree.map(lambda rows: jnp.where(spent, rows[0], rows[-1]), (stages, readings))
+    reading = reading if fixed is None else Reading.of(fixed, masses)
     error = frozen(combined(error_weights, stages))
     masses, flows = _positive(masses), jnp.where(reading.flows < 0, -_TRACE * reading.flows, reading.flows)
     moved = people.after(masses, reading._replace(flows=flows), walls)

@@ -96,6 +96,10 @@ def at_rest(mesh: Mesh, table: Table, values: Array, center: Array | None, walls
         # From each end inwards, as far as ln p stays low.
         floors = jnp.where(walls, -np.inf, level.max() + _OUTSKIRTS * (level[ENDS] - level.max()))
         outskirts = (lax.cummax(frozen(level)) < floors[0]) | (lax.cummax(frozen(level), reverse=True) < floors[1])
+        # Where Q ∝ y^k with k < 2 the end is soon reached, and ln p may hardly fall. Only its last decades count.
+        reached = (mesh.gaps > 0) & (cells.ends.orders < 1.9)
+        inner = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None]) > jnp.where(reached, 1e3 * mesh.gaps, np.inf)[:, None]
+        outskirts &= ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), *inner)
 
     terms = masses * (values - jnp.sum(masses * values))
     on_left = jnp.arange(masses.size) < jnp.argmax(masses)

@@ -3,6 +3,7 @@
 Probes at every scale suggest such points, and a bracket closes on each until it is as narrow as rounding allows.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +61,22 @@ def find_support(
     return _with_derivatives(ends, reach, near, tabulate(model, times, near), domain.lo, domain.hi)
 
 
+@functools.cache
+def _shares() -> tuple[np.ndarray, np.ndarray]:
+    """Where the probes of a stretch lie: as shares of a finite one, and as distances along an infinite one."""
+    growing = portable.exp(np.linspace(-_LARGEST_LOG, _LARGEST_LOG, _PROBES - 2))
+    return np.concatenate([[0], growing / (1 + growing), [1]]), np.concatenate([[0], growing, growing[-1:]])
+
+
 @light_stage
 def probes(middle: Array, lo: Array, hi: Array) -> Array:
     """Sorted points that close in on `middle`, on zero and on finite ends, and run far out towards infinite ones."""
-    logs = np.linspace(-_LARGEST_LOG, _LARGEST_LOG, _PROBES - 2)
-    done = np.concatenate([[0], 1 / (1 + portable.exp(-logs)), [1]])
+    done, distances = map(np.array, _shares())  # JAX fails on an array that it has met in the other precision
 
     def stretch(a: Array, b: Array) -> Array:
         way = xp.where(xp.isfinite(b), b - a, 0.0)
         bounded = xp.where(done < 0.5, a + way * done, b - way * done[::-1])  # each form is exact at its own end
-        return xp.where(xp.isfinite(b), bounded, a + xp.sign(b) * np.pad(portable.exp(logs), 1, "edge") * (done > 0))
+        return xp.where(xp.isfinite(b), bounded, a + xp.sign(b) * distances)
 
     def side(wall: Array) -> Array:
         past_zero = xp.sign(middle) * xp.sign(wall) < 0

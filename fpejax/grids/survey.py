@@ -53,6 +53,7 @@ class Survey(NamedTuple):
     masses: Array
     below: Array
     above: Array
+    times: Array
     weights: Array  # how much each snapshot matters
     travel: Array  # about how many of its own widths a peak moves in each cell
     nearest: Array  # the points up to which a mesh must approach the singular ends
@@ -67,6 +68,14 @@ class Survey(NamedTuple):
         smaller = measure(xp.maximum(xp.minimum(self.below, self.above), tail))
         signed = xp.where(self.below < self.above, 1, -1) * (smaller - measure(xp.array(0.5)))
         return xp.max(self.weights * xp.abs(xp.diff(signed, axis=0)), axis=1)
+
+    def tails_at(self, ts: Array, x: Array) -> Array:
+        """The smaller tail at each time and point: the most that it is at the nodes and the snapshots around them."""
+        cell, step = panels.locate(self.mesh.nodes, x), panels.locate(self.times, ts)[:, None]
+        below, above = (
+            xp.maximum(tail[i, step], tail[i, step + 1]) for tail, i in ((self.below, cell + 1), (self.above, cell))
+        )
+        return xp.minimum(below, above)
 
     def span(self, tail: float) -> Array:
         """The indices of the nodes beyond which less than `tail` of the mass ever lies."""
@@ -176,6 +185,7 @@ def _prepare(
         masses=nothing,
         below=nothing,
         above=nothing,
+        times=knots,
         weights=weights,
         travel=xp.zeros(_CELLS),
         nearest=mesh.nodes[ENDS],

@@ -32,6 +32,8 @@ from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
+_BLUNTER = 0.85  # the share of the terms that the second run from a point starts with
+
 
 class Spectral(Method):
     """A Galerkin method with `points` nodes in a stretched coordinate, for smooth models.
@@ -89,7 +91,7 @@ def _propagate(
     points: int,
     fourier: bool,
 ) -> tuple[Array, Array, list[Check]]:
-    """The masses, and the rates at which those at the two ends grow, with the sums of the sizes of their terms.
+    """The masses from each start; and the rates at which those at the ends grow, with the sizes of their terms last.
 
     dm/dt = Dᵀ (speed·m - W D (spread·m)), whose columns sum to zero, so that mass is conserved.
     """
@@ -111,17 +113,21 @@ def _propagate(
     def table_of(piece: Array, t: Array) -> Table:
         return row(tables, piece) if tables is not None else table_at(timeline.at(piece, t), x, ito=True)
 
-    def step(masses: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
+    def step(runs: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
         def rate(t: Array, masses: Array) -> Array:
             speed, spread = generator(table_of(piece, t))
             return slope @ (speed * masses) - stiffness @ (spread * masses)
 
-        change, error = extrapolation.extrapolated_step(rate, matrix(table_of(piece, t + h / 2)), t, masses, h)
-        # Errors count against the survivors, and rounding in the total goes to where most of the change is.
-        size = frozen(jnp.abs(change))
-        left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(1.15 * deepest_log_mass())
-        error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
-        return masses + change - change.sum() * safe_divide(size, size.sum()), error
+        def one(masses: Array) -> tuple[Array, Array]:
+            change, error = extrapolation.extrapolated_step(rate, matrix(table_of(piece, t + h / 2)), t, masses, h)
+            # Errors count against the survivors, and rounding in the total goes to where most of the change is.
+            size = frozen(jnp.abs(change))
+            left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(1.15 * deepest_log_mass())
+            error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
+            return masses + change - change.sum() * safe_divide(size, size.sum()), error
+
+        runs, errors = jax.vmap(one)(runs)
+        return runs, errors[0]
 
     owner = jnp.append(0, timeline.pieces)[timeline.outputs]
     if tables is not None:
@@ -135,14 +141,14 @@ def _propagate(
     def outflow(masses: Array, piece: Array, t: Array) -> Array:
         speed, spread = generator(table_of(piece, t))
         weights = slope[ENDS] * speed - stiffness[ENDS] * spread
-        return jnp.stack([weights @ masses, jnp.abs(weights) @ basis.weights])
+        return jnp.concatenate([masses @ weights.T, (jnp.abs(weights) @ basis.weights)[None]])
 
     return masses, jax.vmap(outflow)(masses, owner, timeline.ts), checks
 
 
 @stage
 def _conclude(
-    masses: Array,
+    runs: Array,
     outflow: Array,
     chart: Chart,
     absorbing: Array,
@@ -156,14 +162,23 @@ def _conclude(
 ) -> Evolution:
     basis, ring = bases.basis(points, fourier), seen is None
     open_ends = jnp.zeros(2, bool) if seen is None else seen.open_ends
-    q = jnp.where(at_ends(absorbing, basis.nodes.size), 0.0, masses / basis.weights)
-    terms, mass = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights
+    series = jnp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
+    masses, q, rates = runs[:, 0], series[:, 0], jnp.where(absorbing, outflow, 0.0)
+    terms, mass, exit_rate = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
     counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < jnp.exp(deepest_log_mass()))
-    exit_rate = jnp.where(absorbing, outflow[:, 0], 0.0)
     rows = resolution.Rows(
-        *frozen((ts, terms, q, mass, exit_rate, jnp.where(absorbing, outflow[:, 1], 0.0))), counts, from_point
+        ts=ts,
+        terms=terms,
+        q=q,
+        other=series[:, -1],
+        mass=mass,
+        exit_rate=exit_rate,
+        other_rate=rates[:, -2],
+        gain=rates[:, -1],
+        counts=counts,
+        from_point=from_point,
     )
-    checks = resolution.judge(rows, frozen(chart), basis, seen, reached, fourier)
+    checks = resolution.judge(*frozen((rows, chart)), basis, seen, reached, fourier)
     density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
     absorbed = jnp.where(absorbing, masses[:, ENDS], 0.0)
     return Evolution(
@@ -173,16 +188,18 @@ def _conclude(
 
 @stage
 def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, points: int, fourier: bool) -> Array:
+    """A row of masses. A point, which no series resolves, gets a second and blunter one to show what that costs."""
     basis = bases.basis(points, fourier)
     if isinstance(initial, Point):
         # The weights that interpolate at x0 act on every smooth function as the point does.
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
-        fade = resolution.fading(len(basis.to_terms))[:, None, None]
-        return jax.vmap(bases.evaluate, (2, None, None))(jnp.asarray(fade * basis.to_terms), chart.xi(x0), fourier)
+        fade = jnp.exp(-36 * (jnp.linspace(0, 1, len(basis.to_terms)) / jnp.array([[1.0], [_BLUNTER]])) ** 12)
+        weights = jax.vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
+        return jax.vmap(weights)(fade[:, :, None, None] * basis.to_terms)
     x = chart.x(basis.nodes)
     masses = sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights
-    return masses / masses.sum()
+    return (masses / masses.sum())[None]
 
 
 def _exactly(timeline: Timeline, owner: Array, matrix: Callable[[Array], Array], start: Array, alive: Array) -> Array:
@@ -193,7 +210,7 @@ def _exactly(timeline: Timeline, owner: Array, matrix: Callable[[Array], Array],
         state, saved = carry
         waits = jnp.append(jnp.where(owner == i, ts - edges[i], 0.0), edges[i + 1] - edges[i])
         moved = exponential_action(matrix(i), state, waits, alive)
-        return (moved[-1], jnp.where((owner == i)[:, None], moved[:-1], saved)), None
+        return (moved[-1], jnp.where((owner == i)[:, None, None], moved[:-1], saved)), None
 
-    carry = (start, jnp.zeros((ts.size, start.size)))
+    carry = (start, jnp.zeros((ts.size, *start.shape)))
     return lax.scan(jax.checkpoint(piece, prevent_cse=False), carry, jnp.arange(timeline.piece_count))[0][1]

@@ -15,7 +15,7 @@ _TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
 
 
 def exponential_action(generator: Array, start: Array, times: Array, alive: Array | bool = True) -> Array:
-    """exp(t·generator) @ start for each t ≥ 0, for a generator whose columns sum to zero.
+    """exp(t·generator) @ start for each t ≥ 0, for a generator whose columns sum to zero. Several starts are rows.
 
     Scaling and squaring passes through exp(2^k·unit·generator) for every k, and each time takes the
     factors that its binary digits call for. So uneven times cost no more than even ones.
@@ -31,10 +31,12 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     small, remainders = unit * generator, times / unit - digits
 
     def taylor(term: Array, k: Array) -> tuple[Array, Array]:
-        return jnp.sum(small * term, axis=1) / k, term
+        return jnp.sum(small * term[..., None, :], axis=-1) / k, term
 
     # Each time starts from its remainder, which is at most half a unit.
-    states = jnp.polyval(lax.scan(taylor, start, jnp.arange(1.0, _TERMS - 1))[1][::-1], remainders[:, None])
+    terms = lax.scan(taylor, jnp.atleast_2d(start), jnp.arange(1.0, _TERMS - 1))[1]
+    states = jnp.polyval(terms[::-1], remainders[:, None, None]).reshape(-1, len(generator))
+    digits = jnp.repeat(digits, terms.shape[1])
 
     def double(carry: Carry, k: Array) -> tuple[Carry, None]:
         states, change, kept = carry
@@ -43,7 +45,7 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
         change -= (change.sum(axis=1) + (kept - 1))[:, None] * safe_divide(size, size.sum(axis=1, keepdims=True))
         folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
         change, kept = change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
-        moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [times.size])
+        moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [len(states)])
         taken = (jnp.floor(digits / 2**k) % 2)[:, None] > 0
         return (jnp.where(taken, kept * states + moved, states), (kept[:, None] + kept) * change + squared, kept), None
 
@@ -53,8 +55,9 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
         carry = choose(k < doublings, lax.scan(double, carry, k + jnp.arange(2.0))[0], carry)
         return (carry, k + 2), k + 2 < doublings, jnp.zeros((), int), None
 
-    carry = (states, _expm1(small.T), jnp.ones_like(start))
-    return saving_loop(twice, jnp.array(True), (carry, jnp.zeros(())), None, 1, _MOST_DOUBLINGS // 2)[0][0][0]
+    carry = (states, _expm1(small.T), jnp.ones_like(states[0]))
+    states = saving_loop(twice, jnp.array(True), (carry, jnp.zeros(())), None, 1, _MOST_DOUBLINGS // 2)[0][0][0]
+    return states.reshape(times.size, *start.shape)
 
 
 def _expm1(matrix: Array) -> Array:

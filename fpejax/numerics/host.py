@@ -39,12 +39,16 @@ class _Value(np.ndarray):
     __iadd__, __isub__, __imul__ = np.ndarray.__add__, np.ndarray.__sub__, np.ndarray.__mul__  # type: ignore[assignment]
     __itruediv__, __iand__, __ior__ = np.ndarray.__truediv__, np.ndarray.__and__, np.ndarray.__or__  # type: ignore[assignment]
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return held(array)
-
     @property
     def at(self) -> "_Update":
         return _Update(self, None)
+
+
+class _Single(_Value):
+    """One that stays in float32, whatever constants it meets."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return held(array)
 
 
 class _Update:
@@ -65,8 +69,10 @@ class _Update:
 
 def held(value: Any) -> Any:
     """An array of any kind as one for a light stage."""
+    if not _single.get():
+        return value if type(value) is _Value else np.asarray(value).view(_Value)
     array = np.asarray(value)
-    return (array.astype(np.float32) if _single.get() and array.dtype == np.float64 else array).view(_Value)
+    return (array.astype(np.float32) if array.dtype == np.float64 else array).view(_Single)
 
 
 def _stacked(results: list[Any]) -> Any:
@@ -89,23 +95,19 @@ def _vmap(f: Callable[..., Any], in_axes: tuple[int | None, ...] | None = None) 
     return mapped
 
 
-def _scan(f: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any) -> tuple[Any, Any]:
-    results = []
-    for one in _rows(inputs):
-        state, result = f(state, one)
-        results.append(result)
-    return state, _stacked(results)
-
-
 def _logsumexp(values: np.ndarray, axis: int | None = None, keepdims: bool = False) -> Any:
     top = np.max(values, axis, keepdims=True)
     total = top + np.log(np.sum(np.exp(values - top), axis, keepdims=True))
     return held(total if keepdims else np.squeeze(total, axis))
 
 
+def _append(first: Any, second: Any) -> Any:
+    return held(np.concatenate((first, second), axis=None))
+
+
 _BEYOND_NUMPY: dict[str, tuple[Any, Any]] = {
     "vmap": (lambda f, in_axes=0: jax.vmap(f, in_axes), _vmap),
-    "scan": (jax.lax.scan, _scan),
+    "append": (jnp.append, _append),  # NumPy's own takes several times as long
     "logsumexp": (jax.nn.logsumexp, _logsumexp),
     "softmax": (jax.nn.softmax, lambda values, axis=-1: np.exp(values - _logsumexp(values, axis, True))),
 }

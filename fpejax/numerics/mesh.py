@@ -5,6 +5,8 @@
 Where ρ is the distance from a point, ξ is its logarithm; where ρ is constant, ξ is x.
 """
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import numpy as np
 from jax import Array
@@ -28,6 +30,9 @@ class Mesh(eqx.Module):
     growth: Array  # the rise of ln ρ across each cell
     lengths: Array  # of the cells, in ξ
     points: Array  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__  # Equinox would make a pytree of a method at each call
 
     def __init__(
         self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None, sampled: bool = True

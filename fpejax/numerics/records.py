@@ -1,7 +1,7 @@
 """The base of the pytree classes that users build: validated when made, printed as typed."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -19,6 +19,12 @@ class Record(eqx.Module):
 
     def __check_init__(self) -> None:
         enforce(self.checks())
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a pytree of a method at each call. That is slow, and no private one needs it."""
+            return object.__getattribute__(self, name) if name[0] == "_" else super().__getattribute__(name)
 
     def __repr__(self) -> str:
         shown = [field.name for field in dataclasses.fields(self) if field.repr]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from fpejax.numerics.arrays import frozen
-from fpejax.numerics.host import on_host, traced_once, xp
+from fpejax.numerics.host import held, on_host, traced_once, xp
 
 Solver = Callable[[Array], Array]
 Maps = tuple[Array, ...]
@@ -92,7 +92,7 @@ def _from_left(values: Array, first: float) -> Array:
 def _eliminated(down: Array, up: Array, loss: Array) -> Array:
     """c[i] = g / (g + up[i]) with g = loss[i] + down[i] c[i-1]: the part of pivot i that never returns."""
 
-    def apply(f: Maps, before: Array) -> Array:
+    def apply(before: Array, f: Maps) -> Array:
         return (f[0] * before + f[1]) / (f[2] * before + f[3])
 
     def compose(f: Maps, g: Maps) -> Maps:
@@ -106,7 +106,7 @@ def _eliminated(down: Array, up: Array, loss: Array) -> Array:
 @functools.partial(traced_once, static_argnames="reverse")
 def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """y[i] = a[i] y[i-1] + b[i], from zero."""
-    return _orbit(lambda f, y: f[0] * y + f[1], lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), 0.0, reverse)
+    return _orbit(lambda y, f: f[0] * y + f[1], lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), 0.0, reverse)
 
 
 @functools.partial(traced_once, static_argnames="reverse")
@@ -114,32 +114,31 @@ def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """`_recurrence`, with every number given by its logarithm."""
     add: Any = np.logaddexp if on_host() else jnp.logaddexp  # there its arguments are plain floats
 
-    def apply(f: Maps, y: Array) -> Array:
+    def apply(y: Array, f: Maps) -> Array:
         return add(f[0] + y, f[1])
 
-    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(g, f[1])), (a, b), LOG_ZERO, reverse)
+    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (a, b), LOG_ZERO, reverse)
 
 
 def _orbit(
-    apply: Callable[[Maps, Any], Any],
+    apply: Callable[[Any, Maps], Any],
     compose: Callable[[Maps, Maps], Maps],
     maps: Maps,
     start: float,
     reverse: bool = False,
 ) -> Array:
-    """y[i] = apply(maps[i], y[i-1]). `compose(f, g)` is the map that does f and then g.
+    """y[i] = apply(y[i-1], maps[i]). `compose(f, g)` is the map that does f and then g.
 
     A CPU is fastest in a plain loop. On an accelerator each pass of a loop is a launch, so there the
     maps are composed in blocks, which costs about twice the arithmetic and five launches for 4096.
     """
-
+    order = slice(None, None, -1 if reverse else 1)
     if on_host():
-        rows = list(zip(*(part.tolist() for part in maps), strict=True))[:: -1 if reverse else 1]
-        orbit = list(itertools.accumulate(rows, lambda y, f: apply(f, y), initial=start))
-        return xp.array(orbit[:0:-1] if reverse else orbit[1:])
+        orbit = itertools.accumulate(zip(*(part[order].tolist() for part in maps), strict=True), apply, initial=start)
+        return held(np.fromiter(orbit, float)[1:][order])
 
     def in_order(maps: Maps, first: Array, reverse: bool = False, unroll: int = 1) -> Array:
-        return lax.scan(lambda y, f: (apply(f, y),) * 2, first, maps, reverse=reverse, unroll=unroll)[1]
+        return lax.scan(lambda y, f: (apply(y, f),) * 2, first, maps, reverse=reverse, unroll=unroll)[1]
 
     def in_blocks(maps: Maps) -> Array:
         size = maps[0].size
@@ -150,7 +149,7 @@ def _orbit(
         whole = lax.scan(lambda f, g: (compose(f, g), None), heads, rest, unroll=_BLOCK)[0]
         return in_order(columns, jnp.append(first, in_blocks(whole)[:-1]), unroll=_BLOCK).T.ravel()[:size]
 
-    order, first = slice(None, None, -1 if reverse else 1), jnp.full_like(maps[0][0], start)
+    first = jnp.full_like(maps[0][0], start)
     return lax.platform_dependent(
         maps,
         cpu=lambda maps: in_order(maps, first, reverse),

@@ -37,8 +37,12 @@ def _closed_form(timeline: Timeline, start: Array) -> list[Array]:
     """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
     linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
     q, origin = linear.q, linear.q.origin[0]
-    # Kept apart and gathered beforehand, the rates of a batch lie side by side, so that the step is vectorised.
-    rates = [rate[timeline.pieces] for rate in (-linear.k, linear.push, q.d0, q.d1, q.d2)]
+    by_piece = [-linear.k, linear.push, q.d0, q.d1, q.d2]
+    # Kept apart, the rates of a batch lie side by side, so that a CPU vectorises the step. A GPU needs one launch.
+    rates = lax.platform_dependent(
+        cpu=lambda: [rate[timeline.pieces] for rate in by_piece],
+        default=lambda: list(jnp.unstack(jnp.stack(by_piece)[:, timeline.pieces])),
+    )
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # stored intermediates would be slow to compile
     def segment(state: tuple[Array, Array], inputs: tuple[list[Array], Array]) -> tuple[tuple[Array, Array], ...]:
