@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax.densities.series import Chart, noise_floor
+from fpejax.densities.series import Chart, SeriesDensity, noise_floor
 from fpejax.grids.survey import Survey
 from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import by_precision, frozen, safe_divide
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     """A run, with a row for each time."""
 
     ts: Array
-    terms: Array
+    density: SeriesDensity
     q: Array  # the series at the nodes
     other: Array  # the same from a blunter point, or q again
     mass: Array
@@ -37,7 +37,7 @@ def judge(
     rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | None, reached: Array, fourier: bool
 ) -> list[Check]:
     """The checks of a run. On a ring nothing was `seen`."""
-    error = jnp.where(rows.counts, _series_error(rows.terms), 0.0)
+    error = jnp.where(rows.counts, _series_error(rows.density.terms), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
         error.max() <= by_precision(1e-5, 1e-3),
@@ -81,7 +81,7 @@ def _sharp_start(rows: Rows, weights: np.ndarray) -> Check:
 
 def _firm_exits(rows: Rows) -> Check:
     """An exit rate must stand well above the error of the series, once it would take e^-21 of the survivors."""
-    blur = jnp.maximum(rows.gain * _noise(rows.terms)[:, None], jnp.abs(rows.other_rate - rows.exit_rate))
+    blur = jnp.maximum(rows.gain * _noise(rows.density.terms)[:, None], jnp.abs(rows.other_rate - rows.exit_rate))
     ages = (rows.ts - rows.ts[0])[:, None]
     matters = (rows.exit_rate + blur) * ages > by_precision(1e-9, 1e-5) * rows.mass[:, None]
     faint = rows.counts & (matters & (blur > 0.02 * rows.exit_rate)).any(axis=1)
@@ -113,19 +113,22 @@ def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: np.ndarray, see
     ceilings = jnp.full_like(rows.q, np.inf) if seen is None else _SURVEY_MARGIN * seen.tails_at(rows.ts, x)
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
 
-    def trials(terms: Array, q: Array, other: Array, ceiling: Array) -> Array:
+    def trials(density: SeriesDensity, q: Array, other: Array, ceiling: Array) -> Array:
         """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in further rows with one source of error changed."""
-        ringing = jnp.abs(terms[-max(len(terms) // 16, 2) :]).sum() / 2  # between the nodes
-        series = jnp.stack([q, q, other, q + ringing, jnp.minimum(q, ceiling / weights)])[:, None]
-        kept = series >= np.array([1, 20, 1, 1, 1])[:, None, None] * noise_floor(terms, x, q, q * weights)
-        distance = jnp.abs(x - x[jnp.argmax(q)])
-        return average(jnp.where(kept, series / stretch, 0.0), jnp.stack([distance, distance**2]))
+        series, mode = jnp.stack([q, q, other, jnp.minimum(q, ceiling / weights)])[:, None], x[jnp.argmax(q)]
+        kept = series >= np.array([1, 20, 1, 1])[:, None, None] * noise_floor(density.terms, x, q, q * weights)
+        at_nodes = average(jnp.where(kept, series / stretch, 0.0), jnp.stack([jnp.abs(x - mode), (x - mode) ** 2]))
+        if seen is None:
+            return at_nodes
+        mean, variance = density._moments()  # as they are reported, with whatever rings between the nodes
+        reported = jnp.stack([jnp.where(jnp.isfinite(mean), at_nodes[0, 0], np.inf), variance + (mean - mode) ** 2])
+        return jnp.vstack([at_nodes, jnp.nan_to_num(reported, nan=np.inf, posinf=np.inf)])
 
-    whole, *others = jax.vmap(trials, out_axes=1)(rows.terms, rows.q, rows.other, ceilings)
+    whole, *others = jax.vmap(trials, out_axes=1)(rows.density, rows.q, rows.other, ceilings)
     cut = jnp.stack(others)
     # A tail that is still spreading can look like a divergent one, so a moment must be infinite from the start.
     endless = jnp.isinf(whole) & jnp.isinf(whole[0]) & ~rows.from_point
-    doubtful = ~endless & (jnp.abs(cut - whole) > by_precision(3e-3, 3e-2) * jnp.minimum(cut, whole)).any(axis=0)
+    doubtful = ~endless & (jnp.abs(cut - whole) > by_precision(3e-3, 2e-2) * jnp.minimum(cut, whole)).any(axis=0)
     doubtful = (doubtful | (jnp.isinf(whole) & ~endless)).any(axis=1) & rows.counts
     return verify(
         Status.UNRESOLVED,

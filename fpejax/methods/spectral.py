@@ -166,9 +166,10 @@ def _conclude(
     masses, q, rates = runs[:, 0], series[:, 0], jnp.where(absorbing, outflow, 0.0)
     terms, mass, exit_rate = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
     counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < jnp.exp(deepest_log_mass()))
+    density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
     rows = resolution.Rows(
         ts=ts,
-        terms=terms,
+        density=density,
         q=q,
         other=series[:, -1],
         mass=mass,
@@ -179,7 +180,6 @@ def _conclude(
         from_point=from_point,
     )
     checks = resolution.judge(*frozen((rows, chart)), basis, seen, reached, fourier)
-    density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
     absorbed = jnp.where(absorbing, masses[:, ENDS], 0.0)
     return Evolution(
         density, checks, mass, absorbed, exit_rate=jnp.where(counts[:, None] | ~from_point, jnp.abs(exit_rate), 0.0)

@@ -126,6 +126,6 @@ def evaluate(terms: Array, xi: Array, periodic: bool) -> Array:
     """The Fourier or Chebyshev series at one point, by Clenshaw's recurrence."""
     c = jnp.cos(np.pi * xi) if periodic else xi
     zero = jnp.zeros_like(terms[0] * c)
-    (b1, b2), _ = lax.scan(lambda b, term: ((term + 2 * c * b[0] - b[1], b[0]), None), (zero, zero), terms[:0:-1])
+    (b1, b2), _ = lax.scan(lambda b, a: ((a + 2 * c * b[0] - b[1], b[0]), None), (zero, zero), terms[:0:-1], unroll=4)
     cosines = terms[0, 0] + c * b1[0] - b2[0]
     return cosines + jnp.sin(np.pi * xi) * b1[1] if periodic else cosines

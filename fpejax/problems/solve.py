@@ -10,6 +10,7 @@ from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
+from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.arrays import Array, precision
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
@@ -59,21 +60,23 @@ def solve(
 def _solve(
     inputs: tuple[Model, Any, Domain | None], ts: Array, rounded: Array, method: Method
 ) -> tuple[Any, list[Check]]:
-    rows, checks = (_evolve if method.staged else _evolve_whole)(inputs, rounded, method)
+    # The search for a start on a grid is far quicker to run in stages than to compile with the method.
+    model, initial, _ = inputs
+    searches = isinstance(initial, Periodic) or (initial is None and not isinstance(model, PearsonModel))
+    rows, checks = (_evolve if method.staged or searches else _evolve_whole)(inputs, rounded, method)
     return rows, [*time_checks(ts), *checks]
 
 
 def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
     problem, checks = pose(*inputs, ts, method)
-    if method.staged:
-        stop_at_errors(checks)
-    run = method.evolve(problem)
+    stop_at_errors(checks)
+    run = method.evolve(problem) if method.staged else _evolve_posed(method, problem)
     x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
     walls = _walls(inputs[2], ts) if isinstance(inputs[2], Interval) else None
     return _rows(run._replace(checks=[]), ts, x0, walls), checks + run.checks
 
 
-_evolve_whole = stage(_evolve)
+_evolve_whole, _evolve_posed = stage(_evolve), stage(lambda method, problem: method.evolve(problem))
 
 
 @light_stage

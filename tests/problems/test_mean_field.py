@@ -47,6 +47,12 @@ def test_the_derivative_of_a_stationary_state_is_that_of_the_root():
     np.testing.assert_allclose(slope, (ordered_mean(0.70001) - ordered_mean(0.69999)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_each_member_of_a_batch_finds_its_own_state():
+    means = fp.batch(lambda sigma: fp.stationary(wells(sigma, 1.0)).mean)(np.array([0.9, 1.1, np.nan]))
+    np.testing.assert_allclose(means, [ordered_mean(0.9), 0, np.nan], atol=1e-6)
+
+
 @pytest.mark.parametrize("coupling", [1.0, 1e3])
 def test_a_linear_coupling_leaves_the_mean_alone_however_stiff(coupling):
     variance = 0.25 / 2 / (1 + coupling)

@@ -1,8 +1,10 @@
 """Cycles, against closed forms and linear response."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import fpejax as fp
 
@@ -57,6 +59,28 @@ def test_a_population_has_the_cycle_of_its_mean():
     sol = fp.solve(fp.MeanField(driven(0.1), lambda x, m, t: m - x), TS, SMALL, initial=CYCLE)
     np.testing.assert_allclose(sol.mean, (0.1 * np.exp(1j * TS) / (0.1 + 1j)).imag, atol=1e-4)
     np.testing.assert_allclose(sol.variance, 0.5 / 1.1, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "domain", [fp.Ring(-10, 10), fp.Interval(-np.inf, fp.Sine(0.6, 2 * np.pi))], ids=["ring", "moving wall"]
+)
+def test_a_well_that_moves_with_its_domain_keeps_its_shape(domain):
+    def centre(t):
+        return 0.6 * jnp.sin(t)
+
+    model = fp.SDE(lambda x, t: centre(t) - x + 0.6 * jnp.cos(t), lambda x, t: 1.0)
+    sol = fp.solve(model, TS, SMALL, initial=CYCLE, domain=domain)
+    shape = scipy.stats.truncnorm(-np.inf, 0 if domain.moves else np.inf, scale=0.5**0.5)
+    np.testing.assert_allclose(sol.mean, centre(TS) + shape.mean(), atol=3e-4)
+    np.testing.assert_allclose(sol.variance, shape.var(), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_cycles_leaves_out_a_member_that_has_none():
+    rates = np.array([1.0, 0.01, -1.0])
+    means = fp.batch(lambda rate: fp.solve(driven(rate), TS, SMALL, initial=CYCLE).mean[0])(rates)
+    np.testing.assert_allclose(means, np.where(rates > 0, -rates / (1 + rates**2), np.nan), rtol=2e-4)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.special
 import scipy.stats
 
@@ -53,6 +54,45 @@ def test_a_pole_of_the_drift_away_from_zero_is_an_end():
     sol = from_point(fp.SDE(lambda x, t: 0.2 / (x - 1.7), lambda x, t: 1.0), 2.2, [1])
     y = np.array([0, 1e-3, 0.3, 2])
     np.testing.assert_allclose(sol.cdf(1.7 + y)[1], scipy.stats.ncx2(1.4, 0.25).cdf(y**2), atol=1e-5)
+
+
+@pytest.mark.parametrize(("push", "power"), [(0.1, 0.45), (0.01, 0.49), (0.002, 0.55)])
+def test_noise_that_is_nearly_a_square_root_leaves_the_right_mass_at_its_end(push, power):
+    def moment(n, d=1 - 2 * power):
+        """Of exp(∫2A/Q)/Q, in u = ln x."""
+
+        def weight(u):
+            return np.exp((n + d) * u + 2 * push * np.expm1(d * u) / d - 2 * np.exp((1 + d) * u) / (1 + d))
+
+        return sum(scipy.integrate.quad(weight, *span)[0] for span in [(-5000, -300), (-300, -20), (-20, 6)])
+
+    model = fp.SDE(lambda x, t: push - x, lambda x, t: x**power)
+    means = fp.stationary(model).mean, from_point(model, 0.1, [40]).mean[1]
+    np.testing.assert_allclose(means, moment(1) / moment(0), rtol=1e-4)
+
+
+def test_an_end_that_follows_no_power_law_is_flagged_and_a_wall_cures_it():
+    model = fp.SDE(lambda x, t: 0.3, lambda x, t: jnp.sqrt(-x * jnp.log(x)))
+    for ask in (
+        lambda: fp.stationary(model, domain=fp.Interval(0, 0.3)),
+        lambda: from_point(model, 0.1, [30], fp.Interval(0, 0.3)),
+        lambda: fp.first_passage(model, 0.1, fp.Interval(0, 0.3, right="absorbing")),
+    ):
+        with pytest.warns(fp.AccuracyWarning, match="follows no power law.*wall a little way"):
+            ask()
+    levels = np.abs(np.log([1e-6, 1e-3, 0.3])) ** -0.6
+    below = fp.stationary(model, domain=fp.Interval(1e-6, 0.3)).cdf(1e-3)
+    assert below == pytest.approx((levels[1] - levels[0]) / (levels[2] - levels[0]), rel=1e-3)
+
+
+def test_a_narrow_support_far_from_zero_is_found_or_asked_for():
+    def logistic(x, t):
+        return (x - 1e4) * (10_001 - x)
+
+    model = fp.SDE(lambda x, t: -logistic(x, t) * jnp.log((x - 1e4) / (10_001 - x)), logistic)
+    assert fp.stationary(model).mean == pytest.approx(10_000.5, abs=1e-6)
+    with pytest.raises(ValueError, match="at every x that was tried.*give that as the domain"):
+        fp.stationary(fp.SDE(lambda x, t: jnp.log(logistic(x, t)), lambda x, t: jnp.sqrt(logistic(x, t))))
 
 
 def test_a_mutant_is_fixed_in_the_end():
