@@ -6,7 +6,20 @@ import importlib
 import fpejax as fp
 from bench.measure import machine
 
-SECTIONS = ("pdem", "moments", "grids", "peers", "first_call", "scaling", "fits", "exits", "large", "audit")
+SECTIONS = (
+    "headlines",
+    "pdem",
+    "moments",
+    "grids",
+    "peers",
+    "first_call",
+    "scaling",
+    "long_run",
+    "fits",
+    "exits",
+    "large",
+    "audit",
+)
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
 parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; all by default")

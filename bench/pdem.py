@@ -23,6 +23,10 @@ def by_fpejax(alpha: Any) -> Any:
     return fp.solve(workload.model(alpha), workload.TS, fp.PDEM()).density.values
 
 
+def second_moments(alpha: Any) -> Any:
+    return (by_fpejax(alpha) * NODES**2).sum()
+
+
 def by_c(alphas: np.ndarray) -> Callable[[], np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-o", f"{folder}/stencil.so"]
@@ -69,7 +73,7 @@ def rows() -> Iterator[list[str]]:
         mine, theirs = race(ours.run, baseline, rounds=rounds)
         ratio = f"{theirs / mine:.0f}× faster" if theirs > 3 * mine else f"{mine / theirs:.2f}× its time"
         yield [label, duration(mine), name, duration(theirs), ratio, *ours.costs()]
-    gradient = compiled(jax.grad(lambda alpha: (by_fpejax(alpha) * NODES**2).sum()), 0.5)
+    gradient = compiled(jax.grad(second_moments), 0.5)
     mine, theirs = race(gradient.run, one.run, rounds=40)
     ratio = f"{mine / theirs:.1f}× its time"
     yield ["Reverse gradient", duration(mine), "One run", duration(theirs), ratio, *gradient.costs()]

@@ -78,7 +78,7 @@ def test_an_end_that_follows_no_power_law_is_flagged_and_a_wall_cures_it():
         lambda: from_point(model, 0.1, [30], fp.Interval(0, 0.3)),
         lambda: fp.first_passage(model, 0.1, fp.Interval(0, 0.3, right="absorbing")),
     ):
-        with pytest.warns(fp.AccuracyWarning, match="follows no power law.*wall a little way"):
+        with pytest.warns(fp.AccuracyWarning, match=r"follows no power law.*wall a little way"):
             ask()
     levels = np.abs(np.log([1e-6, 1e-3, 0.3])) ** -0.6
     below = fp.stationary(model, domain=fp.Interval(1e-6, 0.3)).cdf(1e-3)
@@ -91,7 +91,7 @@ def test_a_narrow_support_far_from_zero_is_found_or_asked_for():
 
     model = fp.SDE(lambda x, t: -logistic(x, t) * jnp.log((x - 1e4) / (10_001 - x)), logistic)
     assert fp.stationary(model).mean == pytest.approx(10_000.5, abs=1e-6)
-    with pytest.raises(ValueError, match="at every x that was tried.*give that as the domain"):
+    with pytest.raises(ValueError, match=r"at every x that was tried.*give that as the domain"):
         fp.stationary(fp.SDE(lambda x, t: jnp.log(logistic(x, t)), lambda x, t: jnp.sqrt(logistic(x, t))))
 
 
