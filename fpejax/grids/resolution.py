@@ -120,9 +120,10 @@ def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: np.ndarray, see
         at_nodes = average(jnp.where(kept, series / stretch, 0.0), jnp.stack([jnp.abs(x - mode), (x - mode) ** 2]))
         if seen is None:
             return at_nodes
-        mean, variance = density._moments()  # as they are reported, with whatever rings between the nodes
-        reported = jnp.stack([jnp.where(jnp.isfinite(mean), at_nodes[0, 0], np.inf), variance + (mean - mode) ** 2])
-        return jnp.vstack([at_nodes, jnp.nan_to_num(reported, nan=np.inf, posinf=np.inf)])
+        samples = density._samples()  # as the moments are reported, with whatever rings between the nodes
+        reported = samples.average(jnp.stack([jnp.abs(samples.points - mode), (samples.points - mode) ** 2], axis=1))
+        # Two quadratures of |x - mode| differ at its kink, so of that only a divergence counts.
+        return jnp.vstack([at_nodes, jnp.where(np.array([False, True]) | jnp.isinf(reported), reported, at_nodes[0])])
 
     whole, *others = jax.vmap(trials, out_axes=1)(rows.density, rows.q, rows.other, ceilings)
     cut = jnp.stack(others)

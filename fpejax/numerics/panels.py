@@ -159,7 +159,8 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
     """
     probability = w * p
     terms = probability * values
-    distance = frozen(x - x[jnp.argmax(probability)])
+    peak = jnp.argmax(probability)
+    distance = frozen(jnp.where(jnp.arange(x.size) == peak, 0.0, x - x[peak]))  # XLA may round x in two ways
     depth = safe_log(jnp.abs(distance))
     usable = (probability != 0) & jnp.isfinite(depth)
     depth -= frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
