@@ -11,7 +11,7 @@ import pytest
 
 import fpejax as fp
 from fpejax.grids import evolution
-from fpejax.numerics.staging import is_direct
+from fpejax.numerics.arrays import is_direct
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")

@@ -17,6 +17,8 @@ from fpejax.numerics.arrays import (
     concrete,
     eps,
     frozen,
+    is_direct,
+    is_traced,
     precision,
     random_key,
     real,
@@ -33,7 +35,7 @@ from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
-from fpejax.numerics.staging import is_direct, is_traced, light_stage, on_device, resized, round_size, stage
+from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
 
 if TYPE_CHECKING:
     from fpejax.densities.named import InverseGamma, PearsonIV

@@ -9,7 +9,7 @@ from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, safe_divide, safe_log
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
-from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.mesh import ENDS, Mesh, curved_share
 from fpejax.numerics.panels import Panels
 
 
@@ -44,9 +44,9 @@ class GridDensity(Density):
         start = end = 0 * rise
         if self.smooth:
             # The slopes of parabolas through three nodes, in the cell's own coordinate, in which q is smooth.
-            cells, widths = xp.arange(mesh.cells), xp.diff(self.nodes)
-            before = mesh.share(cells, self.nodes[:-1] - xp.roll(widths, 1))
-            after = mesh.share(cells, self.nodes[1:] + xp.roll(widths, -1))
+            widths = xp.diff(self.nodes)
+            beside = safe_divide(xp.stack([-xp.roll(widths, 1), widths + xp.roll(widths, -1)]), widths)
+            before, after = curved_share(beside, mesh.growth)
 
             def bulge(s: Array, value: Array) -> Array:
                 off_chord = value * mesh.spacing[:-1] * xp.exp(mesh.growth * s) - (left + s * rise)

@@ -149,7 +149,7 @@ def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False, c
     def hops(to_left: Array, to_right: Array) -> Hops:
         to_left, to_right = to_left * mesh.lengths, to_right * mesh.lengths
         if ring:
-            return Hops(xp.roll(to_left, 1, axis=-1) * share, to_right * share)
+            return Hops(xp.roll(to_left, 1) * share, to_right * share)
         nothing = xp.zeros_like(passing[..., :1])
         left = xp.concatenate([nothing, to_left], axis=-1) * xp.where(index == 1, passing[..., :1], 1.0)
         right = xp.concatenate([to_right, nothing], axis=-1) * xp.where(index == mesh.cells - 1, passing[..., 1:], 1.0)

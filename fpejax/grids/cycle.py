@@ -24,10 +24,10 @@ from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Model
 from fpejax.models.periodic import phases
 from fpejax.numerics.anderson import History
-from fpejax.numerics.arrays import by_precision, eps, frozen, tiny
+from fpejax.numerics.arrays import by_precision, eps, frozen, is_traced, tiny
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import Mesh
-from fpejax.numerics.staging import is_traced, iterate, stage
+from fpejax.numerics.staging import iterate, stage
 from fpejax.stepping.timeline import Timeline
 
 _MOST_PERIODS = 48

@@ -22,6 +22,7 @@ from fpejax.numerics.special import bernoulli_pair
 _NEXT = np.array([1, -2], np.int32)
 _CONSTANT = 0.02  # A counts as constant if it goes as a power of y below this
 _WATCHED = 2.0  # e-folds of y, over which the law at an end must stay the same
+_MOST_WATCHED = 256  # cells
 
 
 class Ends(NamedTuple):
@@ -61,17 +62,19 @@ class Ends(NamedTuple):
 
 def _drift(mesh: Mesh, log_noise: Array, log_density: Array, pushed: Array) -> Array:
     """How fast the power of Q changes with ln y where A is constant, and that of p elsewhere."""
-    logs = xp.log1p(safe_divide(xp.abs(mesh.nodes - mesh.nodes[ENDS][:, None]), mesh.gaps[:, None]))
-    steps = xp.clip(xp.sum(logs < _WATCHED, axis=1), 1, mesh.cells - 1)
-    outer, sides = np.array([0, mesh.cells - 1]), np.arange(2)
+    inwards = np.arange(min(mesh.cells, _MOST_WATCHED) + 1)
+    nodes, sides = mesh.nodes[np.stack([inwards, mesh.cells - inwards])], np.arange(2)
+    logs = xp.log1p(safe_divide(xp.abs(nodes - nodes[:, :1]), mesh.gaps[:, None]))
+    steps = xp.clip(xp.sum(logs < _WATCHED, axis=1), 1, inwards.size - 2)
 
-    def power(cell: Array) -> Array:
+    def power(step: Array) -> Array:
+        cell = np.array([0, mesh.cells - 1]) + INWARD * step
         rises = xp.where(pushed, log_noise[..., cell], log_density[..., cell])
-        return safe_divide(rises, logs[sides, cell + 1] - logs[sides, cell])
+        return safe_divide(rises, logs[sides, step + 1] - logs[sides, step])
 
-    change = xp.abs(power(outer + INWARD * steps) - power(outer))
+    change = xp.abs(power(steps) - power(0 * steps))
     # A smaller change is that of rounding or of a regular term.
-    return xp.where(change > by_precision(1e-4, 1e-1), change / _WATCHED, 0.0)
+    return xp.where(change > by_precision(1e-4, 1e-1), safe_divide(change, logs[sides, steps]), 0.0)
 
 
 def holding(powers: Array) -> Array:

@@ -99,7 +99,7 @@ def at_rest(mesh: Mesh, table: Table, values: Array, center: Array | None, walls
         # Where Q ∝ y^k with k < 2 the end is soon reached, and ln p may hardly fall. Only its last decades count.
         reached = (mesh.gaps > 0) & (cells.ends.orders < 1.9)
         inner = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None]) > jnp.where(reached, 1e3 * mesh.gaps, np.inf)[:, None]
-        outskirts &= ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), *inner)
+        outskirts &= ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), inner[0], inner[1])
 
     terms = masses * (values - jnp.sum(masses * values))
     on_left = jnp.arange(masses.size) < jnp.argmax(masses)

@@ -28,17 +28,17 @@ class Scale(NamedTuple):
         singular = xp.stack([support.first, support.last]) != ends
         return cls(center, width, xp.where(singular, ends, -INWARD * np.inf))
 
-    def mesh(self, nodes: Array, reached: Array) -> Mesh:
+    def mesh(self, nodes: Array, reached: Array, sampled: bool = True) -> Mesh:
         """A mesh on these nodes. `reached` tells whether each outer node stands for an end of the support."""
         inverse = (
             1 / xp.hypot(nodes - self.center, self.width) + 1 / (nodes - self.poles[0]) + 1 / (self.poles[1] - nodes)
         )
         gaps = xp.where(reached & xp.isfinite(self.poles), INWARD * (nodes[ENDS] - self.poles), 0.0)
-        return Mesh(nodes, 1 / inverse, gaps)
+        return Mesh(nodes, 1 / inverse, gaps, sampled)
 
     def everywhere(self, first: Array, last: Array) -> Mesh:
         """A fine mesh, with many empty cells, on which a first monitor can be given."""
-        return self.mesh(probes(xp.clip(self.center, first, last), first, last), xp.ones(2, bool))
+        return self.mesh(probes(xp.clip(self.center, first, last), first, last), xp.ones(2, bool), sampled=False)
 
 
 def equidistributed(mesh: Mesh, need: Array, cells: int, ends: Array | None = None) -> Array:

@@ -8,7 +8,8 @@ from jax import Array
 
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.walled import Walled
-from fpejax.numerics.staging import is_traced, resized, stage
+from fpejax.numerics.arrays import is_traced
+from fpejax.numerics.staging import resized, stage
 from fpejax.stepping.timeline import Timeline
 
 _SIZES = (512, 6144)  # the numbers of points for which a model is compiled when it is called directly

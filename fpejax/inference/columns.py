@@ -6,13 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpejax.numerics.arrays import Array, precision, real
+from fpejax.numerics.arrays import Array, is_traced, precision, real
 
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-
-
-def is_traced(*parts: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
 
 
 def read_column(data: Any, name: str) -> Array:

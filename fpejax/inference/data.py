@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.inference.columns import is_traced, read_column, read_paths, read_rows
-from fpejax.numerics.arrays import Array, concrete, real
+from fpejax.inference.columns import read_column, read_paths, read_rows
+from fpejax.numerics.arrays import Array, concrete, is_traced, real
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_initial
@@ -44,7 +44,7 @@ class Trajectory(eqx.Module):
                 f"A Trajectory needs one value for each time; got {_size(times)} times and {_size(values)} values."
                 + several
             )
-        xp: Any = jnp if is_traced(times, values) else np
+        xp: Any = jnp if is_traced((times, values)) else np
         self._times, self._values = xp.broadcast_to(times, values.shape), values
         seen, before = ~xp.isnan(times + values), _previous(~xp.isnan(times + values))
         t0, x0 = (xp.take_along_axis(column, xp.maximum(before, 0), axis=-1) for column in (self._times, values))
@@ -106,7 +106,7 @@ class Snapshots(eqx.Module):
         self.samples = xp.stack([xp.pad(row, (0, longest - row.size), constant_values=np.nan) for row in rows])
         if xp is np and np.isnan(self.samples).all():
             raise ValueError("Snapshots needs at least one sample that is not NaN.")
-        known = not is_traced(self.times, self.t0)
+        known = not is_traced((self.times, self.t0))
         self._from_t0 = known and bool(self.times[0] == self.t0)
         if known:
             if np.isnan(self.times).any():
@@ -167,7 +167,7 @@ Data = Trajectory | Snapshots | Exits
 
 def no_row(wrong: Array, name: str, column: Array, cause: str, **quoted: Array) -> Check:
     """The rule that no entry of a column or a table is `wrong`. Its message names the first that is."""
-    xp: Any = jnp if is_traced(wrong, column) else np
+    xp: Any = jnp if is_traced((wrong, column)) else np
     first = wrong.argmax()
     place = {"table_row": first // wrong.shape[-1]} if wrong.ndim > 1 else {}
     return require(

@@ -12,10 +12,21 @@ from fpejax.densities.base import Density, by_rows, each
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.point import FromPoint
 from fpejax.methods.solution import Solution
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, named_numbers, real, safe_divide, shown, tiny
+from fpejax.numerics.arrays import (
+    Array,
+    by_precision,
+    eps,
+    frozen,
+    is_traced,
+    named_numbers,
+    real,
+    safe_divide,
+    shown,
+    tiny,
+)
 from fpejax.numerics.checks import Status, enforce, verify
 from fpejax.numerics.functions import traceable
-from fpejax.numerics.staging import is_traced, stage
+from fpejax.numerics.staging import stage
 
 Family = Callable[[dict[str, Array]], Density | Solution]
 

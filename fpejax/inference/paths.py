@@ -17,7 +17,6 @@ from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.grids.support import find_support, walls_met
 from fpejax.inference import expansion
-from fpejax.inference.columns import is_traced
 from fpejax.inference.data import Trajectory, Transition, no_row
 from fpejax.inference.patches import CELLS, Patch, lay_patch
 from fpejax.inference.transitions import log_transition, sample_times
@@ -25,7 +24,7 @@ from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, row
+from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, is_traced, row
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import anywhere

@@ -42,14 +42,14 @@ def shown(value: Any) -> str:
         def __repr__(self) -> str:
             return "a traced value"
 
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if not is_traced(value):
         return repr(value)
     return repr(jax.tree.map(lambda leaf: Unknown() if isinstance(leaf, jax.core.Tracer) else leaf, value))
 
 
 def real(value: Any, name: str, ndim: int | None = None) -> Array:
     """`value` as an array of the default float type, or an error that names the argument."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = is_traced(value)
     try:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except ValueError as error:
@@ -114,9 +114,19 @@ def non_negative(value: Array) -> Array:
     return (value >= 0) & ~xp.isnan(value)
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed, even by a plain `jax.grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_direct(tree: Any) -> bool:
+    """Whether the values are concrete, and no enclosing `jit` is recording what is done with them."""
+    return not is_traced(tree) and not is_traced(jax.lax.stop_gradient(0.0))
+
+
 def frozen(tree: Tree) -> Tree:
     """The same values, with no derivative."""
-    return tree if on_host() else jax.lax.stop_gradient(tree)
+    return tree if on_host() or is_direct(tree) else jax.lax.stop_gradient(tree)
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
@@ -149,4 +159,6 @@ def safe_sqrt(value: Array) -> Array:
 def safe_divide(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom, and `otherwise` where bottom is zero."""
     empty = bottom == 0
+    if on_host() and not np.any(empty) and not np.ndim(otherwise):
+        return xp.divide(top, bottom)
     return xp.where(empty, otherwise, top / xp.where(empty, 1.0, bottom))

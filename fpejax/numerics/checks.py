@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.numerics.arrays import Array, Tree, concrete, frozen, precision
+from fpejax.numerics.arrays import Array, Tree, concrete, frozen, is_traced, precision
 from fpejax.numerics.listening import pass_on
-from fpejax.numerics.staging import is_traced, on_device, stage
+from fpejax.numerics.staging import on_device, stage
 
 MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 2**32

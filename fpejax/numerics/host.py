@@ -105,9 +105,16 @@ def _append(first: Any, second: Any) -> Any:
     return held(np.concatenate((first, second), axis=None))
 
 
+def _roll(values: np.ndarray, shift: int) -> Any:
+    return held(np.concatenate((values[..., -shift:], values[..., :-shift]), axis=-1))
+
+
 _BEYOND_NUMPY: dict[str, tuple[Any, Any]] = {
+    # NumPy's own forms of these three take several times as long. `roll` acts on the last axis.
+    "append": (jnp.append, _append),
+    "clip": (jnp.clip, lambda values, lo, hi: held(np.minimum(np.maximum(values, lo), hi))),
+    "roll": (functools.partial(jnp.roll, axis=-1), _roll),
     "vmap": (lambda f, in_axes=0: jax.vmap(f, in_axes), _vmap),
-    "append": (jnp.append, _append),  # NumPy's own takes several times as long
     "logsumexp": (jax.nn.logsumexp, _logsumexp),
     "softmax": (jax.nn.softmax, lambda values, axis=-1: np.exp(values - _logsumexp(values, axis, True))),
 }

@@ -79,10 +79,8 @@ class Mesh(eqx.Module):
 
     def share(self, cell: Array, x: Array) -> Array:
         """The s of a point in the coordinate of a cell, which runs on smoothly beyond that cell."""
-        left, right, growth = self.nodes[cell], self.nodes[cell + 1], self.growth[cell]
-        linear, even = safe_divide(x - left, right - left), xp.abs(growth) < 1e-12
-        rise = xp.maximum(linear * xp.expm1(growth), eps() - 1)
-        return xp.where(even, linear, xp.log1p(rise) / xp.where(even, 1.0, growth))
+        left, right = self.nodes[cell], self.nodes[cell + 1]
+        return curved_share(safe_divide(x - left, right - left), self.growth[cell])
 
     def halved(self) -> "Mesh":
         """The mesh with a node in the middle of each cell."""
@@ -99,6 +97,12 @@ class Mesh(eqx.Module):
         nodes, moves = frozen(self.nodes), ends - frozen(ends)
         shares = xp.stack([nodes[-1] - nodes, nodes - nodes[0]]) / (nodes[-1] - nodes[0])
         return Mesh(nodes + moves[0] * shares[0] + moves[1] * shares[1], *frozen((self.spacing, self.gaps)))
+
+
+def curved_share(linear: Array, growth: Array) -> Array:
+    """The s of a point that lies the share `linear` of the way across a cell in x."""
+    even, rise = xp.abs(growth) < 1e-12, xp.maximum(linear * xp.expm1(growth), eps() - 1)
+    return xp.where(even, linear, xp.log1p(rise) / xp.where(even, 1.0, growth))
 
 
 def _relative_rise(growth: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fpejax.numerics.arrays import Tree
+from fpejax.numerics.arrays import Tree, is_direct, is_traced
 from fpejax.numerics.host import held, hosted, on_host
 from fpejax.numerics.shards import on_each_shard
 
@@ -60,16 +60,6 @@ def light_stage(f: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def is_direct(tree: Any) -> bool:
-    """Whether the values are concrete, and no enclosing `jit` is recording what is done with them."""
-    return not is_traced((tree, lax.stop_gradient(0.0)))
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being transformed, even by a plain `jax.grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def iterate(
     improve: Callable[[Any, Tree], tuple[Tree, Any]], fixed: Any, state: Tree, most: int, done: Any = np.False_
 ) -> Tree:
@@ -91,7 +81,9 @@ def iterate(
 
 def on_device(tree: Tree) -> Tree:
     """The tree with JAX arrays in place of NumPy's, as a result for the user must have."""
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = jax.device_put({i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)})
+    return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def round_size(size: int) -> int:

@@ -18,9 +18,9 @@ from fpejax.densities.point import Point
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
-from fpejax.numerics.arrays import by_precision, finite, frozen, tiny
+from fpejax.numerics.arrays import by_precision, finite, frozen, is_traced, tiny
 from fpejax.numerics.checks import Check, Status, passed, require, verify
-from fpejax.numerics.staging import is_traced, iterate, stage
+from fpejax.numerics.staging import iterate, stage
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
 
 _MOST_PASSES = 60

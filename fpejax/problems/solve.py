@@ -12,10 +12,10 @@ from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
-from fpejax.numerics.arrays import Array, precision
+from fpejax.numerics.arrays import Array, is_traced, precision
 from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
 from fpejax.numerics.host import xp
-from fpejax.numerics.staging import is_traced, light_stage, on_device, resized, round_size, stage
+from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
 from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times, time_checks
 from fpejax.signals import Signal, value_at
 
