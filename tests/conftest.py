@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import re
 import shutil
@@ -14,7 +15,9 @@ from fpejax.grids import evolution
 from fpejax.numerics.arrays import is_direct
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Each core has a worker already, so splitting a program between threads only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
+gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects that stay alive
 # The workers, and the processes and notebooks that they start, share one cache that starts empty.
 if "FPEJAX_TEST_CACHE" not in os.environ:
     os.environ["FPEJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="fpejax-tests-")
