@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
+from matplotlib.ticker import SymmetricalLogLocator
 
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.fit import Fit
@@ -85,7 +86,10 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     cells = (np.exp(_edges(places)), _edges(x)) if logarithmic and "shading" not in style else (ts, x)
     mesh = ax.pcolormesh(*cells, p.T, **own | style)
     clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
-    ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither")
+    marks: dict[str, Any] = {}
+    if "norm" in own and bright < 100 * faint:  # whole decades might leave a single mark
+        marks = {"ticks": SymmetricalLogLocator(base=10, linthresh=_decade(faint), subs=(1, 2, 5)), "format": "%g"}
+    ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither", **marks)
     ax.set(xlabel="$t$", ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
     for wall in () if solution._walls is None else np.asarray(solution._walls)[-ts.size :].T:
         if np.isfinite(wall).all():

@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -61,6 +62,10 @@ class Solution(eqx.Module):
     def cdf(self, x: Array) -> Array:
         """The mass below x."""
         return self.density.cdf(x)
+
+    def expect(self, f: Callable[[Array], Array]) -> Array:
+        """The average of f(x) over the surviving mass, with a row for each time. See `Density.expect`."""
+        return self.density.expect(f)
 
     def current(self, x: Array) -> Array:
         """The probability current A p - ½ (Q p)′, positive to the right."""

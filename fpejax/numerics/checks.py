@@ -139,10 +139,11 @@ class Report(eqx.Module):
 
 
 def _complaints(checks: Sequence[Check]) -> tuple[bool, list[str]]:
-    """Whether there is an error, and the messages. The first error hides the rest, which follow from it."""
+    """Whether there is an error, and the messages, the gravest first. An error hides the rest, which follow from it."""
     known = [(check.status, message) for check in checks if (message := check.complaint())]
-    status, message = min(known, key=lambda pair: pair[0], default=(Status.OK, ""))
-    return (True, [message]) if status in _FATAL else (False, [message for _, message in known])
+    known.sort(key=lambda pair: pair[0])
+    messages = [message for _, message in known]
+    return (True, messages[:1]) if known and known[0][0] in _FATAL else (False, messages)
 
 
 def enforce(checks: Sequence[Check]) -> None:

@@ -141,7 +141,7 @@ def test_without_noise_the_run_is_flagged_and_stays_a_density():
 
 
 def test_a_process_that_escapes_is_flagged():
-    with pytest.warns(fp.AccuracyWarning, match="edge of the automatic range"):
+    with pytest.warns(fp.AccuracyWarning, match="^Mass gathers at the edge of the automatic range"):
         assert not fp.solve(textbook(a3=1, q0=1), [0, 1], METHOD, initial=fp.Gaussian(1, 0.01)).ok
 
 
