@@ -7,6 +7,7 @@ s = 2Ay/Q there,
     ν = s / (1 - exp(-s / (1 - k)))      if A is constant, or ν = s if also k ≥ 1.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Ends(NamedTuple):
     orders: Array  # k
     powers: Array  # ν, which is not positive where mass cannot come back from the end
     passing: Array  # the share of the end cell's flux that would reach an absorbing end
-    errors: Array  # relative, of the mass in the gap: (dν/d ln y)/ν² where neither law holds, as for Q = -y·ln y
+    # Relative, of the mass in the gap: (dν/d ln y)/ν² where neither law holds, as for Q = -y·ln y. Few need them.
+    errors: Callable[[], Array]
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table, climb: Array, log_noise: Array) -> "Ends":
@@ -51,12 +53,15 @@ class Ends(NamedTuple):
         powers = xp.where(rest > 0, rest * bernoulli_pair(s / xp.where(rest > 0, rest, 1.0))[0], s)
         powers = xp.where(singular, xp.where(pushed & (powers > 0), powers, steepness + rest), 1.0)
 
-        drift = _drift(*frozen((mesh, log_noise, climb + (half_phi - 1) * log_noise)), pushed)
+        def errors() -> Array:
+            drift = _drift(*frozen((mesh, log_noise, climb + (half_phi - 1) * log_noise)), pushed)
+            return frozen(xp.where(singular & (powers > 0), xp.minimum(safe_divide(drift, powers**2), 1.0), 0.0))
+
         return cls(
             orders=frozen(order),
             powers=powers,
             passing=xp.where(singular, -xp.expm1(xp.minimum(steepness - 1, 0) * span), 1.0),
-            errors=frozen(xp.where(singular & (powers > 0), xp.minimum(safe_divide(drift, powers**2), 1.0), 0.0)),
+            errors=errors,
         )
 
 

@@ -212,7 +212,7 @@ def _look(last: Survey, tables: Table, plan: Plan) -> tuple[tuple[Survey, Survey
         above=above,
         travel=xp.max(plan.weights[1:] * xp.sqrt(peclet * (core[:-1, 1:] + core[1:, 1:]) / 2), axis=1),
         nearest=_nearest(last, masses, tables, plan),
-        lump_errors=xp.where(absorbing, 0.0, cells.ends.errors.max(axis=0)),
+        lump_errors=xp.where(absorbing, 0.0, cells.ends.errors().max(axis=0)),
     )
     deepest = by_precision(1e-50, 1e-18)
     following, unevenness = seen.laid(_CELLS, deepest, floor=by_precision(1e-24, 1e-12))

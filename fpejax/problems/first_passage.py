@@ -168,4 +168,4 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     )
     chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
     logs = xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances])
-    return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors
+    return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors()

@@ -172,7 +172,7 @@ def _on_mesh(
             "Give a narrower domain.",
             error=error,
         ),
-        gap_check(mesh, still.lumps() * cells.ends.errors),
+        gap_check(mesh, still.lumps() * cells.ends.errors()),
     ]
 
 
