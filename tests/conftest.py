@@ -17,7 +17,8 @@ from fpejax.numerics.arrays import is_direct
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 # Each core has a worker already, so splitting a program between threads only adds work.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
-gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects that stay alive
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
+gc.set_threshold(1_000_000, 50, 100)  # tracing makes millions of objects that stay alive
 # The workers, and the processes and notebooks that they start, share one cache that starts empty.
 if "FPEJAX_TEST_CACHE" not in os.environ:
     os.environ["FPEJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="fpejax-tests-")
@@ -38,6 +39,11 @@ def optimised(module, name, *static):
 optimised(evolution, "_march", "ring", "dt", "max_steps")
 optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 
+# A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
+SHARING = {
+    "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends",
+    "long_run": "docs periodic fluctuations exits mean_field plot simulate",
+}
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
     r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
@@ -49,7 +55,34 @@ SLOW = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        # A file stays in one worker, since its tests share their programs.
-        item.add_marker(pytest.mark.xdist_group(str(item.path)))
+        sets = (name for name, files in SHARING.items() if item.path.stem.removeprefix("test_") in files.split())
+        item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_the_collector():
+    """Set aside what JAX's caches keep. Each collection would visit it all, and there are several at exit."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
+def _in_one_block(call):
+    return call()
+
+
+# CPython keeps its frames in blocks of 16 KB, and asks the system for one whenever a call crosses an edge.
+# JAX's deep calls do that millions of times. A frame that claims this much gets a block with as much again to spare.
+_in_one_block.__code__ = _in_one_block.__code__.replace(co_stacksize=2**17)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    test = pyfuncitem.obj
+    pyfuncitem.obj = lambda **arguments: _in_one_block(lambda: test(**arguments))
+    try:
+        return (yield)
+    finally:
+        pyfuncitem.obj = test
