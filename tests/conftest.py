@@ -42,6 +42,7 @@ optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 SHARING = {
     "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends",
+    "derivatives": "transforms fisher fit first_passage",
     "long_run": "docs periodic fluctuations exits mean_field plot simulate",
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
@@ -55,7 +56,7 @@ SLOW = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        sets = (name for name, files in SHARING.items() if item.path.stem.removeprefix("test_") in files.split())
+        sets = (name for name, files in SHARING.items() if item.path.name in map("test_{}.py".format, files.split()))
         item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
