@@ -2,6 +2,9 @@
 
 On its own it is a plain while loop, which compiles fastest. That has no reverse derivative, so a
 derivative takes the same passes in nested scans of fixed length, and skips those that are not needed.
+
+The scans compute their own values. Lending them those of a plain run through a custom rule would spare
+a reverse pass one repeat, but second derivatives then come out wrong.
 """
 
 import functools
