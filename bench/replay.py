@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from fpejax.numerics.reversible import LOOP, untaped
+
 LABEL = "counted"  # with its counter's number, the scope of each loop and branch in the compiled program
 _COUNTERS = 4096
 # Primitives that only wrap a program, with the parameter that holds it.
@@ -75,6 +77,8 @@ class Replay:
             sizes = params["const_lengths"]
             own = inputs[sizes.matvec + sizes.vecmat :][: sizes.solve]
             return self._run(params["jaxprs"].solve, [*own, *inputs[sum(sizes) :]], counts, place)
+        if primitive is LOOP:
+            return self._while(equation, untaped(inputs, params), counts, place)
         if rule := {"scan": self._scan, "while": self._while, "cond": self._cond}.get(primitive.name):
             return rule(equation, inputs, counts, place)
         if primitive.name == "platform_index":

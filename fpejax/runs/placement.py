@@ -58,7 +58,7 @@ def _equations(part: Any) -> Iterator[Any]:
 
 def _carried_sizes(equation: Any) -> list[int]:
     results = [variable.aval for variable in equation.outvars]
-    if equation.primitive.name == "while":
+    if "cond_jaxpr" in equation.params:  # a while loop
         return [_elements(result) for result in results]
     if equation.primitive.name == "scan":
         # What a scan saves gains an axis; what it carries keeps its shape.
