@@ -24,6 +24,7 @@ from fpejax.grids.ends import Ends, holding
 from fpejax.grids.table import Table
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import eps, frozen, safe_divide, tiny
+from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.special import bernoulli_pair
@@ -42,26 +43,26 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table) -> "Cells":
-        push, (q_nodes, q), h = mesh.split(table.push)[1], mesh.split(table.noise), xp.diff(mesh.nodes)
-        stretch, half_phi = mesh.stretch(mesh.split(mesh.points)[1]), table.phi[..., None] / 2
+        (push_nodes, *push), (q_nodes, *q) = mesh.parts(table.push), mesh.parts(table.noise)
+        stretch, half_phi, h = mesh.stretches, table.phi[..., None] / 2, xp.diff(mesh.nodes)
         # Where there is no noise, a trace of it turns the flux into the upwind one.
         floor = frozen(eps() * h * (xp.abs(push[0]) + xp.abs(push[1])) + eps() * (q[0] + q[1]) + tiny() ** 0.45 * h)
         silent = q[0] + q[1] < floor
-        q, q_left, q_right = (
-            xp.where(value < floor, floor, value) for value in (q, q_nodes[..., :-1], q_nodes[..., 1:])
+        *q, q_left, q_right = (
+            xp.where(value < floor, floor, value) for value in (*q, q_nodes[..., :-1], q_nodes[..., 1:])
         )
-        slowness = stretch[0] / q[0], stretch[1] / q[1]
+        slowness = kept((stretch[0] / q[0], stretch[1] / q[1]))
         climb, log_noise = push[0] * slowness[0] + push[1] * slowness[1], xp.log(q_right / q_left)
-        rise = climb + (half_phi - 1) * log_noise + mesh.growth
-        weights, small = bernoulli_pair(rise), xp.abs(rise) < 0.2
+        rise = kept(climb + (half_phi - 1) * log_noise + mesh.growth)
+        weights, small = kept(bernoulli_pair(rise)), xp.abs(rise) < 0.2
         safe, square = xp.where(small, 1.0, rise), xp.where(small, rise, 0.0) ** 2
-        centrality = xp.where(
-            small, 1 / 6 - square * (1 / 360 - square / 15120), (weights[0] + weights[1] - 2) / safe / safe
-        )
+        series = 1 / 6 - square * (1 / 360 - square / 15120)
+        centrality = kept(xp.where(small, series, (weights[0] + weights[1] - 2) / safe / safe))
         # Under a strong drift the flux is decided upstream, and not in the middle of the cell.
-        resistance = stretch[0] * slowness[0] + stretch[1] * slowness[1]
-        bend = 3**0.5 * (push[1] / stretch[1] - push[0] / stretch[0]) * resistance
-        conductance = xp.exp(xp.clip(-centrality * bend / 2, -1, 1)) / resistance
+        resistance = kept(stretch[0] * slowness[0] + stretch[1] * slowness[1])
+        bend = 3**0.5 / 2 * (push[0] / stretch[0] - push[1] / stretch[1]) * resistance * centrality
+        bend = xp.where(bend > 1, 1.0, xp.where(bend < -1, -1.0, bend))  # `clip` has a dearer derivative
+        conductance = kept(xp.exp(bend) / resistance)
 
         return cls(
             rise=rise,
@@ -69,7 +70,7 @@ class Cells(NamedTuple):
             centrality=centrality,
             conductance=conductance,
             silent=silent,
-            ends=Ends.of(mesh, table, climb, log_noise),
+            ends=Ends.of(mesh, table._replace(push=push_nodes, noise=q_nodes), climb, log_noise),
         )
 
 
@@ -144,16 +145,16 @@ def discretise(mesh: Mesh, table: Table, absorbing: Array, ring: bool = False, c
     if ring:
         share = 1 / (width[..., :-1] + xp.where(index[:-1] == 0, width[..., -1:], 0.0))
     else:
-        share = survivors(1 / width, absorbing)
+        share = kept(survivors(1 / width, absorbing))
 
     def hops(to_left: Array, to_right: Array) -> Hops:
-        to_left, to_right = to_left * mesh.lengths, to_right * mesh.lengths
+        to_left, to_right = kept((to_left * mesh.lengths, to_right * mesh.lengths))
         if ring:
             return Hops(xp.roll(to_left, 1) * share, to_right * share)
         nothing = xp.zeros_like(passing[..., :1])
         left = xp.concatenate([nothing, to_left], axis=-1) * xp.where(index == 1, passing[..., :1], 1.0)
         right = xp.concatenate([to_right, nothing], axis=-1) * xp.where(index == mesh.cells - 1, passing[..., 1:], 1.0)
-        return Hops(left * share, right * share)
+        return kept(Hops(left * share, right * share))
 
     source = None
     if table.reset is not None:

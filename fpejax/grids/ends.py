@@ -37,8 +37,8 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, table: Table, climb: Array, log_noise: Array) -> "Ends":
-        """From the rises of ∫2·push/Q and of ln Q across each cell."""
-        push, noise, half_phi = mesh.split(table.push)[0], mesh.split(table.noise)[0], table.phi[..., None] / 2
+        """From the table at the nodes, and the rises of ∫2·push/Q and of ln Q across each cell."""
+        push, noise, half_phi = table.push, table.noise, table.phi[..., None] / 2
         singular, change = mesh.gaps > 0, push[..., _NEXT] - push[..., ENDS]
         span = xp.where(singular, xp.log1p(safe_divide(xp.diff(mesh.nodes)[ENDS], mesh.gaps)), 1.0)  # of ln y
         order = INWARD * log_noise[..., ENDS] / span

@@ -16,7 +16,7 @@ from fpejax.grids.chain import Chain, discretise
 from fpejax.grids.coupling import coupled_stage
 from fpejax.grids.implicit import FOURTH_ORDER, SECOND_ORDER, Population, Reading, Walls, advance
 from fpejax.grids.jumps import carried, wall_jumps
-from fpejax.grids.table import Table, table_at, tabulate, tabulate_pieces
+from fpejax.grids.table import Table, table_in_parts, tabulate, tabulate_pieces
 from fpejax.models.mean_field import population_of
 from fpejax.numerics.arrays import by_precision, frozen, row, safe_divide
 from fpejax.numerics.checks import Check
@@ -106,7 +106,7 @@ def _march(
     def runner(mesh: Mesh, timeline: Timeline, chains: Chain | None, jumps: Array | None, steps: int) -> Callable:
         """The function that takes the population on one mesh through a time h, in so many equal steps."""
         reset = getattr(timeline.model, "reset", None) if chains is None else chains.source
-        walls = Walls(grid.absorbing, reset is not None)
+        walls, points = Walls(grid.absorbing, reset is not None), mesh.parts(mesh.points)
 
         def chain_at(piece: Array, t: Array) -> Chain:
             if chains is not None:
@@ -115,7 +115,7 @@ def _march(
 
         @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
         def live_chain(piece: Array, t: Array) -> Chain:
-            return discretise(mesh, table_at(timeline.at(piece, t), mesh.points), grid.absorbing, ring)
+            return discretise(mesh, table_in_parts(timeline.at(piece, t), points), grid.absorbing, ring)
 
         def run(people: Population, jumped: Array, piece: Array, t: Array, h: Array) -> tuple[Population, Array]:
             h, fixed = h / steps, None if chains is None else chain_at(piece, t)

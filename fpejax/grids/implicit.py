@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from fpejax.grids.chain import Chain, survivors
 from fpejax.numerics.arrays import by_precision, frozen, tiny
+from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS
 
@@ -121,7 +122,7 @@ def advance(
         return weights[0] * people.masses + sum(weights[i + 1] * rows[i] for i in range(len(weights) - 1))
 
     def take(stages: Array, row: tuple) -> tuple[Array, Reading]:
-        masses, reading = stage(row[1], combined(row[2], stages))
+        masses, reading = stage(row[1], kept(combined(row[2], stages)))
         return lax.dynamic_update_index_in_dim(stages, masses, row[0], 0), reading
 
     inputs = (np.arange(len(weights)), np.array([sum(row) for row in scheme.rows]), weights)

@@ -9,6 +9,7 @@ from jax import Array
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import is_traced
+from fpejax.numerics.fusion import kept, with_sines_kept
 from fpejax.numerics.staging import resized, stage
 from fpejax.stepping.timeline import Timeline
 
@@ -34,6 +35,13 @@ def table_at(now: Snapshot, x: Array, ito: bool = False) -> Table:
         phi=jnp.full((), phi, x.dtype),
         reset=model.reentry(now.t) if isinstance(model, Walled) else None,
     )
+
+
+def table_in_parts(now: Snapshot, parts: list[Array]) -> Table:
+    """`table_at` for a loop, on the `parts` of a mesh's points. The compiler undoes the joining."""
+    tables = with_sines_kept(lambda: [table_at(now, x) for x in parts])
+    push, noise = (jnp.concatenate(kept(values)) for values in zip(*(table[:2] for table in tables), strict=True))
+    return tables[0]._replace(push=push, noise=noise)
 
 
 def tabulate(model: Model, times: Array, x: Array) -> Table:

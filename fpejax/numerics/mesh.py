@@ -30,6 +30,7 @@ class Mesh(eqx.Module):
     growth: Array  # the rise of ln ρ across each cell
     lengths: Array  # of the cells, in ξ
     points: Array  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
+    stretches: tuple[Array, ...]  # `stretch` at those two
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__  # Equinox would make a pytree of a method at each call
@@ -44,10 +45,11 @@ class Mesh(eqx.Module):
         self.growth = frozen(xp.log(self.spacing[1:] / self.spacing[:-1]))
         self.lengths = xp.diff(nodes) / (self.spacing[:-1] * _relative_rise(self.growth))
         if not sampled:
-            self.points = nodes
+            self.points, self.stretches = nodes, ()
             return
         inner = _between(nodes[:-1], nodes[1:], self.growth, (0.5 + np.array([[-1], [1]]) / np.sqrt(12)))
         self.points = xp.concatenate([nodes, inner.ravel()])
+        self.stretches = tuple(self.stretch(inner))
 
     @property
     def cells(self) -> int:
@@ -57,6 +59,10 @@ class Mesh(eqx.Module):
         """Values at `points`, on the last axis: those at the nodes, and those at the Gauss points, (2, ..., cells)."""
         inner = values[..., self.cells + 1 :].reshape(*values.shape[:-1], 2, -1)
         return values[..., : self.cells + 1], xp.moveaxis(inner, -2, 0)
+
+    def parts(self, values: Array) -> list[Array]:
+        """`split`, into three arrays, whose reverse derivative is far cheaper."""
+        return xp.split(values, [self.cells + 1, 2 * self.cells + 1], axis=-1)
 
     def stretch(self, x: Array) -> Array:
         """dx/ds at a point of each cell, where s runs from 0 to 1 across the cell, evenly in ξ."""

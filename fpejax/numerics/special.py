@@ -11,7 +11,8 @@ import numpy as np
 
 from fpejax.numerics import portable
 from fpejax.numerics.arrays import Array, by_precision
-from fpejax.numerics.host import xp
+from fpejax.numerics.fusion import kept
+from fpejax.numerics.host import on_host, xp
 from fpejax.numerics.panels import gauss
 
 
@@ -54,14 +55,32 @@ def _by_partials(f: Callable[..., Any], twin: Callable[..., Any] | None = None) 
 def bernoulli_pair(z: Array) -> tuple[Array, Array]:
     """B(-z) and B(z), with B(z) = z / (exp(z) - 1): the weights of an exponentially fitted flux."""
     size = xp.where(z < 0, -z, z)
-    small = size < 0.1
-    safe = xp.where(small, 1.0, size)  # keeps 0/0 out of the gradient
-    near = xp.where(small, size, 0.0)
-    decay, square = xp.exp(-safe), near * near
-    series = 1 - near / 2 + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
-    against = xp.where(small, series, safe * decay / (1 - decay))
+    against = (_bernoulli.fun if on_host() else _bernoulli)(size)
     along = against + size
     return xp.where(z < 0, against, along), xp.where(z < 0, along, against)
+
+
+@jax.custom_jvp
+def _bernoulli(size: Array) -> Array:
+    """B(z) for z ≥ 0."""
+    small = size < 0.1
+    safe = xp.where(small, 1.0, size)
+    decay = xp.exp(-safe)
+    return xp.where(small, 1 + size * _bernoulli_chord(xp.where(small, size, 0.0)), kept(safe * decay / (1 - decay)))
+
+
+def _bernoulli_chord(z: Array) -> Array:
+    """(B(z) - 1) / z for a small z."""
+    square = z * z
+    return z * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600))) - 1 / 2
+
+
+@_bernoulli.defjvp
+def _bernoulli_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (size,), small = primals, primals[0] < 0.1
+    value = _bernoulli(size)
+    chord = jnp.where(small, _bernoulli_chord(jnp.where(small, size, 0.0)), (value - 1) / jnp.where(small, 1.0, size))
+    return value, -value * (1 + chord) * tangents[0]
 
 
 def log1p_remainder(z: Array, log1p: Array) -> Array:

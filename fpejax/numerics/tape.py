@@ -39,7 +39,9 @@ class Linearised(NamedTuple):
         ins, outs = [core.Var(aval) for aval in types], [core.Var(aval) for aval in body.out_avals]
         equation = core.new_jaxpr_eqn(ins, outs, lax.while_p, params, core.no_effects)
         rule = partial_eval.partial_eval_jaxpr_custom_rules[lax.while_p]
-        values, _, moving, *_ = rule(jax.checkpoint_policies.nothing_saveable, list(unknown), [True] * len(ins), equation)
+        values, _, moving, *_ = rule(
+            jax.checkpoint_policies.nothing_saveable, list(unknown), [True] * len(ins), equation
+        )
         if values is None:
             return None
         needed, before = tuple(moving), None

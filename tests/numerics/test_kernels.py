@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from bench.replay import as_cuda
-from fpejax.numerics import special, tridiagonal
+from fpejax.numerics import fusion, special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
 
@@ -52,6 +52,23 @@ def test_the_bernoulli_weights():
     z = np.array([-800, -3, -0.1, -1e-9, 0.099, 40])
     exact = [[float(s * v / mpmath.expm1(s * v)) for v in z] for s in (-1, 1)]
     np.testing.assert_allclose(special.bernoulli_pair(z), exact, rtol=1e-14)
+    slopes = jax.jit(lambda z: jax.jvp(special.bernoulli_pair, (z,), (np.ones(6),))[1][1])
+    bends = jax.jit(jax.grad(lambda z: slopes(z).sum()))
+    for order, found in enumerate([slopes(z), bends(z)], 1):
+        with mpmath.workdps(60):
+            exact = [float(mpmath.diff(lambda v: v / mpmath.expm1(v), v, order)) for v in z]
+        np.testing.assert_allclose(found, exact, rtol=1e-11, atol=1e-30)
+
+
+def test_a_sine_of_time_is_found_once_and_not_in_every_kernel():
+    def both(x, t):
+        y = fusion.with_sines_kept(lambda: x + jax.numpy.sin(t))
+        return y[1:] * y[:-1], y**2
+
+    x = np.linspace(0, 1, 100)
+    program = jax.jit(both).lower(x, 0.3).compile()
+    assert program.as_text().count(" sine(") == 1
+    np.testing.assert_allclose(program(x, 0.3)[1], (x + np.sin(0.3)) ** 2, rtol=1e-15)
 
 
 @pytest.mark.parametrize(
