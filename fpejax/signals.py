@@ -223,7 +223,8 @@ def _with_jumps(timed: bool, call: Callable[..., Any], *values: Array) -> tuple[
 def schedule(signals: list[Signal]) -> tuple[Array, Array]:
     """The jumps of all the signals, in their order, and their shortest timescale."""
     jumps = jnp.concatenate([jnp.zeros(0), *(signal.jumps for signal in signals)])
-    return jumps, functools.reduce(jnp.minimum, (signal.timescale for signal in signals), jnp.array(np.inf))
+    never = jnp.array(np.inf, jumps.dtype)  # a weak type would have every later stage compile again
+    return jumps, functools.reduce(jnp.minimum, (signal.timescale for signal in signals), never)
 
 
 def parameter(value: Any, name: str) -> Any:

@@ -11,12 +11,24 @@ import matplotlib
 import pytest
 
 import fpejax as fp
+from fpejax.densities import base
 from fpejax.grids import evolution
 from fpejax.numerics.arrays import is_direct
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
+UNOPTIMISED = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_experimental_ynn_fusion_type=",
+    "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner",
+]
 # Each core has a worker already, so splitting a program between threads only adds work.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
+ONE_THREAD = [
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_multi_thread_eigen=false",
+    "--xla_cpu_enable_concurrency_optimized_scheduler=false",
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(UNOPTIMISED + ONE_THREAD))
+os.environ.setdefault("PJRT_NPROC", "1")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
 gc.set_threshold(1_000_000, 50, 100)  # tracing makes millions of objects that stay alive
 # The workers, and the processes and notebooks that they start, share one cache that starts empty.
@@ -29,15 +41,20 @@ matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
 
 
-def optimised(module, name, *static):
+def optimised(module, name, *static, when=lambda *parts: True):
     """Turn the optimiser back on for a stage whose direct calls run for longer than it compiles."""
     plain = getattr(module, name)
     fast = jax.jit(plain, static_argnames=static, compiler_options={"xla_backend_optimization_level": 2})
-    setattr(module, name, lambda *parts, **keywords: (fast if is_direct(parts) else plain)(*parts, **keywords))
+
+    def either(*parts, **keywords):
+        return (fast if is_direct(parts) and when(*parts) else plain)(*parts, **keywords)
+
+    setattr(module, name, either)
 
 
 optimised(evolution, "_march", "ring", "dt", "max_steps")
 optimised(sys.modules["fpejax.problems.simulate"], "_paths")
+optimised(base, "_at_points", "method", when=lambda _, x: x.size > 1000)
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 SHARING = {
@@ -66,7 +83,6 @@ def pytest_collection_modifyitems(items):
 def _spare_the_collector():
     """Set aside what JAX's caches keep. Each collection would visit it all, and there are several at exit."""
     yield
-    gc.collect()
     gc.freeze()
 
 
