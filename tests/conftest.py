@@ -62,6 +62,8 @@ SHARING = {
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "docs periodic fluctuations exits mean_field plot simulate",
 }
+# The files whose programs another process is likely to need.
+SHARED = "cache docs finite_volume fisher properties solve spectral"
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
     r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
@@ -77,6 +79,13 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _write_what_is_shared(request):
+    """Writing a program to disk adds an eighth to the cost of compiling it."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    jax.config.update(option, 0.0 if request.path.stem.removeprefix("test_") in SHARED.split() else float("inf"))
 
 
 @pytest.fixture(scope="module", autouse=True)

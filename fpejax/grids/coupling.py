@@ -21,6 +21,7 @@ from fpejax.grids.table import Table, table_at
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.mean_field import population_of, statistics, with_field
 from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.fusion import with_sines_kept
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.staging import stage
 
@@ -39,7 +40,7 @@ def coupled_stage(
         return Snapshot(with_field(now.model, m), now.t)
 
     def moved(m: Array) -> tuple[Array, Array, Chain]:
-        chain = discretise(mesh, table_at(in_field(m), mesh.points), absorbing, ring)
+        chain = discretise(mesh, with_sines_kept(lambda: table_at(in_field(m), mesh.points)), absorbing, ring)
         solve = chain.implicit(h, ring)
         masses = solve(base)
 

@@ -16,6 +16,7 @@ from fpejax.models.domains import Domain
 from fpejax.numerics import bands, loops, panels
 from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, setting
 from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.fusion import with_sines_kept
 
 _LOST_MASS = 1e-3
 _MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a batch
@@ -162,7 +163,8 @@ class _Stencil(eqx.Module):
         The two edge nodes, where the paper holds p at zero, gather the mass that leaves instead.
         """
         dx, dt = self.method.dx, self.method.dt
-        growth, speed, spread = _terms(Snapshot(self.model, self.start + step * dt), jnp.asarray(self.method._nodes()))
+        now, x = Snapshot(self.model, self.start + step * dt), jnp.asarray(self.method._nodes())
+        growth, speed, spread = with_sines_kept(lambda: _terms(now, x))
         left, right = (dt * (spread / dx**2 + sign * speed / (2 * dx)) for sign in (-1, 1))
         own = dt * (growth - 2 * spread / dx**2)
         return jnp.pad(left[2:], (2, 0)), jnp.pad(own[1:-1], 1), jnp.pad(right[:-2], (0, 2))

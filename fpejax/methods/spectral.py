@@ -26,6 +26,7 @@ from fpejax.numerics import bases, extrapolation
 from fpejax.numerics.arrays import at_ends, by_precision, count, frozen, row, safe_divide, setting
 from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.exponential import exponential_action
+from fpejax.numerics.fusion import with_sines_kept
 from fpejax.numerics.mesh import ENDS
 from fpejax.numerics.staging import stage
 from fpejax.stepping.march import MAX_STEPS, Pace, march
@@ -111,7 +112,9 @@ def _propagate(
         return slope * speed - stiffness * spread
 
     def table_of(piece: Array, t: Array) -> Table:
-        return row(tables, piece) if tables is not None else table_at(timeline.at(piece, t), x, ito=True)
+        if tables is not None:
+            return row(tables, piece)
+        return with_sines_kept(lambda: table_at(timeline.at(piece, t), x, ito=True))
 
     def step(runs: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
         def rate(t: Array, masses: Array) -> Array:

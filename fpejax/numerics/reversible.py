@@ -65,6 +65,18 @@ def _types(*inputs: Any, most: int, taped: Mask | None, **params: Any) -> Any:
     return lax.while_p.abstract_eval(*untaped(inputs, params), **params)
 
 
+def _expanded(*inputs: Any, most: int, taped: Mask | None, **params: Any) -> list[Array]:
+    """The loop with those primitives written out that JAX itself defines by others."""
+    return _adopted(lambda: lax.while_p.to_lojax(*untaped(inputs, params), **params), most)
+
+
+def _checked(*given: Any, most: int, taped: Mask | None, **params: Any) -> Any:
+    """Under `checkify`, which must see the checks in a user's functions."""
+    rule = _checks[lax.while_p]
+    own = rule.__code__.co_argcount  # before the inputs; their number differs between releases
+    return _adopted(lambda: rule(*given[:own], *untaped(given[own:], params), **params), most)
+
+
 def _forwards(inputs: Any, changes: Any, *, most: int, taped: Mask | None, **params: Any) -> tuple[Any, Any]:
     def run() -> Any:
         results, moves = ad.primitive_jvps[lax.while_p](untaped(inputs, params), untaped(changes, params), **params)
@@ -122,10 +134,16 @@ def _backwards(pulls: Any, *given: Any, most: int, taped: Mask | None, **params:
 LOOP.multiple_results = True
 LOOP.def_impl(_plainly)
 LOOP.def_effectful_abstract_eval(_types)
+LOOP.to_lojax = _expanded  # type: ignore[method-assign]
 mlir.register_lowering(LOOP, mlir.lower_fun(_plainly))
 batching.fancy_primitive_batchers[LOOP] = _batched
 ad.primitive_jvps[LOOP] = _forwards
 ad.primitive_transposes[LOOP] = _backwards
-with contextlib.suppress(AttributeError):  # JAX does not promise these names, and only a reverse pass needs them
+# JAX does not promise the names below. Without them only a reverse pass, or `checkify`, would fail.
+with contextlib.suppress(ImportError):
+    from jax._src.checkify import error_checks as _checks
+
+    _checks[LOOP] = _checked
+with contextlib.suppress(AttributeError):
     partial_eval.custom_partial_eval_rules[LOOP] = _split_trace
     partial_eval.partial_eval_jaxpr_custom_rules[LOOP] = _split_equation

@@ -38,7 +38,8 @@ def stage(f: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(f)
     def call(*arguments: Any, **keywords: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        return compiled(structure, tuple(keywords.items()))(*leaves)
+        with jax.disable_jit(False):  # a stage takes its arguments for JAX's arrays, though they may be NumPy's
+            return compiled(structure, tuple(keywords.items()))(*leaves)
 
     return call
 

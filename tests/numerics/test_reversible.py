@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import checkify
 from jax.sharding import PartitionSpec
 
 from fpejax.numerics.loops import anywhere
@@ -70,6 +71,19 @@ def test_derivatives_hold_for_runs_shorter_and_longer_than_the_tape(derivative):
     ours, expected = jax.jit(derivative(looped)), jax.jit(derivative(scanned))
     for n in COUNTS:
         np.testing.assert_allclose(*(np.hstack(jax.tree.leaves(f(AT, n))) for f in (ours, expected)), rtol=1e-10)
+
+
+def test_checks_and_special_functions_may_stand_in_the_loop():
+    def power(x):
+        def step(_, y):
+            checkify.check(y < 10, "too large")
+            return y * jnp.sinc(0 * y) * x
+
+        return bounded_while(lambda count, _: count < 3, step, 1.0, 12)[1]
+
+    checked = jax.jit(checkify.checkify(jax.grad(power)))
+    (fine, slope), (failed, _) = checked(2.0), checked(4.0)
+    assert fine.get() is None and slope == 12 and "too large" in failed.get()
 
 
 def test_a_gradient_needs_no_jit():

@@ -90,6 +90,12 @@ def test_a_direct_call_and_a_compiled_one_agree(name):
     np.testing.assert_allclose(jax.jit(answer)(model), answer(model), rtol=1e-10, atol=1e-12)
 
 
+def test_a_solve_runs_where_jit_is_disabled():
+    with jax.disable_jit():
+        sol = fp.solve(fp.SDE(lambda x, t: -x, lambda x, t: 0.5), [0, 1], initial=fp.Point(1))
+        np.testing.assert_allclose(sol.mean[1], np.exp(-1), rtol=1e-5)
+
+
 def test_a_solution_of_lambdas_survives_pickling():
     kick, table = fp.Pulse(1, 0, 1), np.arange(3.0)
     model = fp.SDE(
