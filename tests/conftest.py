@@ -63,7 +63,7 @@ SHARING = {
     "long_run": "docs periodic fluctuations exits mean_field plot simulate",
 }
 # The files whose programs another process is likely to need.
-SHARED = "cache docs finite_volume fisher properties solve spectral"
+SHARED = "cache docs finite_volume"
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
     r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
