@@ -28,23 +28,23 @@ class Chart(eqx.Module):
     def _u(self, x: Array) -> Array:
         return xp.arcsinh((x - self.center) / self.width)
 
-    def _half_range(self) -> Array:
+    def half_range(self) -> Array:
         return (self._u(self.hi) - self._u(self.lo)) / 2
 
     def xi(self, x: Array) -> Array:
-        return (self._u(x) - self._u(self.lo)) / self._half_range() - 1
+        return (self._u(x) - self._u(self.lo)) / self.half_range() - 1
 
     def x(self, xi: Array) -> Array:
-        inner = self.center + self.width * xp.sinh(self._u(self.lo) + (xi + 1) * self._half_range())
+        inner = self.center + self.width * xp.sinh(self._u(self.lo) + (xi + 1) * self.half_range())
         return xp.where(xi == -1, self.lo, xp.where(xi == 1, self.hi, inner))
 
     def stretch(self, x: Array) -> Array:
         """dx/dξ."""
-        return self._half_range() * self.width * xp.sqrt(1 + ((x - self.center) / self.width) ** 2)
+        return self.half_range() * self.width * xp.sqrt(1 + ((x - self.center) / self.width) ** 2)
 
     def bend(self, x: Array) -> Array:
         """d²x/dξ²."""
-        return self._half_range() ** 2 * (x - self.center)
+        return self.half_range() ** 2 * (x - self.center)
 
 
 class SeriesDensity(Density):
@@ -75,8 +75,9 @@ class SeriesDensity(Density):
         """Nodes at which the series is near its own error get no weight."""
         x, w = super()._rule()
         still, nodes, weights = frozen((self, x, w))
-        q = jax.vmap(lambda xi: bases.evaluate(still.terms, xi, self.fourier))(still.chart.xi(nodes))
-        return x, jnp.where(q < noise_floor(still.terms, nodes, q, q * weights / still.chart.stretch(nodes)), 0.0, w)
+        p = jax.vmap(still._pdf)(nodes)
+        q = p * still.chart.stretch(nodes)
+        return x, jnp.where(q < noise_floor(still.terms, nodes, q, p * weights), 0.0, w)
 
 
 def noise_floor(terms: Array, x: Array, q: Array, masses: Array) -> Array:

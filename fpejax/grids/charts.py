@@ -7,6 +7,7 @@ from fpejax.densities.series import Chart
 from fpejax.grids.survey import Survey
 from fpejax.numerics import bases
 from fpejax.numerics.arrays import by_precision, frozen
+from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import xp
 from fpejax.numerics.staging import light_stage
 
@@ -45,10 +46,12 @@ def _best_chart(seen: Survey, tail: float, lo: Array, hi: Array, fourier: bool) 
     widths = finest * ((b - a) / finest) ** np.linspace(0, 1, 16)
 
     def cost(center: Array, width: Array) -> Array:
+        """The largest of need·dx/dξ, found from its square, which takes no root for each cell."""
         chart = Chart(center, width, a, b)
-        crowding = 1.0 if fourier else xp.sqrt(xp.maximum(1 - chart.xi(middles) ** 2, 0.01))
-        return xp.max(need * chart.stretch(middles) * crowding, axis=-1)
+        crowding = 1.0 if fourier else xp.maximum(1 - chart.xi(middles) ** 2, 0.01)
+        squares = ((need * width) ** 2 + (need * (middles - center)) ** 2) * crowding
+        return chart.half_range()[..., 0] * xp.sqrt(xp.max(squares, axis=-1))
 
     costs = cost(centers[:, None, None], widths[:, None])
     i, j = xp.divmod(xp.argmin(xp.nan_to_num(costs, nan=np.inf)), widths.size)
-    return Chart(centers[i], widths[j], lo, hi)
+    return Chart(*kept((centers[i], widths[j], lo, hi)))

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     """A run, with a row for each time."""
 
     ts: Array
-    density: SeriesDensity
+    terms: Array
     q: Array  # the series at the nodes
     other: Array  # the same from a blunter point, or q again
     mass: Array
@@ -37,7 +37,7 @@ def judge(
     rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | None, reached: Array, fourier: bool
 ) -> list[Check]:
     """The checks of a run. On a ring nothing was `seen`."""
-    error = jnp.where(rows.counts, _series_error(rows.density.terms), 0.0)
+    error = jnp.where(rows.counts, _series_error(rows.terms), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
         error.max() <= by_precision(1e-5, 1e-3),
@@ -46,9 +46,8 @@ def judge(
         error=error.max(),
         t=rows.ts[jnp.argmax(error)],
     )
-    x = chart.x(basis.nodes)
     sharp = _sharp_start(rows, basis.weights)
-    doubts = [_firm_moments(rows, x, chart.stretch(x), basis.weights, seen), _firm_exits(rows)]
+    doubts = [_firm_moments(rows, chart, basis, seen, fourier), _firm_exits(rows)]
     if seen is not None:
         shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
@@ -81,7 +80,7 @@ def _sharp_start(rows: Rows, weights: np.ndarray) -> Check:
 
 def _firm_exits(rows: Rows) -> Check:
     """An exit rate must stand well above the error of the series, once it would take e^-21 of the survivors."""
-    blur = jnp.maximum(rows.gain * _noise(rows.density.terms)[:, None], jnp.abs(rows.other_rate - rows.exit_rate))
+    blur = jnp.maximum(rows.gain * _noise(rows.terms)[:, None], jnp.abs(rows.other_rate - rows.exit_rate))
     ages = (rows.ts - rows.ts[0])[:, None]
     matters = (rows.exit_rate + blur) * ages > by_precision(1e-9, 1e-5) * rows.mass[:, None]
     faint = rows.counts & (matters & (blur > 0.02 * rows.exit_rate)).any(axis=1)
@@ -106,26 +105,28 @@ def _series_error(terms: Array) -> Array:
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _firm_moments(rows: Rows, x: Array, stretch: Array, weights: np.ndarray, seen: Survey | None) -> Check:
+def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | None, fourier: bool) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
-    open_ends = jnp.zeros(2, bool) if seen is None else seen.open_ends
+    x, weights = chart.x(basis.nodes), basis.weights
+    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if seen is None else seen.open_ends
     # Mass that has leaked round the ends of a Fourier series is smooth. But it lies where the survey saw none.
     ceilings = jnp.full_like(rows.q, np.inf) if seen is None else _SURVEY_MARGIN * seen.tails_at(rows.ts, x)
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
 
-    def trials(density: SeriesDensity, q: Array, other: Array, ceiling: Array) -> Array:
+    def trials(terms: Array, q: Array, other: Array, ceiling: Array) -> Array:
         """⟨|x - mode|⟩ and ⟨(x - mode)²⟩ in a row, and in further rows with one source of error changed."""
         series, mode = jnp.stack([q, q, other, jnp.minimum(q, ceiling / weights)])[:, None], x[jnp.argmax(q)]
-        kept = series >= np.array([1, 20, 1, 1])[:, None, None] * noise_floor(density.terms, x, q, q * weights)
+        kept = series >= np.array([1, 20, 1, 1])[:, None, None] * noise_floor(terms, x, q, q * weights)
         at_nodes = average(jnp.where(kept, series / stretch, 0.0), jnp.stack([jnp.abs(x - mode), (x - mode) ** 2]))
         if seen is None:
             return at_nodes
-        samples = density._samples()  # as the moments are reported, with whatever rings between the nodes
+        # As the moments are reported, with whatever rings between the nodes.
+        samples = SeriesDensity(terms, chart, open_ends, fourier, periodic=False)._samples()
         reported = samples.average(jnp.stack([jnp.abs(samples.points - mode), (samples.points - mode) ** 2], axis=1))
         # Two quadratures of |x - mode| differ at its kink, so of that only a divergence counts.
         return jnp.vstack([at_nodes, jnp.where(np.array([False, True]) | jnp.isinf(reported), reported, at_nodes[0])])
 
-    whole, *others = jax.vmap(trials, out_axes=1)(rows.density, rows.q, rows.other, ceilings)
+    whole, *others = jax.vmap(trials, out_axes=1)(rows.terms, rows.q, rows.other, ceilings)
     cut = jnp.stack(others)
     # A tail that is still spreading can look like a divergent one, so a moment must be infinite from the start.
     endless = jnp.isinf(whole) & jnp.isinf(whole[0]) & ~rows.from_point

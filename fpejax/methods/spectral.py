@@ -172,7 +172,7 @@ def _conclude(
     density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
     rows = resolution.Rows(
         ts=ts,
-        density=density,
+        terms=terms,
         q=q,
         other=series[:, -1],
         mass=mass,

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from fpejax.numerics.arrays import Array
+from fpejax.numerics.fusion import kept
 from fpejax.numerics.portable import cos_pi, sin_pi
 
 _NEWTON_STEPS = 5  # each squares an error that starts below a tenth of the nodes' spacing
@@ -128,4 +129,4 @@ def evaluate(terms: Array, xi: Array, periodic: bool) -> Array:
     zero = jnp.zeros_like(terms[0] * c)
     (b1, b2), _ = lax.scan(lambda b, a: ((a + 2 * c * b[0] - b[1], b[0]), None), (zero, zero), terms[:0:-1], unroll=4)
     cosines = terms[0, 0] + c * b1[0] - b2[0]
-    return cosines + jnp.sin(np.pi * xi) * b1[1] if periodic else cosines
+    return cosines + kept(jnp.sin(np.pi * xi)) * b1[1] if periodic else cosines

@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from fpejax.numerics.arrays import Array, choose, frozen, safe_divide
+from fpejax.numerics.arrays import Array, frozen, safe_divide
 from fpejax.numerics.saving import saving_loop
 
 Carry = tuple[Array, Array, Array]
 
-_MOST_DOUBLINGS = 96
+_MOST_PASSES = 48  # of two doublings each. Rounding in the digits can call for one more.
 _TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
 
 
@@ -25,8 +25,8 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     """
     longest = frozen(jnp.max(times))
     norm = frozen(jnp.max(jnp.sum(jnp.abs(generator), axis=0)))
-    doublings = 2 * jnp.clip(jnp.ceil((jnp.log2(norm * longest) + 1) / 2), 1, _MOST_DOUBLINGS // 2) - 1
-    unit = jnp.where(longest > 0, longest / 2**doublings, 1 / jnp.where(norm > 0, norm, 1.0))
+    passes = jnp.clip(jnp.ceil(jnp.log2(norm * longest + 1) / 2), 1, _MOST_PASSES)
+    unit = jnp.where(longest > 0, longest / (4**passes - 1), 1 / jnp.where(norm > 0, norm, 1.0))
     digits = jnp.round(frozen(times) / unit)
     small, remainders = unit * generator, times / unit - digits
 
@@ -38,26 +38,31 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     states = jnp.polyval(terms[::-1], remainders[:, None, None]).reshape(-1, len(generator))
     digits = jnp.repeat(digits, terms.shape[1])
 
-    def double(carry: Carry, k: Array) -> tuple[Carry, None]:
-        states, change, kept = carry
-        # Rounding would otherwise double the error in the mass.
-        size = frozen(jnp.abs(change))
-        change -= (change.sum(axis=1) + (kept - 1))[:, None] * safe_divide(size, size.sum(axis=1, keepdims=True))
-        folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
-        change, kept = change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
-        moved, squared = jnp.split(jnp.concatenate([states, change]) @ change, [len(states)])
-        taken = (jnp.floor(digits / 2**k) % 2)[:, None] > 0
-        return (jnp.where(taken, kept * states + moved, states), (kept[:, None] + kept) * change + squared, kept), None
+    def twice(carry: Carry) -> tuple[Carry, Array, Array, None]:
+        """Two doublings in each pass halve the upkeep of the factor, and the times that a GPU is waited for."""
+        rows, kept, digits = carry
+        change, kept = _tended(rows[len(states) :], kept, alive)
+        rows = jnp.concatenate([rows[: len(states)], change])
+        for _ in range(2):
+            half = jnp.floor(digits / 2)
+            going = half.max() > 0
+            taken = jnp.append(digits > 2 * half, jnp.full(kept.shape, going))[:, None]
+            own = jnp.append(jnp.zeros_like(digits), kept)[:, None]
+            rows, digits = jnp.where(taken, (own + kept) * rows + rows @ rows[len(states) :], rows), half
+        return (rows, kept, digits), going, jnp.zeros((), int), None
 
-    def twice(state: tuple[Carry, Array]) -> tuple[tuple[Carry, Array], Array, Array, None]:
-        """Two doublings in each pass halve the times that a GPU is waited for."""
-        carry, k = state
-        carry = choose(k < doublings, lax.scan(double, carry, k + jnp.arange(2.0))[0], carry)
-        return (carry, k + 2), k + 2 < doublings, jnp.zeros((), int), None
+    # The states stand above the change, so that one product moves them and squares it.
+    carry = (jnp.concatenate([states, _expm1(small).T]), jnp.ones_like(states[0]), digits)
+    rows = saving_loop(twice, jnp.array(True), carry, None, 1, _MOST_PASSES + 1)[0][0]
+    return rows[: len(states)].reshape(times.size, *start.shape)
 
-    carry = (states, _expm1(small.T), jnp.ones_like(states[0]))
-    states = saving_loop(twice, jnp.array(True), (carry, jnp.zeros(())), None, 1, _MOST_DOUBLINGS // 2)[0][0][0]
-    return states.reshape(times.size, *start.shape)
+
+def _tended(change: Array, kept: Array, alive: Array | bool) -> tuple[Array, Array]:
+    """The same factor with `kept` up to date, and with no error in its mass, which each doubling would double."""
+    size = frozen(jnp.abs(change))
+    change -= safe_divide(change.sum(axis=1) + (kept - 1), size.sum(axis=1))[:, None] * size
+    folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
+    return change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
 
 
 def _expm1(matrix: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from fpejax.numerics import portable
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
 from fpejax.numerics.bases import gauss, gauss_to_edges
+from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import on_host, xp
 
 ORDER = 16
@@ -51,7 +52,7 @@ class Panels(eqx.Module):
 
     def rule(self) -> tuple[Array, Array]:
         """Nodes and weights, each of shape (panels, order)."""
-        return rule(self.edges[:-1], self.edges[1:], self.pivots, self.order)
+        return kept(rule(self.edges[:-1], self.edges[1:], self.pivots, self.order))
 
     def locate(self, x: Array) -> Array:
         """The panel that holds x, or the nearest one."""

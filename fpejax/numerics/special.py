@@ -121,7 +121,7 @@ def _by_roots(square: Array, root: Array) -> Array:
     square, root, of_l, of_i = jax.lax.scan(take_roots, start, length=int(by_precision(11, 7)))[0]
     t, weights = gauss(8)
     q = (1 - t) ** 2 + t * (1 - t) * (square - 2 * root) + (t * root) ** 2
-    return jnp.sum(weights * (of_l + of_i * t) / q)
+    return jnp.dot((of_l + of_i * t) / q, weights, precision="highest")
 
 
 def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
