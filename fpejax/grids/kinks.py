@@ -77,7 +77,7 @@ def roughness(mesh: Mesh, table: Table) -> tuple[Array, Array, Array]:
     """The third differences of 2A/Q and of ln Q in each cell, and its Péclet number."""
 
     def by_cell(values: Array) -> Array:
-        at_nodes, inside = mesh.split(values)
+        at_nodes, *inside = mesh.parts(values)
         return xp.stack([at_nodes[:-1], *inside, at_nodes[1:]])
 
     def third_difference(values: Array) -> Array:

@@ -259,7 +259,8 @@ def without_spikes(mesh: Mesh, table: Table) -> Table:
 
     A coarse mesh that happens to hit a thin layer would otherwise take it for a high barrier.
     """
-    (push, inner_push), (noise, inner_noise) = mesh.split(table.push), mesh.split(table.noise)
+    (push, *pushes), (noise, *noises) = mesh.parts(table.push), mesh.parts(table.noise)
+    inner_push, inner_noise = xp.stack(pushes), xp.stack(noises)
     at_nodes, inside = xp.abs(safe_divide(push, noise, np.inf)), xp.abs(safe_divide(inner_push, inner_noise))
     allowed = 4 * xp.maximum(xp.maximum(at_nodes[..., :-1], at_nodes[..., 1:]), inside[::-1])
     tamed = inner_push * xp.where(inside > allowed, safe_divide(allowed, inside), 1.0)

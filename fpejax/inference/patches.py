@@ -105,11 +105,11 @@ def _plan(
 
     def survey(mesh: Mesh) -> tuple[jax.Array, jax.Array]:
         """The length of each cell in y, and how far in y the drift would carry in the wait, at each time."""
-        x = mesh.split(mesh.points)[1]
+        x = jnp.stack(mesh.parts(mesh.points)[1:])
         table = tabulate(model, times, x.ravel())
         spread = jnp.sqrt(table.noise.mean(axis=0).reshape(x.shape) * step.wait) + tiny() ** 0.4
         carry = table.push.reshape(-1, *x.shape) * step.wait / spread
-        return jnp.nan_to_num(mesh.stretch(x) / spread).mean(axis=0), jnp.nan_to_num(carry).mean(axis=1)
+        return jnp.nan_to_num(jnp.stack(mesh.stretches) / spread).mean(axis=0), jnp.nan_to_num(carry).mean(axis=1)
 
     def need(mesh: Mesh, lengths: jax.Array) -> jax.Array:
         e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(mesh.nodes - jnp.where(singular, ends, 0.0)[:, None]))))

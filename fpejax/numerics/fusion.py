@@ -14,6 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from fpejax.numerics.arrays import Tree
+from fpejax.numerics.programs import rewritten
 
 
 def kept(tree: Tree) -> Tree:
@@ -30,9 +31,7 @@ def with_sines_kept(f: Callable[[], Tree]) -> Tree:
         sine = core.Var(equation.outvars[0].aval)
         return [equation.replace(outvars=[sine]), equation.replace(primitive=_KEPT, params={}, invars=[sine])]
 
-    program, results = jax.make_jaxpr(f, return_shape=True)()
-    jaxpr = program.jaxpr.replace(eqns=[new for equation in program.eqns for new in marked(equation)])
-    return jax.tree.unflatten(jax.tree.structure(results), jax.core.eval_jaxpr(jaxpr, program.consts))
+    return rewritten(f, marked)
 
 
 def _apart(value: Array) -> Array:

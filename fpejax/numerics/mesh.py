@@ -55,13 +55,8 @@ class Mesh(eqx.Module):
     def cells(self) -> int:
         return self.nodes.shape[-1] - 1
 
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """Values at `points`, on the last axis: those at the nodes, and those at the Gauss points, (2, ..., cells)."""
-        inner = values[..., self.cells + 1 :].reshape(*values.shape[:-1], 2, -1)
-        return values[..., : self.cells + 1], xp.moveaxis(inner, -2, 0)
-
     def parts(self, values: Array) -> list[Array]:
-        """`split`, into three arrays, whose reverse derivative is far cheaper."""
+        """Values at `points`, on the last axis: those at the nodes, at the first Gauss points and at the second."""
         return xp.split(values, [self.cells + 1, 2 * self.cells + 1], axis=-1)
 
     def stretch(self, x: Array) -> Array:

@@ -19,6 +19,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from fpejax.numerics.arrays import Tree
+from fpejax.numerics.programs import rewritten
 from fpejax.numerics.tape import Linearised, Mask, merged
 
 LOOP = core.Primitive("fpejax_while")
@@ -46,9 +47,7 @@ def untaped(inputs: Sequence[Any], params: dict[str, Any]) -> list[Any]:
 
 def _adopted(f: Callable[[], Tree], most: int) -> Tree:
     """f(), with this loop in the place of JAX's."""
-    program, results = jax.make_jaxpr(f, return_shape=True)()
-    jaxpr = program.jaxpr.replace(eqns=[_renamed(equation, most) for equation in program.eqns])
-    return jax.tree.unflatten(jax.tree.structure(results), jax.core.eval_jaxpr(jaxpr, program.consts))
+    return rewritten(f, lambda equation: [_renamed(equation, most)])
 
 
 def _renamed(equation: Any, most: int) -> Any:
