@@ -258,14 +258,22 @@ class Density(Record):
         return _weighed(self)
 
     def _cdf(self, x: Array) -> Array:
-        grid, tails = self._panels(), self._tails()
+        return self._integral(self._panels(), self._tails())(x)
+
+    def _integral(self, grid: Panels, tails: Tails | None) -> Callable[[Array], Array]:
+        """The cdf by quadrature. Its calls share the masses of the whole panels."""
         nodes, weights = grid.rule()
         values = jax.vmap(self._pdf)(jnp.append(nodes, jnp.zeros(0) if tails is None else tails.anchors(nodes[0, 0])))
         masses = jnp.sum(weights * values[: nodes.size].reshape(nodes.shape), axis=-1)
-        i = grid.locate(x)
-        nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
-        inside = running_sum(jnp.append(0.0, masses))[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
-        return inside if tails is None else inside + in_gaps(tails, values[-2:] * tails.gaps / tails.powers, x)
+        before = running_sum(jnp.append(0.0, masses))
+
+        def cdf(x: Array) -> Array:
+            i = grid.locate(x)
+            nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
+            inside = before[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
+            return inside if tails is None else inside + in_gaps(tails, values[-2:] * tails.gaps / tails.powers, x)
+
+        return cdf
 
     def _samples(self) -> Samples:
         atoms, p = self._weighed()
@@ -301,9 +309,9 @@ class Density(Record):
 
     def _quantile(self, levels: Array) -> Array:
         """The x below which these shares of the mass lie: a table, then Newton's method."""
-        cdf, pdf = jax.vmap(self._cdf), jax.vmap(self._pdf)
-        grid, tails = frozen(self._panels()), self._tails()
-        table = jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]])
+        grid, tails = self._panels(), self._tails()
+        cdf, pdf = jax.vmap(self._cdf if self._light else self._integral(grid, tails)), jax.vmap(self._pdf)
+        table = frozen(jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]]))
         below = cdf(table if tails is None else jnp.append(table, tails.edges[1] + 2 * tails.gaps[1]))
         total, below = below[-1], below[: table.size]
         lumps = below[0], total - below[-1]

@@ -9,6 +9,7 @@ import numpy as np
 
 from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, real
 from fpejax.numerics.checks import warn
+from fpejax.numerics.host import held, hosted, xp
 
 
 class FisherMatrix(eqx.Module):
@@ -23,7 +24,7 @@ class FisherMatrix(eqx.Module):
 
     @classmethod
     def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
-        return cls(names, jnp.stack([jnp.stack([first, cross], -1), jnp.stack([cross, second], -1)], -2))
+        return cls(names, _symmetric(first, cross, second))
 
     def __getitem__(self, pair: Any) -> Any:
         """`g["a", "b"]` is an entry. `g[i]` and `g[i:j]` choose among matrices, such as one for each time."""
@@ -64,8 +65,8 @@ class FisherMatrix(eqx.Module):
         if matrix is None:
             return []
         k = len(self.names)
-        with jax.ensure_compile_time_eval():
-            scales, nulls = map(np.asarray, _null_space(matrix.reshape(-1, k, k)))
+        with hosted():
+            scales, nulls = map(np.asarray, _null_space(held(matrix.reshape(-1, k, k))))
         singular = np.flatnonzero(np.trace(nulls, axis1=1, axis2=2) > 0.5)
         if not singular.size:
             return []
@@ -95,18 +96,23 @@ class FisherMatrix(eqx.Module):
         return "\n".join([head + (", the last of which is" if matrix.ndim > 2 else ""), *lines])
 
 
+@jax.jit
+def _symmetric(first: Array, cross: Array, second: Array) -> Array:
+    return jnp.stack([jnp.stack([first, cross], -1), jnp.stack([cross, second], -1)], -2)
+
+
+@jax.jit
 def _deviation(variance: Array, n: Array) -> Array:
     unbounded = jnp.isinf(variance)
     return jnp.where(unbounded, jnp.inf, jnp.sqrt(jnp.where(unbounded, 1.0, variance) / n))
 
 
-@jax.jit
 def _null_space(matrix: Array) -> tuple[Array, Array]:
     """The scale of each parameter, and the projector onto the null space in those units."""
-    diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
-    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    scale = xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     scaled = matrix / scale[..., None] / scale[..., None, :]
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, jnp.eye(scale.shape[-1])))
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, xp.eye(scale.shape[-1])))
     return scale, (vectors * (values < by_precision(1e-11, 1e-5))[..., None, :]) @ vectors.mT
 
 

@@ -146,11 +146,7 @@ class PearsonIV(Named):
 
         g_bb = 4ψ′(2b-1) - 2 Re ψ′(b+ic), g_bc = 2 Im ψ′(b+ic) and g_cc = 2 Re ψ′(b+ic).
         """
-        b, c = jnp.asarray(self.b), jnp.asarray(self.c)
-        rest, modulus = trigamma_remainder(b + 1j * c), b**2 + c**2
-        leading = (2 * b + 4 * c**2) / (2 * b - 1) / modulus  # 4/(2b-1) - 2b/modulus, without cancelling
-        bb = leading + 4 * trigamma_remainder(2 * b - 1) - 2 * rest.real
-        return FisherMatrix.of_two(("b", "c"), bb, 2 * (rest.imag - c / modulus), 2 * (rest.real + b / modulus))
+        return FisherMatrix.of_two(("b", "c"), *_pearson_information(self.b, self.c))
 
     def as_pearson_iv(self) -> "PearsonIV":
         return self
@@ -182,6 +178,14 @@ class PearsonIV(Named):
         m = self.c / self.b
         mode, width = m / self.a - self.shift, jnp.sqrt((1 + m**2) / (2 * self.b)) / self.a
         return panels.graded(mode, width, -jnp.inf, jnp.inf, halvings(-self.shift, mode))
+
+
+@jax.jit
+def _pearson_information(b: Array, c: Array) -> tuple[Array, Array, Array]:
+    rest, modulus = trigamma_remainder(b + 1j * c), b**2 + c**2
+    leading = (2 * b + 4 * c**2) / (2 * b - 1) / modulus  # 4/(2b-1) - 2b/modulus, without cancelling
+    bb = leading + 4 * trigamma_remainder(2 * b - 1) - 2 * rest.real
+    return bb, 2 * (rest.imag - c / modulus), 2 * (rest.real + b / modulus)
 
 
 def _fall_from_mode(z: Array, m: Array) -> Array:

@@ -13,7 +13,7 @@ from fpejax.densities.named import InverseGamma, PearsonIV, halvings
 from fpejax.densities.tails import Tails
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, choose, eps, frozen, precision, safe_divide, safe_sqrt, tiny
-from fpejax.numerics.checks import enforce, require
+from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
@@ -90,22 +90,36 @@ class _Pearson(Density):
         return PearsonDensity(mean, variance, self.q)._replaced, {"mean": mean, "variance": variance}
 
     def as_pearson_iv(self) -> PearsonIV:
+        fields, checks = self._pearson_iv()
+        enforce(checks)
+        return PearsonIV(1, 1, 0)._replaced(fields)
+
+    def as_inverse_gamma(self) -> InverseGamma:
+        fields, checks = self._inverse_gamma()
+        enforce(checks)
+        return InverseGamma(2, 1)._replaced(fields)
+
+    @jax.jit
+    def _pearson_iv(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
         floor = q(q.vertex)
         fits = (q.d2 > 0) & (floor > 64 * eps() * q.d0)
-        message = "This density is no Pearson IV: that needs alpha != 0 and a diffusion that never vanishes."
-        enforce([require(fits.all(), f"{message} With beta = 0 or |epsilon| = 1, use as_inverse_gamma().")])
         a = jnp.sqrt(q.d2 / jnp.where(fits, floor, jnp.nan))
-        return PearsonIV(1, 1, 0)._replaced({"a": a, "b": 1 + k / q.d2, "c": a * push / q.d2, "shift": -q.vertex})
+        message = "This density is no Pearson IV: that needs alpha != 0 and a diffusion that never vanishes."
+        return {"a": a, "b": 1 + k / q.d2, "c": a * push / q.d2, "shift": -q.vertex}, [
+            require(fits.all(), f"{message} With beta = 0 or |epsilon| = 1, use as_inverse_gamma().")
+        ]
 
-    def as_inverse_gamma(self) -> InverseGamma:
+    @jax.jit
+    def _inverse_gamma(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
         fits = (q.d2 > 0) & (jnp.abs(q(q.vertex)) <= 64 * eps() * q.d0)
-        enforce([require(fits.all(), "This density is no inverse gamma: that needs beta = 0. Use as_pearson_iv().")])
-        message = "This inverse gamma starts at x = {start}, not at 0, so InverseGamma cannot stand for it."
-        enforce([require((q.vertex == 0).all(), message, start=q.vertex)])
         d2 = jnp.where(fits & (q.vertex == 0), q.d2, jnp.nan)
-        return InverseGamma(2, 1)._replaced({"delta": 2 + 2 * k / d2, "kappa": 2 * push / d2})
+        message = "This inverse gamma starts at x = {start}, not at 0, so InverseGamma cannot stand for it."
+        return {"delta": 2 + 2 * k / d2, "kappa": 2 * push / d2}, [
+            require(fits.all(), "This density is no inverse gamma: that needs beta = 0. Use as_pearson_iv()."),
+            require((q.vertex == 0).all(), message, start=q.vertex),
+        ]
 
 
 class PearsonDensity(_Pearson):

@@ -1,7 +1,7 @@
 """How far a run of the spectral method can be trusted, from the last terms of its series and from its ends."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import by_precision, frozen, safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS
+from fpejax.numerics.staging import light_stage
 
 _SURVEY_MARGIN = 10  # a node holds less than this many times what the survey saw beyond it, which it overstates
 
@@ -33,10 +34,22 @@ class Rows(NamedTuple):
     from_point: Array
 
 
-def judge(
-    rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | None, reached: Array, fourier: bool
-) -> list[Check]:
-    """The checks of a run. On a ring nothing was `seen`."""
+class Expected(NamedTuple):
+    """What the checks need of a survey. Its shapes do not depend on the model's signals, so one program serves all."""
+
+    seen: Survey  # without its snapshots
+    reached: Array  # whether each end of the chart is one of the support
+    ceilings: Array  # on the mass of each node at each time
+
+
+@light_stage
+def expected(seen: Survey, reached: Array, ts: Array, x: Array) -> Expected:
+    snapshots: dict[str, Any] = dict.fromkeys(["masses", "below", "above", "times", "weights"])
+    return Expected(seen._replace(**snapshots), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
+
+
+def judge(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> list[Check]:
+    """The checks of a run. On a ring there was no `rough` one."""
     error = jnp.where(rows.counts, _series_error(rows.terms), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
@@ -47,8 +60,9 @@ def judge(
         t=rows.ts[jnp.argmax(error)],
     )
     sharp = _sharp_start(rows, basis.weights)
-    doubts = [_firm_moments(rows, chart, basis, seen, fourier), _firm_exits(rows)]
-    if seen is not None:
+    doubts = [_firm_moments(rows, chart, basis, rough, fourier), _firm_exits(rows)]
+    if rough is not None:
+        seen, reached, _ = rough
         shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(rows.counts[:, None] & (shares >= 10 * error[:, None]), shares, 0.0)
@@ -105,12 +119,12 @@ def _series_error(terms: Array) -> Array:
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | None, fourier: bool) -> Check:
+def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
     x, weights = chart.x(basis.nodes), basis.weights
-    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if seen is None else seen.open_ends
+    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
     # Mass that has leaked round the ends of a Fourier series is smooth. But it lies where the survey saw none.
-    ceilings = jnp.full_like(rows.q, np.inf) if seen is None else _SURVEY_MARGIN * seen.tails_at(rows.ts, x)
+    ceilings = jnp.full_like(rows.q, np.inf) if rough is None else rough.ceilings
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
 
     def trials(terms: Array, q: Array, other: Array, ceiling: Array) -> Array:
@@ -118,7 +132,7 @@ def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, seen: Survey | N
         series, mode = jnp.stack([q, q, other, jnp.minimum(q, ceiling / weights)])[:, None], x[jnp.argmax(q)]
         kept = series >= np.array([1, 20, 1, 1])[:, None, None] * noise_floor(terms, x, q, q * weights)
         at_nodes = average(jnp.where(kept, series / stretch, 0.0), jnp.stack([jnp.abs(x - mode), (x - mode) ** 2]))
-        if seen is None:
+        if rough is None:
             return at_nodes
         # As the moments are reported, with whatever rings between the nodes.
         samples = SeriesDensity(terms, chart, open_ends, fourier, periodic=False)._samples()

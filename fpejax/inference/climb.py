@@ -96,7 +96,8 @@ class Optimiser:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
         optimizer, self.weight = optax.with_extra_args_support(optimizer), weight
-        self.state = optimizer.init(jnp.asarray(z))
+        # A weakly typed entry is no longer so after a step, and the update would be compiled a second time.
+        self.state = jax.tree.map(_strongly_typed, optimizer.init(jnp.asarray(z)))
         if any(map(_is_lookahead, jax.tree.leaves(self.state, is_leaf=_is_lookahead))):
             raise ValueError(
                 "optimizer cannot be optax.lookahead, which keeps two sets of parameters. Pass the one inside it."
@@ -122,6 +123,10 @@ class Optimiser:
                 return
             spot = found
             yield spot
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    return np.asarray(leaf) if getattr(leaf, "weak_type", False) else leaf
 
 
 def _is_lookahead(state: Any) -> bool:

@@ -17,7 +17,7 @@ from fpejax.grids import resolution
 from fpejax.grids.charts import lay_chart
 from fpejax.grids.implicit import deepest_log_mass
 from fpejax.grids.start import sampled
-from fpejax.grids.survey import Survey, survey
+from fpejax.grids.survey import survey
 from fpejax.grids.table import Table, table_at, tabulate_pieces
 from fpejax.methods.base import Evolution, Method, limit_steps
 from fpejax.models.base import Model
@@ -76,7 +76,8 @@ class Spectral(Method):
             timeline.bare() if timeline.stepwise else timeline, tables, chart, absorbing, first, self, **shape
         )
         from_point = np.bool_(problem.first_spread_row)
-        run = _conclude(masses, outflow, chart, absorbing, seen, reached, problem.ts, from_point, **shape)
+        rough = seen and resolution.expected(*frozen((seen, reached, problem.ts, x)))
+        run = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, **shape)
         return run._replace(checks=[*checks, *stepping, *run.checks])
 
 
@@ -155,16 +156,15 @@ def _conclude(
     outflow: Array,
     chart: Chart,
     absorbing: Array,
-    seen: Survey | None,
-    reached: Array,
+    rough: resolution.Expected | None,
     ts: Array,
     from_point: Array,
     *,
     points: int,
     fourier: bool,
 ) -> Evolution:
-    basis, ring = bases.basis(points, fourier), seen is None
-    open_ends = jnp.zeros(2, bool) if seen is None else seen.open_ends
+    basis, ring = bases.basis(points, fourier), rough is None
+    open_ends = jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
     series = jnp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
     masses, q, rates = runs[:, 0], series[:, 0], jnp.where(absorbing, outflow, 0.0)
     terms, mass, exit_rate = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
@@ -182,7 +182,7 @@ def _conclude(
         counts=counts,
         from_point=from_point,
     )
-    checks = resolution.judge(*frozen((rows, chart)), basis, seen, reached, fourier)
+    checks = resolution.judge(*frozen((rows, chart)), basis, rough, fourier)
     absorbed = jnp.where(absorbing, masses[:, ENDS], 0.0)
     return Evolution(
         density, checks, mass, absorbed, exit_rate=jnp.where(counts[:, None] | ~from_point, jnp.abs(exit_rate), 0.0)

@@ -138,6 +138,7 @@ def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
     return jnp.sum(weights * jnp.arctan2(2 * t * total, 2 - 2 * t**2 * product))
 
 
+@jax.jit
 def trigamma_remainder(z: Array) -> Array:
     """ψ′(z) - 1/z for real or complex z with Re z > 0. The leading term is left to cancel exactly."""
     shifts = 12
