@@ -35,6 +35,7 @@ clean:
 $(VENV)/.has-base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable . $(PINS)
+	$(BIN)/python -m compileall -q fpejax
 	touch $@
 
 $(VENV)/.has-%: $(VENV)/.has-base

@@ -18,7 +18,7 @@ from fpejax.numerics.arrays import is_direct
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 UNOPTIMISED = [
     "--xla_backend_optimization_level=0",
-    "--xla_cpu_experimental_ynn_fusion_type=",
+    "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
     "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner",
 ]
 # Each core has a worker already, so splitting a program between threads only adds work.
@@ -57,13 +57,13 @@ optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 optimised(base, "_at_points", "method", when=lambda _, x: x.size > 1000)
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
-SHARING = {
+TOGETHER = {
     "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends",
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "docs periodic fluctuations exits mean_field plot simulate",
 }
 # The files whose programs another process is likely to need.
-SHARED = "cache docs finite_volume"
+ON_DISK = "cache docs finite_volume"
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
     r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
@@ -75,7 +75,7 @@ SLOW = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        sets = (name for name, files in SHARING.items() if item.path.name in map("test_{}.py".format, files.split()))
+        sets = (name for name, files in TOGETHER.items() if item.path.name in map("test_{}.py".format, files.split()))
         item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
@@ -85,7 +85,7 @@ def pytest_collection_modifyitems(items):
 def _write_what_is_shared(request):
     """Writing a program to disk adds an eighth to the cost of compiling it."""
     option = "jax_persistent_cache_min_compile_time_secs"
-    jax.config.update(option, 0.0 if request.path.stem.removeprefix("test_") in SHARED.split() else float("inf"))
+    jax.config.update(option, 0.0 if request.path.stem.removeprefix("test_") in ON_DISK.split() else float("inf"))
 
 
 @pytest.fixture(scope="module", autouse=True)

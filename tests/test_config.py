@@ -34,14 +34,26 @@ except RuntimeWarning as warning:
     assert run(code, own) == ["False", "False", own, "float64", "3", "1", "True"]
 
 
-def test_a_file_of_flags_is_honoured(tmp_path):
-    (tmp_path / "flags").write_text("--xla_cpu_prefer_vector_width=256\n--xla_force_host_platform_device_count=5\n")
+@pytest.fixture(scope="module")
+def with_own_flags(tmp_path_factory):
+    """What a process prints whose file of flags asks for five devices and wide vectors."""
+    flags = tmp_path_factory.mktemp("xla") / "flags"
+    flags.write_text("--xla_cpu_prefer_vector_width=512\n--xla_force_host_platform_device_count=5\n")
     code = """
 import os, jax, fpejax as fp
 fp.configure()
 print(len(jax.devices("cpu")), jax.numpy.ones(2).sum(), os.environ["XLA_FLAGS"].count("vector_width"))
+print(fp.InverseGamma(3, 1).logpdf(1))
 """
-    assert run(code, str(tmp_path / "flags")) == ["5", "2.0", "1"]
+    return run(code, str(flags))
+
+
+def test_a_file_of_flags_is_honoured(with_own_flags):
+    assert with_own_flags[:3] == ["5", "2.0", "1"]
+
+
+def test_a_density_is_right_even_with_the_users_own_wide_vectors(with_own_flags):
+    assert abs(float(with_own_flags[3]) + 1) < 1e-12  # x^-3 exp(-1/x) at x = 1
 
 
 def test_a_missing_file_of_flags_is_named(tmp_path, monkeypatch):
@@ -54,11 +66,6 @@ def test_a_missing_file_of_flags_is_named(tmp_path, monkeypatch):
 def test_a_cache_that_is_no_folder_is_refused(cache):
     with pytest.raises(ValueError, match="cache must be True, False or"):
         fp.configure(cache=cache)
-
-
-def test_a_density_is_right_even_with_the_users_own_wide_vectors():
-    code = "import fpejax as fp; fp.configure(); print(fp.InverseGamma(3, 1).logpdf(1))"  # x^-3 exp(-1/x)
-    assert abs(float(run(code, "--xla_cpu_prefer_vector_width=512")[0]) + 1) < 1e-12
 
 
 def test_the_tuned_compiler_gets_elementary_functions_right():

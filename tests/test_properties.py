@@ -1,5 +1,6 @@
 """Facts that hold for every model, on seeded random ones. All share the programs of the paper's model B."""
 
+import functools
 import warnings
 
 import jax
@@ -39,11 +40,18 @@ def model(lam, alpha, beta, epsilon, height, start, stop, base, length=1.0, time
     return fp.ModelB(lam / time, alpha / time**0.5, beta * length / time**0.5, epsilon, drive)
 
 
+@functools.cache
+def solved(method, seed):
+    """The pdf at X and the mass."""
+    sol = fp.solve(model(**draw(seed)), TS, method)
+    return sol.pdf(X), sol.mass
+
+
 @METHODS
 @SEEDS
 def test_densities_integrate_to_their_mass(method, tolerance, seed):
-    sol = fp.solve(model(**draw(seed)), TS, method)
-    np.testing.assert_allclose(np.trapezoid(sol.pdf(X), X), sol.mass, atol=1e-5)
+    pdf, mass = solved(method, seed)
+    np.testing.assert_allclose(np.trapezoid(pdf, X), mass, atol=1e-5)
 
 
 @METHODS
@@ -57,9 +65,8 @@ def test_stationary_states_stay(method, tolerance, seed):
 @SEEDS
 @pytest.mark.parametrize(("length", "time"), [(1e-9, 1e-6), (-1, 1), (-3e7, 1e9)])
 def test_results_scale_with_units_and_mirror_with_x(method, tolerance, seed, length, time):
-    plain = fp.solve(model(**draw(seed)), TS, method)
     scaled = fp.solve(model(**draw(seed), length=length, time=time), TS * time, method)
-    assert l1(abs(length) * scaled.pdf(length * X), plain.pdf(X), X) < tolerance
+    assert l1(abs(length) * scaled.pdf(length * X), solved(method, seed)[0], X) < tolerance
 
 
 @SEEDS
@@ -68,7 +75,7 @@ def test_a_stratonovich_model_equals_its_ito_form(method, tolerance, seed):
     p = draw(seed)
     drive = fp.Pulse(p["height"], p["start"], p["stop"], p["base"] + p["epsilon"] * p["alpha"] * p["beta"] / 2)
     ito = fp.ModelB(p["lam"] - p["alpha"] ** 2 / 2, p["alpha"], p["beta"], p["epsilon"], drive, "ito")
-    assert l1(fp.solve(ito, TS, method).pdf(X), fp.solve(model(**p), TS, method).pdf(X), X) < tolerance
+    assert l1(fp.solve(ito, TS, method).pdf(X), solved(method, seed)[0], X) < tolerance
 
 
 @pytest.mark.filterwarnings("ignore::fpejax.AccuracyWarning")

@@ -2,10 +2,10 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.special
 import scipy.stats
 
 import fpejax as fp
@@ -125,14 +125,14 @@ def test_the_calculus_decides_the_density_between_walls(calculus, exact):
 def test_the_power_law_matches_its_hypergeometric_form(r, s):
     def shape(x):  # lam = 1, alpha = 0.6, beta = 0.5, drive = 0.3
         def series(n):
-            return mpmath.hyp2f1(1, n / (2 * s), n / (2 * s) + 1, -1.44 * abs(x) ** (2 * s))
+            return scipy.special.hyp2f1(1, n / (2 * s), n / (2 * s) + 1, -1.44 * abs(x) ** (2 * s))
 
         exponent = 8 * (0.3 * x * series(1) - abs(x) ** (r + 1) / (r + 1) * series(r + 1))
-        return mpmath.exp(exponent) / mpmath.sqrt(0.36 * abs(x) ** (2 * s) + 0.25)
+        return np.exp(exponent) / np.sqrt(0.36 * abs(x) ** (2 * s) + 0.25)
 
-    norm = mpmath.quad(shape, [-50, -8, -2, 0, 2, 8, 50], maxdegree=4)
+    norm = scipy.integrate.quad(shape, -50, 50, points=[-8, -2, 0, 2, 8], epsabs=0, epsrel=1e-11, limit=200)[0]
     density = fp.stationary(fp.PowerLaw(1, 0.6, 0.5, r, s, 0.3))
-    np.testing.assert_allclose(density.pdf(X), [float(shape(x) / norm) for x in X], rtol=1e-7)
+    np.testing.assert_allclose(density.pdf(X), shape(X) / norm, rtol=1e-7)
 
 
 @pytest.mark.parametrize("tilt", [0.0, 0.7, -3.0])
