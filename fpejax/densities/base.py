@@ -415,7 +415,7 @@ def _weighed(density: Density) -> tuple[Atoms, Array]:
     return atoms, jnp.where(atoms.weights == 0, 0.0, jax.vmap(density._pdf)(atoms.anchors))
 
 
-_averages = jax.jit(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
+_averages = stage(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
 @stage

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -17,6 +16,7 @@ from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
+from fpejax.numerics.staging import stage
 
 
 class Quadratic(eqx.Module):
@@ -99,7 +99,7 @@ class _Pearson(Density):
         enforce(checks)
         return InverseGamma(2, 1)._replaced(fields)
 
-    @jax.jit
+    @stage
     def _pearson_iv(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
         floor = q(q.vertex)
@@ -110,7 +110,7 @@ class _Pearson(Density):
             require(fits.all(), f"{message} With beta = 0 or |epsilon| = 1, use as_inverse_gamma().")
         ]
 
-    @jax.jit
+    @stage
     def _inverse_gamma(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
         fits = (q.d2 > 0) & (jnp.abs(q(q.vertex)) <= 64 * eps() * q.d0)
@@ -165,7 +165,7 @@ class PearsonDensity(_Pearson):
         stand_in = PearsonDensity(0 * one, one, Quadratic(one, 0 * one, 0 * one, 0 * one))
         return jnp.where(exists, choose(exists, self, stand_in)._log_existing(x), jnp.nan)
 
-    @jax.jit
+    @stage
     def _log_existing(self, x: Array) -> Array:
         q = self._shape()
         sigma, q0, d2, disc = self._standardised()
@@ -183,7 +183,7 @@ class PearsonDensity(_Pearson):
         integral = moment_of_reciprocal(2 * q.polar(x, self.mean) / q0, ratio, disc * y * y)
         return jnp.where(inside, at_mean - jnp.log(ratio) - 2 * k * y * (y * integral), -jnp.inf)
 
-    @jax.jit
+    @stage
     def _panels(self) -> Panels:
         q = self._shape()
         sigma, _, d2, _ = frozen(self._standardised())
@@ -222,7 +222,7 @@ class PearsonStationary(_Pearson):
         mean = q.origin + (self.push - jnp.where(heavy, q.d1 / 2, 0.0)) / k
         return PearsonDensity(mean, q(mean) / (2 * k - q.d2), q)
 
-    @jax.jit  # traced once, however often it is asked
+    @stage  # traced once, however often it is asked
     def _beta_prime(self) -> tuple[Array, Array, Array, Array, Array]:
         """Whether p ∝ z^(s-1) (1+z)^(-s-τ) is needed, as p/Q has no norm; root, unit of z, s and τ."""
         k, push, q = self._family()
@@ -265,7 +265,7 @@ class PearsonStationary(_Pearson):
     def _support(self) -> tuple[Array, Array]:
         return self.q.positive_about(self._center())
 
-    @jax.jit
+    @stage
     def _panels(self) -> Panels:
         needed, _, unit, _, _ = self._beta_prime()
         stand_in = PearsonDensity(self._center(), unit**2, self.q)

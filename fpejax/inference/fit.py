@@ -22,6 +22,7 @@ from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import row
 from fpejax.numerics.checks import enforce
 from fpejax.numerics.functions import traceable
+from fpejax.numerics.staging import stage
 
 _ROUGH_STEPS = 400
 
@@ -104,7 +105,7 @@ def _by_euler_steps(model: Model, steps: Transition, counted: jax.Array) -> jax.
     return jnp.sum(euler_terms(model, steps), where=counted)
 
 
-@jax.jit
+@stage
 def _by_moments(model: Model, data: Snapshots) -> jax.Array:
     solution, seen = solve_ensemble(model, data, None, Moments()), ~jnp.isnan(data.samples)
     mean, variance = row((solution.mean, solution.variance), np.s_[-len(seen) :, None])

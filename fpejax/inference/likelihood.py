@@ -21,6 +21,7 @@ from fpejax.numerics.arrays import concrete, frozen
 from fpejax.numerics.checks import Check, Report, Status, is_known, void_unless
 from fpejax.numerics.listening import pass_on, unheard
 from fpejax.numerics.records import describe
+from fpejax.numerics.staging import stage
 from fpejax.problems.posing import read_domain, read_lone_model, read_method, read_model
 from fpejax.signals import value_at
 
@@ -116,7 +117,7 @@ def _summed(terms: jax.Array, rules: Report) -> tuple[jax.Array, jax.Array]:
     return void_unless(rules.ok(), (terms.sum(), terms))
 
 
-@jax.jit
+@stage
 def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
     """What the data must obey. For `Snapshots` and `Exits`, `solve` goes on to check the model."""
     model, data, where = frozen((model, data, domain or model._support()))

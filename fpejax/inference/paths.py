@@ -28,6 +28,7 @@ from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, is_tra
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import anywhere
+from fpejax.numerics.staging import stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
@@ -74,7 +75,9 @@ def path_terms(
         most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
         for parts in sorted({2, most}):
             if progress.open():
-                progress, doubtful = _on_patches(model, steps, where, patches, progress, parts, parts == most)
+                progress, doubtful = _on_patches(
+                    model, steps, where, patches, progress, parts=parts, last=parts == most
+                )
         cause = (
             "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
         )
@@ -105,7 +108,7 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
     return Transition(*(xp.ravel(column)[index] for column in data._steps)), counted
 
 
-@jax.jit
+@stage
 def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
     @jax.checkpoint
     def block(steps: Transition) -> tuple[jax.Array, jax.Array]:
@@ -133,7 +136,7 @@ def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.
     return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
 
 
-@jax.jit
+@stage
 def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> tuple[Support, Patch]:
     """The support, and a patch for each step that has a share left."""
 
@@ -152,9 +155,9 @@ def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) ->
     return support, frozen(where_needed(one, frozen(steps), frozen(share) > 0, _CELLS_IN_BLOCK // CELLS))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@stage
 def _on_patches(
-    model: Model, steps: Transition, domain: Interval, patches: Any, progress: _Progress, parts: int, last: bool
+    model: Model, steps: Transition, domain: Interval, patches: Any, progress: _Progress, *, parts: int, last: bool
 ) -> tuple[_Progress, jax.Array]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
     support, walls = patches[0], walls_met(domain, patches[0])
@@ -177,13 +180,13 @@ def euler_terms(model: Model, steps: Transition) -> jax.Array:
     return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-@jax.jit
+@stage
 def _by_solving(
     model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
 ) -> tuple[_Progress, jax.Array, Report]:
     """Settle each term by a whole run. Also returns which are doubtful, and the checks of the first that is."""
 
-    @jax.jit
+    @stage
     def one(step: Transition) -> tuple[jax.Array, Report]:
         start = 0.0 if timeless else step.t0
         solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)

@@ -12,6 +12,7 @@ from fpejax.models.base import Model
 from fpejax.models.domains import Domain
 from fpejax.numerics.arrays import frozen, row
 from fpejax.numerics.checks import Report
+from fpejax.numerics.staging import stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
@@ -30,7 +31,7 @@ def solve_ensemble(model: Model, data: Snapshots, domain: Domain | None, method:
     return solve(model, ts, method, initial=data.initial, domain=domain)
 
 
-@jax.jit
+@stage
 def sample_terms(
     model: Model, data: Snapshots, domain: Domain | None, method: Method
 ) -> tuple[jax.Array, tuple[Report, ...]]:

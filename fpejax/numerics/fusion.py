@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from fpejax.numerics.arrays import Tree
-from fpejax.numerics.programs import rewritten
+from fpejax.numerics.rewriting import rewritten
 
 
 def kept(tree: Tree) -> Tree:

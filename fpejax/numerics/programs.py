@@ -1,21 +1,12 @@
-"""Traced computations: a digest, to tell whether two are the same, and a way to change their operations."""
+"""A digest of a traced computation, to tell whether two computations are the same."""
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-
-from fpejax.numerics.arrays import Tree
-
-
-def rewritten(f: Callable[[], Tree], replace: Callable[[Any], list[Any]]) -> Tree:
-    """f(), with the equations `replace(equation)` in the place of each of its own, but not of nested ones."""
-    program, results = jax.make_jaxpr(f, return_shape=True)()
-    jaxpr = program.jaxpr.replace(eqns=[new for equation in program.eqns for new in replace(equation)])
-    return jax.tree.unflatten(jax.tree.structure(results), jax.core.eval_jaxpr(jaxpr, program.consts))
 
 
 def digest(jaxpr: Any) -> str:

@@ -19,7 +19,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from fpejax.numerics.arrays import Tree
-from fpejax.numerics.programs import rewritten
+from fpejax.numerics.rewriting import rewritten
 from fpejax.numerics.tape import Linearised, Mask, merged
 
 LOOP = core.Primitive("fpejax_while")
