@@ -11,6 +11,7 @@ from fpejax.numerics.saving import saving_loop
 Carry = tuple[Array, Array, Array]
 
 _MOST_PASSES = 48  # of two doublings each. Rounding in the digits can call for one more.
+_FOLD = 0.5**0.5  # a share of survivors above this is still a quarter after two doublings
 _TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
 
 
@@ -61,7 +62,7 @@ def _tended(change: Array, kept: Array, alive: Array | bool) -> tuple[Array, Arr
     """The same factor with `kept` up to date, and with no error in its mass, which each doubling would double."""
     size = frozen(jnp.abs(change))
     change -= safe_divide(change.sum(axis=1) + (kept - 1), size.sum(axis=1))[:, None] * size
-    folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < 0.5)
+    folds = alive & (jnp.abs(jnp.where(alive, change + jnp.diag(kept), 0.0)).sum(axis=1).max() < _FOLD)
     return change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
 
 
