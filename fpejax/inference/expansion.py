@@ -32,6 +32,7 @@ from fpejax.inference.data import Transition
 from fpejax.models.base import Model, is_constant, signals_of
 from fpejax.numerics import panels, portable
 from fpejax.numerics.arrays import by_precision, frozen
+from fpejax.numerics.fusion import kept
 from fpejax.signals import schedule
 
 _NODES = 16
@@ -100,7 +101,7 @@ def lay_windows(model: Model, steps: Transition) -> Window:
     half_width = frozen(jnp.abs(half_step) + _MARGIN)
     y = half_width * _matrices().nodes[:, None].astype(half_width.dtype)
     x = middle + deviation * y + bend * (y**2 - half_step**2)
-    return Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width)
+    return kept(Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width))
 
 
 def instants(steps: Transition) -> jax.Array:
@@ -123,7 +124,8 @@ def expand(model: Model, steps: Transition, window: Window, clear: jax.Array) ->
     last_variance = model.diffusion(steps.x1, times) * steps.wait
     mild = (variance > _STEEPEST * last_variance) & (variance * _STEEPEST < last_variance) & (window.slope > 0)
     mild &= shift**2 < by_precision(1e12, 1e6) * variance  # its powers must not overflow
-    tame = clear & mild.reshape(-1, steps.wait.size).all(axis=0)
+    wild = (~mild).reshape(-1, steps.wait.size).astype(variance.dtype)
+    tame = clear & (_apply(np.ones(len(wild)), wild) == 0)  # a CPU vectorises this count, but not an `any`
     if not constant:
         jumps = schedule(signals_of(model))[0][:, None]
         tame &= ~((jumps > times[0]) & (jumps < times[-1])).any(axis=0)
@@ -146,7 +148,7 @@ def _series(
     m, centre, single = _matrices(), _NODES // 2, variance.dtype.itemsize < 8
     deviation = jnp.sqrt(variance)
     stretch, pace = slope / deviation, deviation / slope  # dy/dξ and dξ/dy
-    powers = math.prod(jnp.where(np.arange(_NODES)[:, None] >> k & 1, reach ** (2**k), 1.0) for k in range(4))
+    powers = kept(math.prod(jnp.where(np.arange(_NODES)[:, None] >> k & 1, reach ** (2**k), 1.0) for k in range(4)))
 
     def varying(values: jax.Array) -> jax.Array:
         """In float32 the central value is taken out, which keeps rounding in proportion to what varies."""

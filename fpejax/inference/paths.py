@@ -32,7 +32,7 @@ from fpejax.numerics.staging import stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
-_BLOCK = 1024  # transitions that are expanded at once; their tables stay in the cache
+_BLOCK = 512  # transitions that are expanded at once; their tables stay in the cache
 _FLOATS_IN_BLOCK = 2**18  # the same for whole runs
 _CELLS_IN_BLOCK = 3072  # and for meshes
 _CELLS_PER_PART = 250  # of `FiniteVolume.cells`, for each part of a cell of the finest patch: 768 cells by default
