@@ -1,0 +1,88 @@
+"""JAX and CPython, set up for tests that compile much and compute little."""
+
+import gc
+import os
+import sys
+
+import jax
+import matplotlib
+import pytest
+from jax.extend import source_info_util
+
+import fpejax as fp
+from fpejax.densities import base
+from fpejax.grids import evolution
+from fpejax.numerics.arrays import is_direct
+
+# Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
+UNOPTIMISED = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
+    "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner",
+]
+# Each core has a worker already, so splitting a program between threads only adds work.
+ONE_THREAD = [
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_multi_thread_eigen=false",
+    "--xla_cpu_enable_concurrency_optimized_scheduler=false",
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(UNOPTIMISED + ONE_THREAD))
+os.environ.setdefault("PJRT_NPROC", "1")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
+gc.set_threshold(1_000_000, 50, 100)  # tracing makes millions of objects that stay alive
+matplotlib.use("Agg")
+fp.configure(cpu_devices=2)
+
+
+def optimised(module, name, *static, when=lambda *parts: True):
+    """Turn the optimiser back on for a stage whose direct calls run for longer than it compiles."""
+    plain = getattr(module, name)
+    fast = jax.jit(plain, static_argnames=static, compiler_options={"xla_backend_optimization_level": 2})
+
+    def either(*parts, **keywords):
+        return (fast if is_direct(parts) and when(*parts) else plain)(*parts, **keywords)
+
+    setattr(module, name, either)
+
+
+optimised(evolution, "_march", "ring", "dt", "max_steps")
+optimised(sys.modules["fpejax.problems.simulate"], "_paths")
+optimised(base, "_at_points", "method", when=lambda _, x: x.size > 1000)
+
+# The files whose programs another process is likely to need.
+ON_DISK = "cache docs finite_volume"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _write_what_is_shared(request):
+    """Writing a program to disk adds an eighth to the cost of compiling it."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    jax.config.update(option, 0.0 if request.path.stem.removeprefix("test_") in ON_DISK.split() else float("inf"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_the_collector():
+    """Set aside what JAX's caches keep. Each collection would visit it all, and there are several at exit."""
+    yield
+    gc.freeze()
+
+
+def _in_one_block(call):
+    return call()
+
+
+# CPython keeps its frames in blocks of 16 KB, and asks the system for one whenever a call crosses an edge.
+# JAX's deep calls do that millions of times. A frame that claims this much gets a block with as much again to spare.
+_in_one_block.__code__ = _in_one_block.__code__.replace(co_stacksize=2**17)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    test = pyfuncitem.obj
+    pyfuncitem.obj = lambda **arguments: _in_one_block(lambda: test(**arguments))
+    try:
+        # Or each traced operation would record the whole stack.
+        with source_info_util.user_context(source_info_util.current().traceback):
+            return (yield)
+    finally:
+        pyfuncitem.obj = test
