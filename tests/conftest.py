@@ -18,9 +18,9 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread wou
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 TOGETHER = {
-    "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends",
+    "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends kinks",
     "derivatives": "transforms fisher fit first_passage",
-    "long_run": "docs periodic fluctuations exits mean_field plot simulate",
+    "long_run": "audit docs periodic fluctuations exits mean_field plot simulate",
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(

@@ -1,5 +1,6 @@
 """JAX and CPython, set up for tests that compile much and compute little."""
 
+import functools
 import gc
 import os
 import sys
@@ -30,6 +31,9 @@ os.environ.setdefault("XLA_FLAGS", " ".join(UNOPTIMISED + ONE_THREAD))
 os.environ.setdefault("PJRT_NPROC", "1")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
 gc.set_threshold(1_000_000, 50, 100)  # tracing makes millions of objects that stay alive
+# JAX gives each program a context of its own, which takes 5 ms to make and holds 2 MB for good. One serves them all.
+if hasattr(mlir := sys.modules.get("jax._src.interpreters.mlir"), "make_ir_context"):
+    mlir.make_ir_context = functools.cache(mlir.make_ir_context)
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
 

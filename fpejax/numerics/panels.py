@@ -17,6 +17,7 @@ from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import on_host, xp
 
 ORDER = 16
+_FEW = 16  # sorted entries that are all compared, with no bisection
 # asinh of each edge's distance from the centre, in widths.
 _GRADING = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.75, 7, 9, 12, 17, 25, 40, 65, 105, 156])
 
@@ -65,11 +66,29 @@ def locate(edges: Array, x: Array) -> Array:
 
 
 def search(ordered: jax.Array, x: ArrayLike, side: str = "left") -> jax.Array:
-    """`jnp.searchsorted`. Off the CPU its bisection is unrolled, since each pass of a loop launches kernels."""
-    if on_host():
-        return xp.searchsorted(ordered, x, side)
-    rolled, unrolled = (functools.partial(jnp.searchsorted, side=side, method=m) for m in ("scan", "scan_unrolled"))
-    return jax.lax.platform_dependent(frozen(ordered), frozen(x), cpu=rolled, default=unrolled)
+    """`np.searchsorted`, as a far shorter program than JAX's own."""
+    return xp.searchsorted(ordered, x, side) if on_host() else _count_before(*frozen((ordered, x)), side)
+
+
+@functools.partial(jax.jit, static_argnames="side")
+def _count_before(ordered: jax.Array, x: jax.Array, side: str) -> jax.Array:
+    def is_before(entries: jax.Array) -> jax.Array:
+        return (entries < x if side == "left" else entries <= x) | jnp.isnan(x)
+
+    def halve(count: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        last = jnp.minimum(count + step, ordered.size) - 1
+        entries = ordered.at[last].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(is_before(entries), last + 1, count), None
+
+    def bisect(unroll: bool) -> jax.Array:
+        return jax.lax.scan(halve, first, steps, unroll=unroll)[0]
+
+    if ordered.size <= _FEW:
+        return jax.vmap(is_before)(ordered).sum(axis=0, dtype=jnp.int32)
+    first = is_before(ordered[0]).astype(jnp.int32)
+    steps = 2 ** np.arange((ordered.size - 1).bit_length(), dtype=np.int32)[::-1]
+    # Off the CPU each pass of a loop launches kernels.
+    return jax.lax.platform_dependent(cpu=lambda: bisect(False), default=lambda: bisect(True))
 
 
 def plain(edges: Array, open_ends: Array, order: int) -> Panels:
@@ -179,6 +198,6 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
         rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
-    total = jnp.sum(terms) + remainder(distance < 0, open_ends[0]) + remainder(distance > 0, open_ends[1])
+    total = jnp.sum(terms) + jax.vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
     infinite = ~jnp.isfinite(total)
     return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))
