@@ -1,6 +1,7 @@
 """How the tests are shared between workers. The process that only deals them out never imports JAX."""
 
 import atexit
+import gc
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ if "FPEJAX_TEST_CACHE" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["FPEJAX_TEST_CACHE"]
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread would spin on the other worker's core
+gc.set_threshold(1_000_000, 50, 100)  # importing and tracing make millions of objects that stay alive
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 TOGETHER = {

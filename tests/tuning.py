@@ -19,7 +19,8 @@ from fpejax.numerics.arrays import is_direct
 UNOPTIMISED = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
-    "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner,"
+    "reshape-mover,while-loop-invariant-code-motion,while-loop-constant-sinking",
 ]
 # Each core has a worker already, so splitting a program between threads only adds work.
 ONE_THREAD = [
@@ -30,7 +31,6 @@ ONE_THREAD = [
 os.environ.setdefault("XLA_FLAGS", " ".join(UNOPTIMISED + ONE_THREAD))
 os.environ.setdefault("PJRT_NPROC", "1")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
-gc.set_threshold(1_000_000, 50, 100)  # tracing makes millions of objects that stay alive
 # JAX gives each program a context of its own, which takes 5 ms to make and holds 2 MB for good. One serves them all.
 if hasattr(mlir := sys.modules.get("jax._src.interpreters.mlir"), "make_ir_context"):
     mlir.make_ir_context = functools.cache(mlir.make_ir_context)
