@@ -19,10 +19,12 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread wou
 gc.set_threshold(1_000_000, 50, 100)  # importing and tracing make millions of objects that stay alive
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
+# Those with the fewest tests run last, so a long test belongs in a set, or one worker would finish it alone.
 TOGETHER = {
     "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends kinks",
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "audit docs periodic fluctuations exits mean_field plot simulate",
+    "processes": "cache cli config processes",
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
@@ -40,7 +42,7 @@ def pytest_sessionstart(session):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        sets = (name for name, files in TOGETHER.items() if item.path.name in map("test_{}.py".format, files.split()))
+        sets = (name for name, files in TOGETHER.items() if item.path.stem.removeprefix("test_") in files.split())
         item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
