@@ -1,7 +1,7 @@
 """How far a run of the spectral method can be trusted, from the last terms of its series and from its ends."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +44,7 @@ class Expected(NamedTuple):
 
 @light_stage
 def expected(seen: Survey, reached: Array, ts: Array, x: Array) -> Expected:
-    snapshots: dict[str, Any] = dict.fromkeys(["masses", "below", "above", "times", "weights"])
-    return Expected(seen._replace(**snapshots), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
+    return Expected(seen.bare(), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
 
 
 def judge(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> list[Check]:

@@ -5,7 +5,7 @@ repeats. Nothing in it is differentiated: a gradient is that of the real run on 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
@@ -62,6 +62,11 @@ class Survey(NamedTuple):
     @property
     def open_ends(self) -> Array:
         return xp.isinf(xp.stack([self.support.lo, self.support.hi]))
+
+    def bare(self) -> "Survey":
+        """The survey without its snapshots, whose number depends on the model's signals."""
+        snapshots: dict[str, Any] = dict.fromkeys(["masses", "below", "above", "times", "weights"])
+        return self._replace(**snapshots)
 
     def variation(self, measure: Callable[[Array], Array], tail: float) -> Array:
         """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""

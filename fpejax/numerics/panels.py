@@ -73,7 +73,8 @@ def search(ordered: jax.Array, x: ArrayLike, side: str = "left") -> jax.Array:
 @functools.partial(jax.jit, static_argnames="side")
 def _count_before(ordered: jax.Array, x: jax.Array, side: str) -> jax.Array:
     def is_before(entries: jax.Array) -> jax.Array:
-        return (entries < x if side == "left" else entries <= x) | jnp.isnan(x)
+        """NaN comes last."""
+        return ~(entries >= x) & ~jnp.isnan(entries) if side == "left" else (entries <= x) | jnp.isnan(x)
 
     def halve(count: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
         last = jnp.minimum(count + step, ordered.size) - 1

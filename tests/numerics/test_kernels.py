@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from bench.replay import as_cuda
-from fpejax.numerics import fusion, special, tridiagonal
+from fpejax.numerics import fusion, panels, special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
 
@@ -27,6 +27,19 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(compiled):
         return solved, *transposed(source)
 
     np.testing.assert_allclose(compiled(both)(source), exact, rtol=1e-12)
+
+
+@pytest.mark.parametrize("compiled", [jax.jit, as_cuda])
+def test_a_search_agrees_with_numpys_on_ties_infinities_and_nan(compiled):
+    x = np.append(np.arange(-1, 12, 0.5), [-0.0, -np.inf, np.inf, np.nan])
+    lists = [
+        np.append(np.arange(size - 1) // 3, last) for size, last in [(1, 0.0), (16, np.nan), (17, np.inf), (32, 11.0)]
+    ]
+
+    def everywhere(search):
+        return lambda x: [search(ordered, x, side) for ordered in lists for side in ("left", "right")]
+
+    np.testing.assert_array_equal(compiled(everywhere(panels.search))(x), everywhere(np.searchsorted)(x))
 
 
 def test_the_exponential_at_uneven_times():
