@@ -21,7 +21,8 @@ gc.set_threshold(1_000_000, 50, 100)  # importing and tracing make millions of o
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 # Those with the fewest tests run last, so a long test belongs in a set, or one worker would finish it alone.
 TOGETHER = {
-    "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends kinks",
+    "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends "
+    "kinks",
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "audit docs periodic fluctuations exits mean_field plot simulate",
     "processes": "cache cli config processes",
