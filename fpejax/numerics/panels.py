@@ -82,7 +82,7 @@ def _count_before(ordered: jax.Array, x: jax.Array, side: str) -> jax.Array:
         return jnp.where(is_before(entries), last + 1, count), None
 
     def bisect(unroll: bool) -> jax.Array:
-        return jax.lax.scan(halve, first, steps, unroll=unroll)[0]
+        return jax.lax.scan(halve, first, jnp.asarray(steps), unroll=unroll)[0]
 
     if ordered.size <= _FEW:
         return jax.vmap(is_before)(ordered).sum(axis=0, dtype=jnp.int32)
