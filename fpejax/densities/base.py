@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.tails import Atoms, Tails, in_gaps
+from fpejax.densities.cumulative import Cumulative
+from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import (
     Array,
@@ -31,7 +32,6 @@ from fpejax.numerics.arrays import (
 from fpejax.numerics.checks import limit_bytes
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.host import xp
-from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
@@ -257,23 +257,11 @@ class Density(Record):
         """The atoms, and a multiple of p at their anchors."""
         return _weighed(self)
 
+    def _cumulative(self) -> Cumulative:
+        return Cumulative.integrated(jax.vmap(self._pdf), self._panels(), self._tails())
+
     def _cdf(self, x: Array) -> Array:
-        return self._integral(self._panels(), self._tails())(x)
-
-    def _integral(self, grid: Panels, tails: Tails | None) -> Callable[[Array], Array]:
-        """The cdf by quadrature. Its calls share the masses of the whole panels."""
-        nodes, weights = grid.rule()
-        values = jax.vmap(self._pdf)(jnp.append(nodes, jnp.zeros(0) if tails is None else tails.anchors(nodes[0, 0])))
-        masses = jnp.sum(weights * values[: nodes.size].reshape(nodes.shape), axis=-1)
-        before = running_sum(jnp.append(0.0, masses))
-
-        def cdf(x: Array) -> Array:
-            i = grid.locate(x)
-            nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
-            inside = before[i] + jnp.sum(weights * jax.vmap(self._pdf)(nodes))
-            return inside if tails is None else inside + in_gaps(tails, values[-2:] * tails.gaps / tails.powers, x)
-
-        return cdf
+        return self._cumulative().cdf(x)
 
     def _samples(self) -> Samples:
         atoms, p = self._weighed()
@@ -308,36 +296,7 @@ class Density(Record):
         return -jnp.sum(atoms.weights * p * jnp.where(p > 0, safe_log(p) - atoms.fall(self._tails()), 0.0))
 
     def _quantile(self, levels: Array) -> Array:
-        """The x below which these shares of the mass lie: a table, then Newton's method."""
-        grid, tails = self._panels(), self._tails()
-        cdf, pdf = jax.vmap(self._cdf if self._light else self._integral(grid, tails)), jax.vmap(self._pdf)
-        table = frozen(jnp.concatenate([grid.edges[:1], grid.rule()[0].ravel(), grid.edges[-1:]]))
-        below = cdf(table if tails is None else jnp.append(table, tails.edges[1] + 2 * tails.gaps[1]))
-        total, below = below[-1], below[: table.size]
-        lumps = below[0], total - below[-1]
-        target = levels * total
-        i = panels.locate(jax.lax.cummax(frozen(below)), target)
-        lo, hi = table[i], table[i + 1]
-        x = frozen(lo + (hi - lo) * jnp.clip(safe_divide(target - below[i], below[i + 1] - below[i]), 0, 1))
-
-        def newton(x: Array, _: None) -> tuple[Array, None]:
-            x = frozen(x)
-            step = safe_divide(target - cdf(x), frozen(pdf(x)))
-            return frozen(jnp.clip(x + step, lo, hi)) + (step - frozen(step)), None
-
-        x = jax.lax.scan(newton, x, length=3)[0]
-        if tails is not None:
-            for side, outward in enumerate((target, (1 - levels) * total)):
-                in_gap = (outward < lumps[side]) & (tails.gaps[side] > 0)
-                depth = safe_log(jnp.where(in_gap, safe_divide(outward, lumps[side]), 1.0)) / tails.powers[side]
-                gap = INWARD[side] * tails.gaps[side]
-                x = jnp.where(in_gap, (tails.edges[side] - gap) + gap * jnp.exp(depth), x)
-        return x
-
-
-def clamp(x: Array, edges: Array) -> Array:
-    """x moved into the range of `edges`. Unlike `jnp.clip`, it keeps its whole derivative at an end."""
-    return xp.where(x < edges[0], edges[0], xp.where(x > edges[-1], edges[-1], x))
+        return self._cumulative().quantiles(levels)
 
 
 def each(f: Callable[..., Any], density: Density, *arrays: Any) -> Any:

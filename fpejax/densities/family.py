@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import Array, by_precision, frozen, precision, safe_log, tiny
 from fpejax.numerics.layout import Layout, Support
-from fpejax.numerics.panels import Panels
+from fpejax.numerics.panels import Panels, clamp
 
 
 class Terms(Protocol):

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.tails import Tails
 from fpejax.numerics import layout
@@ -13,7 +13,7 @@ from fpejax.numerics.checks import Check, require
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
-from fpejax.numerics.panels import Panels
+from fpejax.numerics.panels import Panels, clamp
 from fpejax.numerics.staging import stage
 
 

@@ -3,14 +3,15 @@
 import equinox as eqx
 import numpy as np
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
+from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.tails import Atoms, Tails, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, safe_divide, safe_log
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh, curved_share
-from fpejax.numerics.panels import Panels
+from fpejax.numerics.panels import Panels, clamp
 
 
 class GridDensity(Density):
@@ -87,6 +88,9 @@ class GridDensity(Density):
         shares = xp.stack([s - s * s / 2, s * s / 2, s * s * (6 - 8 * s + 3 * s * s) / 12, s**3 * (4 - 3 * s) / 12])
         inside = running_sum(xp.append(0.0, masses))[i] + mesh.lengths[i] * xp.sum(cubics[:, i] * shares, axis=0)
         return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._lumps(), x))
+
+    def _cumulative(self) -> Cumulative:
+        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails)
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.numerics import bases, layout, panels, portable
 from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
 from fpejax.numerics.host import xp
-from fpejax.numerics.panels import Panels
+from fpejax.numerics.panels import Panels, clamp
 
 
 class Chart(eqx.Module):

@@ -3,7 +3,8 @@
 import equinox as eqx
 from jax import Array
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
+from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.grid import wrap
 from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import bases, panels
@@ -11,7 +12,7 @@ from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.panels import Panels
+from fpejax.numerics.panels import Panels, clamp
 
 _MOST_BULGE = 0.05  # more than the curvature of ln p across any cell that resolves it
 
@@ -86,6 +87,9 @@ class TableDensity(Density):
     @property
     def _light(self) -> bool:
         return True
+
+    def _cumulative(self) -> Cumulative:
+        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails)
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity
@@ -28,6 +28,7 @@ from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.fusion import with_sines_kept
 from fpejax.numerics.mesh import ENDS
+from fpejax.numerics.panels import clamp
 from fpejax.numerics.staging import stage
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem

@@ -55,9 +55,20 @@ class Panels(eqx.Module):
         """Nodes and weights, each of shape (panels, order)."""
         return kept(rule(self.edges[:-1], self.edges[1:], self.pivots, self.order))
 
+    def parts(self) -> Array:
+        """The edges of one part for each node, which is as long as the node's weight says."""
+        shares = np.append(0.0, np.cumsum(gauss(self.order)[1])[:-1])
+        starts = between(self.edges[:-1, None], self.edges[1:, None], self.pivots[:, None], shares)[0]
+        return jnp.append(starts, self.edges[-1])
+
     def locate(self, x: Array) -> Array:
         """The panel that holds x, or the nearest one."""
         return locate(self.edges, x)
+
+
+def clamp(x: Array, edges: Array) -> Array:
+    """x moved into the range of `edges`. Unlike `jnp.clip`, it keeps its whole derivative at an end."""
+    return xp.where(x < edges[0], edges[0], xp.where(x > edges[-1], edges[-1], x))
 
 
 def locate(edges: Array, x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpejax.densities.base import Density, clamp
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.grids.placing import rounding_gap
@@ -26,6 +26,7 @@ from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.panels import clamp
 from fpejax.numerics.staging import light_stage, stage
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
 from fpejax.stepping import paths

@@ -34,6 +34,26 @@ def test_quantiles_reach_into_tails_and_singular_ends(density, exact):
     np.testing.assert_allclose(density().quantile(LEVELS), exact.ppf(LEVELS), rtol=1e-5, atol=1e-15 * exact.ppf(0.99))
 
 
+@pytest.mark.parametrize(
+    ("density", "exact"),
+    [
+        (lambda: fp.PearsonIV(2**0.5, 0.75, 0.0), scipy.stats.t(0.5)),
+        (lambda: gamma(0.05, 1.0), scipy.stats.gamma(0.05)),
+    ],
+)
+def test_quantiles_are_sharp_where_a_panel_spans_many_decades(density, exact):
+    levels = np.append(np.geomspace(1e-10, 0.01, 24), np.linspace(0.02, 0.99, 40))
+    np.testing.assert_allclose(exact.cdf(density().quantile(levels)), levels, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_quantile_has_a_derivative_though_almost_no_mass_is_at_the_end():
+    shapes = np.array([0.3, 3.0, 4.0])
+    slopes = jax.jit(jax.grad(lambda a: jax.vmap(lambda a: gamma(a, 1.0).quantile(0.3))(a).sum()))(shapes)
+    above, below = (scipy.stats.gamma(shapes + step).ppf(0.3) for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(slopes, (above - below) / 2e-6, rtol=1e-7)
+
+
 def test_a_level_outside_the_unit_interval_is_refused():
     with pytest.raises(ValueError, match="level must lie between 0 and 1"):
         fp.Gaussian(0.0, 1.0).quantile(95)

@@ -1,0 +1,82 @@
+"""The cdf of one density, and its inverse."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fpejax.densities.tails import Tails, in_gaps
+from fpejax.numerics import panels
+from fpejax.numerics.arrays import Array, frozen, safe_divide, safe_log
+from fpejax.numerics.layout import running_sum
+from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.panels import Panels, clamp
+
+Function = Callable[[Array], Array]
+
+
+class Cumulative(NamedTuple):
+    """A cdf on panels, and in the gaps beyond them."""
+
+    grid: Panels
+    tails: Tails | None
+    rough: Array  # the cdf at the edges of `grid.parts()`, to within the mass of a part
+    lumps: Array  # the masses in the two gaps
+    total: Array
+    at: Callable[[Array, Array], tuple[Array, Array]]  # the cdf at one x, and the pdf at some points
+
+    @classmethod
+    def known(cls, cdf: Function, pdf: Function, grid: Panels, tails: Tails | None) -> "Cumulative":
+        """From a cdf and a pdf that take arrays."""
+        edges = frozen(grid.parts())
+        values = cdf(edges if tails is None else jnp.append(edges, tails.edges[1] + 2 * tails.gaps[1]))
+        below, total = values[: edges.size], values[-1]
+        lumps = jnp.stack([below[0], total - below[-1]])
+        return cls(grid, tails, jax.lax.cummax(frozen(below)), lumps, total, lambda x, points: (cdf(x), pdf(points)))
+
+    @classmethod
+    def integrated(cls, pdf: Function, grid: Panels, tails: Tails | None) -> "Cumulative":
+        """By quadrature of a pdf that takes arrays. Each call of it is compiled apart, so there are only two."""
+        nodes, weights = grid.rule()
+        values = pdf(jnp.append(nodes, jnp.zeros(0) if tails is None else tails.anchors(nodes[0, 0])))
+        masses = weights * values[: nodes.size].reshape(nodes.shape)
+        lumps = jnp.zeros(2) if tails is None else values[-2:] * tails.gaps / tails.powers
+        before = running_sum(jnp.append(0.0, masses.sum(axis=-1)))
+
+        def at(x: Array, points: Array) -> tuple[Array, Array]:
+            i = grid.locate(x)
+            nodes, weights = panels.rule(grid.edges[i], clamp(x, grid.edges), grid.pivots[i], grid.order)
+            p = pdf(jnp.append(nodes, points))
+            inside = before[i] + jnp.sum(weights * p[: grid.order])
+            return inside if tails is None else inside + in_gaps(tails, lumps, x), p[grid.order :]
+
+        rough = running_sum(frozen(jnp.append(lumps[0], masses)))
+        return cls(grid, tails, rough, lumps, before[-1] + lumps.sum(), at)
+
+    def cdf(self, x: Array) -> Array:
+        return self.at(x, jnp.zeros(0))[0]
+
+    def quantiles(self, levels: Array) -> Array:
+        """The x below which these shares of the mass lie: a guess from `rough`, then Newton's method."""
+        grid, tails, rough, target = self.grid, self.tails, self.rough, levels * self.total
+        edges, i = frozen(grid.parts()), panels.locate(rough, target)
+        share = jnp.clip(safe_divide(target - rough[i], rough[i + 1] - rough[i]), 0, 1)
+        x = frozen(panels.between(edges[i], edges[i + 1], grid.pivots[i // grid.order], share)[0])
+        lo, hi = edges[jnp.maximum(i - 1, 0)], edges[jnp.minimum(i + 2, edges.size - 1)]
+
+        def newton(x: Array, _: None) -> tuple[Array, None]:
+            x = frozen(x)
+            cdf, pdf = jax.vmap(self.at)(x, x[:, None])
+            step = safe_divide(target - cdf, frozen(pdf[:, 0]))
+            return frozen(jnp.clip(x + step, lo, hi)) + (step - frozen(step)), None
+
+        x = jax.lax.scan(newton, x, length=3)[0]
+        if tails is not None:
+            for side, outward in enumerate((target, (1 - levels) * self.total)):
+                in_gap = (outward < self.lumps[side]) & (tails.gaps[side] > 0)
+                # The derivative of their quotient would square the lump, which can underflow.
+                part, whole = (safe_log(jnp.where(in_gap, mass, 1.0)) for mass in (outward, self.lumps[side]))
+                gap = INWARD[side] * tails.gaps[side]
+                x = jnp.where(in_gap, (tails.edges[side] - gap) + gap * jnp.exp((part - whole) / tails.powers[side]), x)
+        return x
