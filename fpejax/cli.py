@@ -1,6 +1,7 @@
 """The `fpejax` command."""
 
 import argparse
+import gc
 import importlib.metadata
 import platform
 import sys
@@ -45,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         paper.error(f"cannot write to {options.out} ({error.strerror}); choose another folder with --out")
     from fpejax.paper import reproduce  # imports matplotlib, which `info` does not need
 
+    gc.set_threshold(100_000)  # tracing and drawing make millions of objects, and little garbage
     print(reproduce(options.out))
 
 

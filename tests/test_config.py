@@ -20,7 +20,7 @@ def test_importing_changes_nothing_and_configure_can_still_act():
 import os, sys, warnings, jax, fpejax as fp
 warnings.simplefilter("error")
 fp.ModelB(1, 0.5, 0.5, 0.5, fp.Steps([1], [0, 1])), fp.Gaussian(0, 1)
-print("matplotlib" in sys.modules, jax.config.jax_enable_x64, os.environ["XLA_FLAGS"])
+print("matplotlib" in sys.modules or "optax" in sys.modules, jax.config.jax_enable_x64, os.environ["XLA_FLAGS"])
 fp.configure(cpu_devices=3)
 fp.configure()
 print(jax.numpy.ones(1).dtype, len(jax.devices("cpu")), os.environ["XLA_FLAGS"].count("vector_width"))

@@ -16,11 +16,13 @@ from fpejax.grids import evolution
 from fpejax.numerics.arrays import is_direct
 
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
+UNUSED_TYPES = "bf16 f4e2m1fn f8e3m4 f8e4m3 f8e4m3b11fnuz f8e4m3fn f8e4m3fnuz f8e5m2 f8e5m2fnuz f8e8m0fnu s4 u4"
 UNOPTIMISED = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
     "--xla_disable_hlo_passes=constant_folding,tree_reduction_rewriter,cpu-parallel-task-assigner,"
-    "reshape-mover,while-loop-invariant-code-motion,while-loop-constant-sinking",
+    "reshape-mover,while-loop-invariant-code-motion,while-loop-constant-sinking,"
+    + ",".join(f"float-normalization-{name}" for name in UNUSED_TYPES.split()),
 ]
 # Each core has a worker already, so splitting a program between threads only adds work.
 ONE_THREAD = [
@@ -36,12 +38,17 @@ if hasattr(mlir := sys.modules.get("jax._src.interpreters.mlir"), "make_ir_conte
     mlir.make_ir_context = functools.cache(mlir.make_ir_context)
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
+# Where the optimiser is on, its slowest passes gain nothing. XLA reads only one list of further options.
+LIGHTLY = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
+os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace(
+    "_extra_options=", "_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
+)
 
 
 def optimised(module, name, *static, when=lambda *parts: True):
     """Turn the optimiser back on for a stage whose direct calls run for longer than it compiles."""
     plain = getattr(module, name)
-    fast = jax.jit(plain, static_argnames=static, compiler_options={"xla_backend_optimization_level": 2})
+    fast = jax.jit(plain, static_argnames=static, compiler_options=LIGHTLY)
 
     def either(*parts, **keywords):
         return (fast if is_direct(parts) and when(*parts) else plain)(*parts, **keywords)

@@ -13,7 +13,7 @@ from fpejax.numerics.fusion import kept, with_sines_kept
 from fpejax.numerics.staging import resized, stage
 from fpejax.stepping.timeline import Timeline
 
-_SIZES = (512, 6144)  # the numbers of points for which a model is compiled when it is called directly
+_SIZES = (512, 6145)  # the numbers of points for which a model is compiled when it is called directly
 
 
 class Table(NamedTuple):

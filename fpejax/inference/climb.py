@@ -1,5 +1,6 @@
 """Finding the maximum of a log-likelihood with optax."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,15 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from fpejax.inference.curvature import Evaluate, Shape, Spot, sketch
 from fpejax.numerics.arrays import by_precision
 
 _ROUND = 20  # steps, after which the scales are measured again
 _NOISE = 0.01  # in ln L. Adaptive grids and steps move it by less; smaller gains are judged by the gradient
-_LBFGS = optax.lbfgs(memory_size=_ROUND, scale_init_precond=False, linesearch=None)
-_lbfgs_update = jax.jit(_LBFGS.update)
 
 Progress = Callable[[float], None]
 Stepper = Callable[[Evaluate, Spot, Shape], Iterator[Spot]]
@@ -38,6 +36,15 @@ def climb(
     return spot, shape, max_steps
 
 
+@functools.cache
+def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Its start and its update."""
+    import optax  # here, since it adds a tenth to the import of fpejax
+
+    method = optax.lbfgs(memory_size=_ROUND, scale_init_precond=False, linesearch=None)
+    return method.init, jax.jit(method.update)
+
+
 class QuasiNewton:
     """L-BFGS in units of standard errors, so that the units of the parameters do not matter."""
 
@@ -49,10 +56,11 @@ class QuasiNewton:
         least = min(1e-3 * np.sum((spot.gradient @ shape.units) ** 2), 0.1)
         units = np.hstack([shape.whitened(max(least, 1e-4)), 0 * shape.flat])
         y, before = np.zeros(spot.z.size), np.inf
-        state = _LBFGS.init(jnp.asarray(y))
+        start, advance = _lbfgs()
+        state = start(jnp.asarray(y))
         while True:
             slope = spot.gradient @ units
-            update, state = _lbfgs_update(-slope, state, y)
+            update, state = advance(-slope, state, y)
             direction = np.asarray(update, float) if np.asarray(update) @ slope > 0 else slope
             # So near, a step that does not halve the distance has met the noise of the gradient.
             distance = np.sqrt(direction @ slope)
@@ -93,12 +101,15 @@ class Optimiser:
     """The user's optimiser, on `loss`, which is -ln L times `weight`. Its state lasts from round to round."""
 
     def __init__(self, optimizer: Any, total: Callable[[jax.Array], jax.Array], weight: float, z: np.ndarray) -> None:
+        import optax
+
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
         optimizer, self.weight = optax.with_extra_args_support(optimizer), weight
         # A weakly typed entry is no longer so after a step, and the update would be compiled a second time.
         self.state = jax.tree.map(_strongly_typed, optimizer.init(jnp.asarray(z)))
-        if any(map(_is_lookahead, jax.tree.leaves(self.state, is_leaf=_is_lookahead))):
+        parts = jax.tree.leaves(self.state, is_leaf=lambda part: isinstance(part, optax.LookaheadState))
+        if any(isinstance(part, optax.LookaheadState) for part in parts):
             raise ValueError(
                 "optimizer cannot be optax.lookahead, which keeps two sets of parameters. Pass the one inside it."
             )
@@ -127,7 +138,3 @@ class Optimiser:
 
 def _strongly_typed(leaf: Any) -> Any:
     return np.asarray(leaf) if getattr(leaf, "weak_type", False) else leaf
-
-
-def _is_lookahead(state: Any) -> bool:
-    return isinstance(state, optax.LookaheadState)
