@@ -69,10 +69,10 @@ def ou_transition(rate, mean, sigma, x0, t):
     return scipy.stats.norm(mean + (x0 - mean) * np.exp(-rate * t), deviation)
 
 
-def l1_from(pdf, exact):
+def l1_from(pdf, exact, unit=1.0):
     """The L1 distance from a SciPy distribution, on that distribution's own quantiles."""
     x = exact.ppf((np.arange(2000) + 0.5) / 2000)
-    return np.mean(np.abs(np.asarray(pdf(x)) / exact.pdf(x) - 1))
+    return np.mean(np.abs(unit * np.asarray(pdf(x * unit)) / exact.pdf(x) - 1))
 
 
 def from_point(model, x0, times, domain=None, method=None):

@@ -25,7 +25,7 @@ TOGETHER = {
     "kinks",
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "audit docs periodic fluctuations exits mean_field plot simulate",
-    "processes": "cache cli config processes",
+    "processes": "cache cli config processes fisher.ipynb",
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
@@ -43,7 +43,8 @@ def pytest_sessionstart(session):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        sets = (name for name, files in TOGETHER.items() if item.path.stem.removeprefix("test_") in files.split())
+        file = item.path.name.removeprefix("test_").removesuffix(".py")
+        sets = (name for name, files in TOGETHER.items() if file in files.split())
         item.add_marker(pytest.mark.xdist_group(next(sets, str(item.path))))
         if SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)

@@ -1,7 +1,9 @@
 """JAX and CPython, set up for tests that compile much and compute little."""
 
+import atexit
 import functools
 import gc
+import math
 import os
 import sys
 
@@ -45,20 +47,24 @@ os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace(
 )
 
 
-def optimised(module, name, *static, when=lambda *parts: True):
+def optimised(module, name, *static, when=lambda *parts, **keywords: True):
     """Turn the optimiser back on for a stage whose direct calls run for longer than it compiles."""
     plain = getattr(module, name)
     fast = jax.jit(plain, static_argnames=static, compiler_options=LIGHTLY)
 
     def either(*parts, **keywords):
-        return (fast if is_direct(parts) and when(*parts) else plain)(*parts, **keywords)
+        return (fast if is_direct(parts) and when(*parts, **keywords) else plain)(*parts, **keywords)
 
     setattr(module, name, either)
 
 
-optimised(evolution, "_march", "ring", "dt", "max_steps")
+def _is_long_march(timeline, chains, grid, *rest, ring, dt, max_steps):
+    return grid.fine.cells > 1000 and timeline.piece_count <= 3 and not ring and dt is None
+
+
+optimised(evolution, "_march", "ring", "dt", "max_steps", when=_is_long_march)
 optimised(sys.modules["fpejax.problems.simulate"], "_paths")
-optimised(base, "_at_points", "method", when=lambda _, x: x.size > 1000)
+optimised(base, "_at_points", "method", when=lambda rows, x, method: x.size * math.prod(rows.batch_shape) > 30_000)
 
 # The files whose programs another process is likely to need.
 ON_DISK = "cache docs finite_volume"
@@ -76,6 +82,12 @@ def _spare_the_collector():
     """Set aside what JAX's caches keep. Each collection would visit it all, and there are several at exit."""
     yield
     gc.freeze()
+
+
+def pytest_sessionfinish(session):
+    """Let a worker end without freeing its thousand programs one by one, which takes seconds."""
+    if hasattr(session.config, "workerinput"):
+        atexit.register(os._exit, 0)
 
 
 def _in_one_block(call):

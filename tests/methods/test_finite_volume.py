@@ -65,9 +65,9 @@ def test_textbook_diffusions_from_a_point(name, length, time):
     coefficients, x0, exact = LINE[name]
     times = np.array([0.2, 1.0, 3.0])
     sol = from_point(textbook(**coefficients, length=length, time=time), x0 * length, times * time)
-    for i, t in enumerate(times, 1):
-        assert l1_from(lambda x, i=i: length * sol.pdf(x * length)[i], exact(t)) < 3e-3
-        assert sol.mean[i] / length == pytest.approx(exact(t).mean(), abs=2e-3 * exact(t).std())
+    for i, (mean, known) in enumerate(zip(np.asarray(sol.mean)[1:], map(exact, times), strict=True), 1):
+        assert l1_from(sol.density[i].pdf, known, length) < 3e-3
+        assert mean / length == pytest.approx(known.mean(), abs=2e-3 * known.std())
     assert sol.density.spread.values.min() >= 0
     np.testing.assert_allclose(sol.mass, 1, atol=1e-12)
 
