@@ -100,7 +100,7 @@ class Density(Record):
         self._limit(level.shape)
         if (known := concrete(level)) is not None and not np.all((known >= 0) & (known <= 1)):
             raise ValueError(f"level must lie between 0 and 1; got {describe(known)}.")
-        return at_points(_quantiles, self, level)
+        return self._at(_quantiles, _quantiles_lightly, level)
 
     def expect(self, f: Callable[[Array], Array]) -> Array:
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
@@ -173,14 +173,17 @@ class Density(Record):
 
     @property
     def _light(self) -> bool:
-        """Whether `_logpdf`, `_pdf` and `_cdf` are written for `xp`, and take an array of points."""
+        """Whether `_logpdf`, `_pdf`, `_cdf` and `_quantile` are written for `xp`, and take an array of points."""
         return False
 
     def _evaluate(self, method: str, x: Array) -> Array:
-        x = self._points(x)
+        return self._at(_at_points, _at_points_lightly, self._points(x), method=method)
+
+    def _at(self, compiled: Callable[..., Array], light: Callable[..., Array], x: Array, **options: Any) -> Array:
+        """A function of this density and a list of points, of which a few light densities take the NumPy form."""
         if self._light and is_direct((self, x)) and 0 < math.prod(self.batch_shape) <= _MOST_LIGHT_ROWS:
-            return on_device(_at_points_lightly(self, np.ravel(x), method=method).reshape(self.batch_shape + x.shape))
-        return at_points(functools.partial(_at_points, method=method), self, x)
+            return on_device(light(self, np.ravel(x), **options).reshape(self.batch_shape + x.shape))
+        return at_points(functools.partial(compiled, **options), self, x)
 
     def _own_parameters(self) -> tuple[Callable[[dict[str, Array]], "Density"], dict[str, Array]]:
         """A function from the density's own parameters to the density, and their values."""
@@ -218,7 +221,7 @@ class Density(Record):
         """The ends of the support."""
         grid, tails = self._panels(), self._tails()
         ends = grid.edges[ENDS] - (0.0 if tails is None else INWARD * tails.gaps)
-        return jnp.where(grid.open_ends, -INWARD * jnp.inf, ends) + frozen(0 * ends)
+        return xp.where(grid.open_ends, -INWARD * np.inf, ends) + frozen(0 * ends)
 
     def _split_point(self) -> tuple["Density", Array, Array]:
         """The density that holds unless all the mass is at one point; whether it is; and that point."""
@@ -377,15 +380,17 @@ def _weighed(density: Density) -> tuple[Atoms, Array]:
 _averages = stage(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
-@stage
-def _quantiles(density: Density, levels: Array) -> Array:
+def _quantiles_or_ends(density: Density, levels: Array) -> Array:
     inside = (levels > 0) & (levels < 1)
 
     def of(one: Density) -> Array:
-        x = one._quantile(jnp.where(inside, levels, 0.5))
-        return jnp.select([inside, levels == 0, levels == 1], [x, *one._ends()], jnp.nan)
+        x = one._quantile(xp.where(inside, levels, 0.5))
+        return xp.select([inside, levels == 0, levels == 1], [x, *one._ends()], np.nan)
 
     return each(of, density)
+
+
+_quantiles, _quantiles_lightly = stage(_quantiles_or_ends), light_stage(_quantiles_or_ends)
 
 
 @stage

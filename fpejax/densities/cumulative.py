@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import Array, frozen, safe_divide, safe_log
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels, clamp
@@ -24,16 +25,17 @@ class Cumulative(NamedTuple):
     rough: Array  # the cdf at the edges of `grid.parts()`, to within the mass of a part
     lumps: Array  # the masses in the two gaps
     total: Array
-    at: Callable[[Array, Array], tuple[Array, Array]]  # the cdf at one x, and the pdf at some points
+    cdf: Function  # at one x
+    with_pdf: Callable[[Array], tuple[Array, Array]]  # the cdf and the pdf at an array of points
 
     @classmethod
     def known(cls, cdf: Function, pdf: Function, grid: Panels, tails: Tails | None) -> "Cumulative":
-        """From a cdf and a pdf that take arrays."""
+        """From a cdf and a pdf that take arrays, and are written for `xp`."""
         edges = frozen(grid.parts())
-        values = cdf(edges if tails is None else jnp.append(edges, tails.edges[1] + 2 * tails.gaps[1]))
+        values = cdf(edges if tails is None else xp.append(edges, tails.edges[1] + 2 * tails.gaps[1]))
         below, total = values[: edges.size], values[-1]
-        lumps = jnp.stack([below[0], total - below[-1]])
-        return cls(grid, tails, jax.lax.cummax(frozen(below)), lumps, total, lambda x, points: (cdf(x), pdf(points)))
+        lumps = xp.stack([below[0], total - below[-1]])
+        return cls(grid, tails, xp.cummax(frozen(below)), lumps, total, cdf, lambda x: (cdf(x), pdf(x)))
 
     @classmethod
     def integrated(cls, pdf: Function, grid: Panels, tails: Tails | None) -> "Cumulative":
@@ -51,32 +53,32 @@ class Cumulative(NamedTuple):
             inside = before[i] + jnp.sum(weights * p[: grid.order])
             return inside if tails is None else inside + in_gaps(tails, lumps, x), p[grid.order :]
 
-        rough = running_sum(frozen(jnp.append(lumps[0], masses)))
-        return cls(grid, tails, rough, lumps, before[-1] + lumps.sum(), at)
+        def with_pdf(x: Array) -> tuple[Array, Array]:
+            cdf, p = jax.vmap(at)(x, x[:, None])
+            return cdf, p[:, 0]
 
-    def cdf(self, x: Array) -> Array:
-        return self.at(x, jnp.zeros(0))[0]
+        rough, total = running_sum(frozen(jnp.append(lumps[0], masses))), before[-1] + lumps.sum()
+        return cls(grid, tails, rough, lumps, total, lambda x: at(x, jnp.zeros(0))[0], with_pdf)
 
     def quantiles(self, levels: Array) -> Array:
         """The x below which these shares of the mass lie: a guess from `rough`, then Newton's method."""
         grid, tails, rough, target = self.grid, self.tails, self.rough, levels * self.total
         edges, i = frozen(grid.parts()), panels.locate(rough, target)
-        share = jnp.clip(safe_divide(target - rough[i], rough[i + 1] - rough[i]), 0, 1)
+        share = xp.clip(safe_divide(target - rough[i], rough[i + 1] - rough[i]), 0, 1)
         x = frozen(panels.between(edges[i], edges[i + 1], grid.pivots[i // grid.order], share)[0])
-        lo, hi = edges[jnp.maximum(i - 1, 0)], edges[jnp.minimum(i + 2, edges.size - 1)]
+        lo, hi = edges[xp.maximum(i - 1, 0)], edges[xp.minimum(i + 2, edges.size - 1)]
 
-        def newton(x: Array, _: None) -> tuple[Array, None]:
-            x = frozen(x)
-            cdf, pdf = jax.vmap(self.at)(x, x[:, None])
-            step = safe_divide(target - cdf, frozen(pdf[:, 0]))
-            return frozen(jnp.clip(x + step, lo, hi)) + (step - frozen(step)), None
+        def newton(x: Array) -> Array:
+            cdf, pdf = self.with_pdf(x := frozen(x))
+            step = safe_divide(target - cdf, frozen(pdf))
+            return frozen(xp.clip(x + step, lo, hi)) + (step - frozen(step))
 
-        x = jax.lax.scan(newton, x, length=3)[0]
+        x = xp.repeatedly(newton, x, 3)
         if tails is not None:
             for side, outward in enumerate((target, (1 - levels) * self.total)):
                 in_gap = (outward < self.lumps[side]) & (tails.gaps[side] > 0)
                 # The derivative of their quotient would square the lump, which can underflow.
-                part, whole = (safe_log(jnp.where(in_gap, mass, 1.0)) for mass in (outward, self.lumps[side]))
+                part, whole = (safe_log(xp.where(in_gap, mass, 1.0)) for mass in (outward, self.lumps[side]))
                 gap = INWARD[side] * tails.gaps[side]
-                x = jnp.where(in_gap, (tails.edges[side] - gap) + gap * jnp.exp((part - whole) / tails.powers[side]), x)
+                x = xp.where(in_gap, (tails.edges[side] - gap) + gap * xp.exp((part - whole) / tails.powers[side]), x)
         return x

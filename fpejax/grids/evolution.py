@@ -59,9 +59,9 @@ def evolve(
     max_steps: int,
 ) -> Course:
     """Carry the masses of both meshes through a run. A model that is constant between jumps is met only as tables."""
-    if timeline.stepwise:
-        tables = tables or tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
-    else:
+    if tables is None and timeline.stepwise and timeline.piece_count > 1:
+        tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
+    elif tables is None:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid[:2]]
     chains, people = _begin(timeline.bare(), tables, grid, masses, ring=ring)
     known = (timeline.bare(), chains) if timeline.stepwise else (timeline, None)

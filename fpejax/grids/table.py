@@ -13,7 +13,8 @@ from fpejax.numerics.fusion import kept, with_sines_kept
 from fpejax.numerics.staging import resized, stage
 from fpejax.stepping.timeline import Timeline
 
-_SIZES = (512, 6145)  # the numbers of points for which a model is compiled when it is called directly
+# The numbers of points for which a model is compiled when it is called directly. A mesh of 4096 cells has the second.
+_SIZES = (512, 12289)
 
 
 class Table(NamedTuple):

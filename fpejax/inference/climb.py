@@ -42,7 +42,7 @@ def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
     import optax  # here, since it adds a tenth to the import of fpejax
 
     method = optax.lbfgs(memory_size=_ROUND, scale_init_precond=False, linesearch=None)
-    return method.init, jax.jit(method.update)
+    return jax.jit(method.init), jax.jit(method.update)
 
 
 class QuasiNewton:
@@ -57,7 +57,7 @@ class QuasiNewton:
         units = np.hstack([shape.whitened(max(least, 1e-4)), 0 * shape.flat])
         y, before = np.zeros(spot.z.size), np.inf
         start, advance = _lbfgs()
-        state = start(jnp.asarray(y))
+        state = start(y)
         while True:
             slope = spot.gradient @ units
             update, state = advance(-slope, state, y)

@@ -115,6 +115,11 @@ _BEYOND_NUMPY: dict[str, tuple[Any, Any]] = {
     "clip": (jnp.clip, lambda values, lo, hi: held(np.minimum(np.maximum(values, lo), hi))),
     "roll": (functools.partial(jnp.roll, axis=-1), _roll),
     "vmap": (lambda f, in_axes=0: jax.vmap(f, in_axes), _vmap),
+    "cummax": (jax.lax.cummax, lambda values: held(np.maximum.accumulate(values))),
+    "repeatedly": (
+        lambda f, start, times: jax.lax.scan(lambda state, _: (f(state), None), start, length=times)[0],
+        lambda f, start, times: functools.reduce(lambda state, _: f(state), range(times), start),
+    ),
     "logsumexp": (jax.nn.logsumexp, _logsumexp),
     "softmax": (jax.nn.softmax, lambda values, axis=-1: np.exp(values - _logsumexp(values, axis, True))),
 }

@@ -30,9 +30,9 @@ def between(a: Array, b: Array, pivot: Array, s: Array) -> tuple[Array, Array]:
     """
     ratio = frozen(safe_divide(b - pivot, a - pivot))
     wide = (ratio > 0) & ((ratio > 2) | (ratio < 0.5))
-    growth = jnp.diff(jnp.log(jnp.abs(jnp.where(wide, jnp.stack([a - pivot, b - pivot]), 1.0))), axis=0)[0]
-    distance = (a - pivot) * jnp.exp(s * growth)
-    return jnp.where(wide, pivot + distance, a + (b - a) * s), jnp.where(wide, distance * growth, b - a)
+    growth = xp.diff(xp.log(xp.abs(xp.where(wide, xp.stack([a - pivot, b - pivot]), 1.0))), axis=0)[0]
+    distance = (a - pivot) * xp.exp(s * growth)
+    return xp.where(wide, pivot + distance, a + (b - a) * s), xp.where(wide, distance * growth, b - a)
 
 
 def rule(a: Array, b: Array, pivot: Array, order: int = ORDER) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ class Panels(eqx.Module):
         """The edges of one part for each node, which is as long as the node's weight says."""
         shares = np.append(0.0, np.cumsum(gauss(self.order)[1])[:-1])
         starts = between(self.edges[:-1, None], self.edges[1:, None], self.pivots[:, None], shares)[0]
-        return jnp.append(starts, self.edges[-1])
+        return xp.append(starts, self.edges[-1])
 
     def locate(self, x: Array) -> Array:
         """The panel that holds x, or the nearest one."""

@@ -90,10 +90,10 @@ def read_fixed_domain(model: Model, domain: Any, who: str) -> Domain | None:
     return domain
 
 
-@stage
 def rules_at(model: Model, domain: Domain | None, t: Array) -> list[Check]:
     """The rules for a model at one time, and for walls that stand still."""
-    return [*frozen(model).checks(t[None]), *(domain.checks() if domain else [])]
+    model, domain, t = frozen((model, domain, t))
+    return [*_rules(model, t[None]), *_wall_rules(domain, None)]
 
 
 def read_initial(initial: Any) -> Density | Point | Periodic | Traced | None:
@@ -134,7 +134,8 @@ def pose(
         walled, few = _walled(model, where, first, locate_start(problem).support, ts)
         timeline, checks = Timeline(walled, ts), [*checks, *few]
         problem = Problem(timeline, start, first, at_rest=initial is None)
-    return problem, [*_rules(*frozen((given, where, timeline.bare()))), *checks]
+    given, where, times = frozen((given, where, timeline.bare()))
+    return problem, [*_rules(given, times.samples()), *_wall_rules(where, times if where.moves else None), *checks]
 
 
 @stage
@@ -154,9 +155,17 @@ def _walled(model: Model, domain: Interval, first: Interval, support: Support, t
 
 
 @stage
-def _rules(model: Model, domain: Domain, timeline: Timeline) -> list[Check]:
-    often = jnp.concatenate([timeline.ts, timeline.piece_edges(), timeline.samples(smooth=256, pieces=4096)])
-    return [*model.checks(timeline.samples()), *domain.checks(often)]
+def _rules(model: Model, times: Array) -> list[Check]:
+    return model.checks(times)
+
+
+@stage
+def _wall_rules(domain: Domain | None, timeline: Timeline | None) -> list[Check]:
+    """Apart from the model's rules, so that a new formula does not compile them again."""
+    if domain is None or timeline is None:
+        return domain.checks() if domain else []
+    often = [timeline.ts, timeline.piece_edges(), timeline.samples(smooth=256, pieces=4096)]
+    return domain.checks(jnp.concatenate(often))
 
 
 def _start(model: Model, ts: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:

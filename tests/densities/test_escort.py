@@ -7,7 +7,7 @@ import scipy.special
 import scipy.stats
 
 import fpejax as fp
-from tests.cases import TS, scenario
+from tests.cases import TS, cir_transition, from_point, scenario, textbook
 
 LEVELS = np.array([0, 1e-6, 0.1, 0.5, 0.99, 1 - 1e-6, 1])
 
@@ -44,6 +44,16 @@ def test_quantiles_reach_into_tails_and_singular_ends(density, exact):
 def test_quantiles_are_sharp_where_a_panel_spans_many_decades(density, exact):
     levels = np.append(np.geomspace(1e-10, 0.01, 24), np.linspace(0.02, 0.99, 40))
     np.testing.assert_allclose(exact.cdf(density().quantile(levels)), levels, rtol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["direct", "jit"])
+def test_densities_on_a_grid_have_quantiles(wrap):
+    model, exact = textbook(a0=0.3, a1=-1, q1=1), cir_transition(1, 0.3, 1, 0.5, 1)
+    at_rest, quantiles = fp.stationary(model, domain=fp.Interval(0, np.inf)), wrap(lambda p: p.quantile(LEVELS))
+    np.testing.assert_allclose(quantiles(at_rest), scipy.stats.gamma(0.6, scale=0.5).ppf(LEVELS), rtol=1e-4, atol=1e-30)
+    first, later = np.asarray(quantiles(from_point(model, 0.5, [1]).density))
+    assert (first == 0.5).all()
+    np.testing.assert_allclose(later, exact.ppf(LEVELS), rtol=1e-3, atol=1e-30)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from tests.cases import REFERENCE, SCENARIOS, TS, scenario
 
 def assert_same(auto, exact, tolerance):
     """Entries are compared on the scale of their diagonals, since an off-diagonal one may be zero."""
+    auto, exact = jax.device_get((auto, exact))
     for a in exact.names:
         for b in exact.names:
             assert np.max(np.abs(auto[a, b] - exact[a, b]) / np.sqrt(exact[a, a] * exact[b, b])) < tolerance

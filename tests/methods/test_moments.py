@@ -28,8 +28,8 @@ def test_the_papers_scenarios_match_the_reference(name):
 @pytest.mark.parametrize(("name", "error"), list(zip(SCENARIOS, [0.0074, 0.0088, 0.0052, 0.0307], strict=True)))
 def test_four_moments_are_exact_and_give_the_known_error(name, error):
     sol, x = fp.solve(scenario(name), TS, fp.Moments(order=4)), np.sinh(np.linspace(-4, 4, 2001))
-    raw = sol.expect(lambda x: x ** jnp.arange(5)).T
-    central = [sum(scipy.special.comb(n, k) * raw[k] * (-sol.mean) ** (n - k) for k in range(n + 1)) for n in (3, 4)]
+    raw, mean = np.asarray(sol.expect(lambda x: x ** jnp.arange(5))).T, np.asarray(sol.mean)
+    central = [sum(scipy.special.comb(n, k) * raw[k] * (-mean) ** (n - k) for k in range(n + 1)) for n in (3, 4)]
     np.testing.assert_allclose(central, [reference(name, "central3"), reference(name, "central4")], atol=1e-8)
     assert l1(sol.pdf(x), fp.solve(scenario(name), TS, fp.Spectral()).pdf(x), x) < 1.1 * error
 

@@ -13,7 +13,7 @@ import pytest
 import fpejax as fp
 from tests.cases import from_point, textbook
 
-PER_MODEL = {"_tabulate", "tabulate_pieces", "schedule", "_rules", "rules_at"}  # the model, evaluated
+PER_MODEL = {"_tabulate", "tabulate_pieces", "schedule", "_rules"}  # the model, evaluated
 QUESTIONS = {
     "FiniteVolume": lambda model, n: from_point(model, -1.0, np.linspace(1, 4, n)).density,
     "Spectral": lambda model, n: from_point(model, -1.0, np.linspace(1, 4, n), method=fp.Spectral()).density,

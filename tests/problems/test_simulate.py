@@ -10,11 +10,11 @@ KEY = jax.random.key(1)
 
 
 def test_paths_agree_with_the_solved_density():
-    paths = fp.simulate(scenario("B_pulse"), TS, KEY, 5000, dt=0.005)
+    paths = np.asarray(fp.simulate(scenario("B_pulse"), TS, KEY, 5000, dt=0.005))
     assert paths.shape == (5000, 9)
     density = fp.solve(scenario("B_pulse"), TS, fp.FiniteVolume()).density
     for i in (0, 3, 6):
-        assert scipy.stats.kstest(paths[:, i], density[i].cdf).pvalue > 0.01
+        assert scipy.stats.kstest(paths[:, i], lambda x, i=i: np.asarray(density[i].cdf(x))).pvalue > 0.01
 
 
 def test_absorbed_paths_stay_on_their_wall_even_with_long_steps():

@@ -20,11 +20,11 @@ BELOW_ONE = fp.Interval(-np.inf, 1, right="absorbing")
 )
 def test_the_current_at_a_wall_keeps_its_relative_accuracy(method, width, x0, times):
     sol = from_point(textbook(a0=1, q0=1), x0, times, fp.Interval(0, width, "absorbing", "absorbing"), method)
-    exact, (left, right) = log_exit_rate(width, width - x0, times), sol.current([0, width])[1:].T
+    exact, (left, right) = log_exit_rate(width, width - x0, times), np.asarray(sol.current([0, width]))[1:].T
     assert (left < 0).all() and (right > 0).all()
     above_floor = (exact > -21) | (np.array(times) > 1)
     np.testing.assert_allclose(np.log(right)[above_floor], exact[above_floor], atol=0.02)
-    np.testing.assert_array_equal(right, sol.exit_rate[1:, 1])
+    np.testing.assert_array_equal(right, np.asarray(sol.exit_rate)[1:, 1])
 
 
 @METHODS
