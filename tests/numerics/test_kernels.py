@@ -33,7 +33,8 @@ def test_chain_solves_and_their_transposes_keep_relative_accuracy(compiled):
 def test_a_search_agrees_with_numpys_on_ties_infinities_and_nan(compiled):
     x = np.append(np.arange(-1, 12, 0.5), [-0.0, -np.inf, np.inf, np.nan])
     lists = [
-        np.append(np.arange(size - 1) // 3, last) for size, last in [(1, 0.0), (16, np.nan), (17, np.inf), (32, 11.0)]
+        np.append(np.arange(size - 1) // 3, last)
+        for size, last in [(1, 0.0), (16, np.nan), (17, np.inf), (32, 11.0), (33, np.nan)]
     ]
 
     def everywhere(search):
