@@ -17,8 +17,8 @@ from fpejax.densities import base
 from fpejax.grids import evolution
 from fpejax.numerics.arrays import is_direct
 
-# Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 UNUSED_TYPES = "bf16 f4e2m1fn f8e3m4 f8e4m3 f8e4m3b11fnuz f8e4m3fn f8e4m3fnuz f8e5m2 f8e5m2fnuz f8e8m0fnu s4 u4"
+# Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 UNOPTIMISED = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_experimental_ynn_fusion_type=individual_dot",

@@ -68,12 +68,12 @@ class Cumulative(NamedTuple):
         x = frozen(panels.between(edges[i], edges[i + 1], grid.pivots[i // grid.order], share)[0])
         lo, hi = edges[xp.maximum(i - 1, 0)], edges[xp.minimum(i + 2, edges.size - 1)]
 
-        def newton(x: Array) -> Array:
+        def newton(_: Array, x: Array) -> Array:
             cdf, pdf = self.with_pdf(x := frozen(x))
             step = safe_divide(target - cdf, frozen(pdf))
             return frozen(xp.clip(x + step, lo, hi)) + (step - frozen(step))
 
-        x = xp.repeatedly(newton, x, 3)
+        x = xp.fori_loop(0, 3, newton, x)
         if tails is not None:
             for side, outward in enumerate((target, (1 - levels) * self.total)):
                 in_gap = (outward < self.lumps[side]) & (tails.gaps[side] > 0)

@@ -95,6 +95,12 @@ def _vmap(f: Callable[..., Any], in_axes: tuple[int | None, ...] | None = None) 
     return mapped
 
 
+def _fori_loop(lower: int, upper: int, body: Callable[[int, Any], Any], state: Any) -> Any:
+    for i in range(lower, upper):
+        state = body(i, state)
+    return state
+
+
 def _logsumexp(values: np.ndarray, axis: int | None = None, keepdims: bool = False) -> Any:
     top = np.max(values, axis, keepdims=True)
     total = top + np.log(np.sum(np.exp(values - top), axis, keepdims=True))
@@ -116,10 +122,7 @@ _BEYOND_NUMPY: dict[str, tuple[Any, Any]] = {
     "roll": (functools.partial(jnp.roll, axis=-1), _roll),
     "vmap": (lambda f, in_axes=0: jax.vmap(f, in_axes), _vmap),
     "cummax": (jax.lax.cummax, lambda values: held(np.maximum.accumulate(values))),
-    "repeatedly": (
-        lambda f, start, times: jax.lax.scan(lambda state, _: (f(state), None), start, length=times)[0],
-        lambda f, start, times: functools.reduce(lambda state, _: f(state), range(times), start),
-    ),
+    "fori_loop": (jax.lax.fori_loop, _fori_loop),
     "logsumexp": (jax.nn.logsumexp, _logsumexp),
     "softmax": (jax.nn.softmax, lambda values, axis=-1: np.exp(values - _logsumexp(values, axis, True))),
 }
