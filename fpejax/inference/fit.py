@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from fpejax.inference.climb import QuasiNewton, climb
 from fpejax.inference.curvature import Spot
@@ -13,6 +15,7 @@ from fpejax.inference.data import Data, Snapshots, Trajectory, Transition, no_ro
 from fpejax.inference.doubts import collect
 from fpejax.inference.likelihood import log_likelihood, read_input
 from fpejax.inference.maximize import Fit, Search, counter
+from fpejax.inference.objectives import Objective, Params, Scored, WholeObjective
 from fpejax.inference.paths import euler_terms, flat_steps
 from fpejax.inference.samples import solve_ensemble
 from fpejax.methods.base import Method
@@ -21,7 +24,7 @@ from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import row
 from fpejax.numerics.checks import enforce
-from fpejax.numerics.functions import traceable
+from fpejax.numerics.functions import Traced, traceable
 from fpejax.numerics.staging import stage
 
 _ROUGH_STEPS = 400
@@ -56,26 +59,24 @@ def fit(
     search = Search(params, positive, max_steps)
     if not callable(build):
         raise ValueError(f"build must be a function from params to a model; got {build!r}.")
-    read_input(build(search.params(search.guess)), data, method, domain)
-    with traceable("build(params)"):
-        build = jax.jit(build)
-        build(search.params(search.guess))
+    method, domain, _ = read_input(build(search.params(search.guess)), data, method, domain)
+    builder = _Builder(build, search.params(search.guess))
+    if isinstance(data, Snapshots):
+        total: Objective = WholeObjective(_by_method, builder, data, method, domain)
+    else:  # in stages, which serve data of any length and skip the grids that no step needs
+        total = Objective(lambda params: _by_method(params, builder, data, method, domain)[0])
 
-    def total(params: dict[str, jax.Array]) -> jax.Array:
-        return log_likelihood(build(params), data, method, domain=domain).total
-
-    evaluate = search.evaluator(total)
     with counter(progress) as show:
         guesses = [search.guess]
-        if optimizer is None and (stand_in := _stand_in(data, domain)):
-            rough = search.evaluator(lambda params: stand_in(build(params)))
+        if optimizer is None and (stand_in := _stand_in(builder, data, domain)):
+            rough = search.evaluator(stand_in)
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
                 guesses.insert(
                     0, climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)[0].z
                 )
         for guess in guesses:
-            if (start := Spot.at(evaluate, guess)).value > -np.inf:
-                return search.run(total, evaluate, start, show, optimizer, 1 / _observations(data))
+            if (start := Spot.at(search.evaluator(total), guess)).value > -np.inf:
+                return search.run(total, start, show, optimizer, 1 / _observations(data))
     terms, _ = collect(lambda: log_likelihood(build(search.params(search.guess)), data, method, domain=domain).terms)
     name, column = data._observed_column()
     cure = (
@@ -90,24 +91,47 @@ def _observations(data: Data) -> int:
     return int(np.sum(data._counted if isinstance(data, Trajectory) else ~np.isnan(data._observed_column()[1])))
 
 
-def _stand_in(data: Data, domain: Domain | None) -> Callable[[Model], jax.Array] | None:
-    """A Gaussian likelihood: rough, but cheap, smooth and finite however poor the parameters."""
-    if isinstance(data, Trajectory) and not isinstance(domain, Ring):
-        steps, counted = flat_steps(data)
-        return lambda model: _by_euler_steps(model, steps, counted)
-    if isinstance(data, Snapshots) and domain is None:
-        return lambda model: _by_moments(model, data)
-    return None
+class _Builder(eqx.Module):
+    """`build`, traced once for this fit. It is known by its formula, so that other fits share its programs."""
 
+    leaves: Traced
+    structure: Any = eqx.field(static=True)
 
-@jax.jit
-def _by_euler_steps(model: Model, steps: Transition, counted: jax.Array) -> jax.Array:
-    return jnp.sum(euler_terms(model, steps), where=counted)
+    def __init__(self, build: Callable[[Params], Model], guess: Params) -> None:
+        def flat(call: Any) -> tuple[Any, ...]:
+            with traceable("build(params)"):
+                leaves, self.structure = jax.tree.flatten(call())
+            return 0.0, *leaves
+
+        self.leaves = Traced(Partial(lambda params: build(params), jax.tree.map(np.asarray, guess)), "build", (), flat)
 
 
 @stage
-def _by_moments(model: Model, data: Snapshots) -> jax.Array:
-    solution, seen = solve_ensemble(model, data, None, Moments()), ~jnp.isnan(data.samples)
+def _built(builder: _Builder, params: Params) -> Model:
+    leaves = eqx.tree_at(lambda traced: traced.parameters, builder.leaves, jax.tree.leaves(params))
+    return jax.tree.unflatten(builder.structure, leaves.outputs()[1:])
+
+
+def _by_method(params: Params, builder: _Builder, data: Data, method: Method, domain: Domain | None) -> Scored:
+    result = log_likelihood(_built(builder, params), data, method, domain=domain)
+    return result.total, result._reports
+
+
+def _stand_in(builder: _Builder, data: Data, domain: Domain | None) -> Objective | None:
+    """A Gaussian likelihood: rough, but cheap, smooth and finite however poor the parameters."""
+    if isinstance(data, Trajectory) and not isinstance(domain, Ring):
+        return WholeObjective(_by_euler_steps, builder, *flat_steps(data))
+    if isinstance(data, Snapshots) and domain is None:
+        return WholeObjective(_by_moments, builder, data)
+    return None
+
+
+def _by_euler_steps(params: Params, builder: _Builder, steps: Transition, counted: jax.Array) -> Scored:
+    return jnp.sum(euler_terms(_built(builder, params), steps), where=counted), ()
+
+
+def _by_moments(params: Params, builder: _Builder, data: Snapshots) -> Scored:
+    solution, seen = solve_ensemble(_built(builder, params), data, None, Moments()), ~jnp.isnan(data.samples)
     mean, variance = row((solution.mean, solution.variance), np.s_[-len(seen) :, None])
     squares = (jnp.where(seen, data.samples, 0.0) - mean) ** 2
-    return -jnp.sum(squares / variance + jnp.log(2 * np.pi * variance), where=seen) / 2
+    return -jnp.sum(squares / variance + jnp.log(2 * np.pi * variance), where=seen) / 2, ()

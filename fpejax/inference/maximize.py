@@ -14,16 +14,13 @@ import numpy as np
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Optimiser, Progress, QuasiNewton, climb
 from fpejax.inference.curvature import Evaluate, Shape, Spot, measure
-from fpejax.inference.doubts import collect
+from fpejax.inference.objectives import Objective
 from fpejax.numerics.arrays import concrete, count, named_numbers, precision
 from fpejax.numerics.checks import AccuracyWarning, warn
 from fpejax.numerics.progress import progress_bar
 
 _CLOSE = 0.03  # standard errors from the maximum
 _POLISHES = 3
-_PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
-
-Objective = Callable[[dict[str, jax.Array]], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +52,7 @@ class Fit:
 
 
 def maximize(
-    f: Objective,
+    f: Callable[[dict[str, jax.Array]], jax.Array],
     params: dict[str, Any],
     *,
     positive: Iterable[str] = (),
@@ -78,15 +75,14 @@ def maximize(
     """
     if not callable(f):
         raise ValueError(f"f must be a function from params to a log-likelihood; got {f!r}.")
-    search = Search(params, positive, max_steps)
-    evaluate = search.evaluator(f)
-    start = Spot.at(evaluate, search.guess)
+    search, objective = Search(params, positive, max_steps), Objective(f)
+    start = Spot.at(search.evaluator(objective), search.guess)
     if start.value == -np.inf:
-        value, _ = search.audit(f, start.z)
+        value = float(objective.with_doubts(search.params(start.z))[0])
         cause = "its gradient is not finite" if np.isfinite(value) else f"it is {value}"
         raise ValueError(f"f must be finite at the first guess, but {cause}. Start from other parameters.")
     with counter(progress) as show:
-        return search.run(f, evaluate, start, show, optimizer)
+        return search.run(objective, start, show, optimizer)
 
 
 @contextlib.contextmanager
@@ -132,42 +128,27 @@ class Search:
             return dict(zip(self.names, self.values(z).astype(precision().dtype), strict=True))
 
     def evaluator(self, f: Objective) -> Evaluate:
-        """The value and the gradient. What `f` refuses has the value -inf.
-
-        `f` is called with known numbers, so all its likelihoods share their programs, and compile no
-        grid that they do not need. But one that is seen to compile at every call is compiled whole.
-        """
-        differentiate, compiling = jax.value_and_grad(_scalar(f)), 0
+        """The value and the gradient. What `f` refuses has the value -inf."""
 
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal differentiate, compiling
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _lowerings() as lowered:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 try:
-                    value, slopes = differentiate(self.params(z))
+                    value, slopes = f.with_gradient(self.params(z))
                 except ValueError:
                     return -np.inf, z
-            if (compiling := compiling + 1 if lowered else 0) == _PATIENCE:
-                with contextlib.suppress(jax.errors.JAXTypeError):  # f needs known numbers
-                    differentiate = jax.jit(differentiate).lower(self.params(z)).compile()
-            return value, np.array(jax.tree.leaves(slopes), float) * np.where(self.logged, self.values(z), 1.0)
+            stretch = np.where(self.logged, self.values(z), 1.0)
+            return float(value), stretch * np.array(jax.tree.leaves(slopes), float)
 
         return evaluate
 
-    def audit(self, f: Objective, z: np.ndarray) -> tuple[float, list[str]]:
-        """The value at z and every doubt about it. Whatever `f` refuses there is raised."""
-        # The forward pass of a gradient is the program that has been compiled.
-        value, doubts = collect(lambda: jax.vjp(_scalar(f), self.params(z))[0])
-        return float(value), doubts
-
-    def run(
-        self, f: Objective, evaluate: Evaluate, start: Spot, show: Progress, optimizer: Any, weight: float = 1.0
-    ) -> Fit:
+    def run(self, f: Objective, start: Spot, show: Progress, optimizer: Any, weight: float = 1.0) -> Fit:
         """Climb from `start`. An `optimizer` sees -f times `weight`."""
 
         def total(z: jax.Array) -> jax.Array:
             values = jnp.where(self.logged, jnp.exp(jnp.where(self.logged, z, 0.0)), z)
-            return _scalar(f)(dict(zip(self.names, values, strict=True)))
+            return f(dict(zip(self.names, values, strict=True)))
 
+        evaluate = self.evaluator(f)
         stepper = QuasiNewton(self.logged) if optimizer is None else Optimiser(optimizer, total, weight, start.z)
         spot, shape, left = climb(evaluate, start, self.logged, stepper, self.max_steps, show)
         shape = measure(evaluate, spot, self.logged, shape)
@@ -180,7 +161,7 @@ class Search:
                 break
             spot, left = steps[-1], left - len(steps)
             shape = measure(evaluate, spot, self.logged, shape)
-        return self._summarise(spot, shape, self.audit(f, spot.z)[1])
+        return self._summarise(spot, shape, f.with_doubts(self.params(spot.z))[1])
 
     def _summarise(self, spot: Spot, shape: Shape, complaints: list[str]) -> Fit:
         values, doubts = self.values(spot.z), []
@@ -205,30 +186,3 @@ class Search:
             dict(zip(self.names, column.tolist(), strict=True)) for column in (values, np.sqrt(np.diag(covariance)))
         )
         return Fit(estimates, errors, covariance, spot.value, not doubts, " ".join(doubts) or "ok")
-
-
-@contextlib.contextmanager
-def _lowerings() -> Iterator[list[str]]:
-    """A list that gains an entry whenever JAX prepares a program for the compiler."""
-    events: list[str] = []
-
-    def note(event: str, duration_secs: float, **kwargs: Any) -> None:
-        if "mlir" in event:
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-
-
-def _scalar(f: Objective) -> Objective:
-    def scalar(params: dict[str, jax.Array]) -> jax.Array:
-        value = f(params)
-        if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
-            got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
-            raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
-        return jnp.reshape(value, ()) if np.ndim(value) else value
-
-    return scalar

@@ -46,7 +46,6 @@ def test_an_ou_fit_from_a_poor_guess_is_the_exact_one_despite_missing_rows():
     assert f"{params[1]:.4f}"[:5] in repr(result)
 
 
-@pytest.mark.slow
 def test_finite_volumes_give_the_exact_cir_fit_despite_an_outlier():
     times, values = path(cir_transition, 200, 1)
     values[100] += 0.06
@@ -70,7 +69,19 @@ def test_constant_coefficients_have_the_textbook_standard_errors(optimizer):
     assert result.stderr == pytest.approx({"a": sigma / np.sqrt(40), "sigma": sigma / np.sqrt(800)}, rel=1e-3)
 
 
-@pytest.mark.slow
+def test_each_fit_of_a_profile_reads_what_build_closes_over_anew():
+    times, values = path(ou_transition, 300, 0)
+    fixed = {}
+
+    def build(p):
+        return ou(p | fixed)
+
+    for fixed["rate"] in (0.5, 5.0):
+        result = fp.fit(build, {"mean": 0, "sigma": 1}, fp.Trajectory(times, values), fp.Moments(), positive=["sigma"])
+        exact = ou_transition(**fixed, **result.params, x0=values[:-1], t=np.diff(times))
+        assert result.log_likelihood == pytest.approx(exact.logpdf(values[1:]).sum(), abs=1e-7)
+
+
 def test_estimates_scatter_as_the_cramer_rao_bound_says():
     times, start, random = np.array([1.0, 5.0]), fp.Point(0.5), np.random.default_rng(3)
     exact = ou_transition(**TRUTH, x0=0.5, t=times[:, None])
