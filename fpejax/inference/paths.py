@@ -25,10 +25,11 @@ from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, is_traced, row
-from fpejax.numerics.checks import Report, Status
+from fpejax.numerics.checks import Report, Status, is_known
+from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import anywhere
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
@@ -62,6 +63,12 @@ class _Progress(NamedTuple):
         return _Progress(self.logs + (self.share - share) * jnp.where(share < self.share, logs, 0.0), share)
 
 
+class _Ground(NamedTuple):
+    support: Support
+    walls: jax.Array  # whether each of its ends absorbs
+    patches: Patch  # one for each step that has a share left
+
+
 def path_terms(
     model: Model, data: Trajectory, domain: Domain | None, method: Method
 ) -> tuple[jax.Array, tuple[Report, ...]]:
@@ -71,13 +78,11 @@ def path_terms(
     if isinstance(method, FiniteVolume) and where.reset is None:
         progress = _expanded(model, steps, where, progress)
     if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
-        patches = _lay(model, steps, where, progress.share) if progress.open() else None
+        ground = _lay(model, steps, where, progress.share) if progress.open() else None
         most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
         for parts in sorted({2, most}):
             if progress.open():
-                progress, doubtful = _on_patches(
-                    model, steps, where, patches, progress, parts=parts, last=parts == most
-                )
+                progress, doubtful = _on_patches(model, steps, ground, progress, parts=parts, last=parts == most)
         cause = (
             "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
         )
@@ -100,12 +105,12 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
 
     Copies of a step that counts fill the gaps, which keeps NaN out of the gradient.
     """
-    xp: Any = jnp if is_traced(data) else np
+    arrays: Any = jnp if is_traced(data) else np
     size = data._counted.size
     padded = max(2 ** (size - 1).bit_length(), 64) if size < _BLOCK else size + -size % _BLOCK
-    counted = xp.pad(xp.ravel(data._counted), (0, padded - size))
-    index = xp.where(counted, np.arange(padded), counted.argmax())
-    return Transition(*(xp.ravel(column)[index] for column in data._steps)), counted
+    counted = arrays.pad(arrays.ravel(data._counted), (0, padded - size))
+    index = arrays.where(counted, np.arange(padded), counted.argmax())
+    return Transition(*(arrays.ravel(column)[index] for column in data._steps)), counted
 
 
 @stage
@@ -136,34 +141,47 @@ def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.
     return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
 
 
-@stage
-def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> tuple[Support, Patch]:
-    """The support, and a patch for each step that has a share left."""
+def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> _Ground:
+    """Only the patches are compiled for each model, and they serve every domain and every derivative."""
 
     def find() -> Support:
-        index = np.linspace(0, share.size - 1, 1 if is_constant(model) else 32).astype(int)
-        points = frozen(jnp.stack([steps.x0, steps.x1]))
-        start = points.min(), points[0, jnp.abs(points[0] - points.mean()).argmin()], points.max()
-        return find_support(model, frozen(steps.t0 + steps.wait / 2)[index], domain, start)
+        times, start = _visited(frozen(steps), count=1 if is_constant(model) else 32)
+        return find_support(model, times, domain, start)
 
-    support = lax.cond(anywhere(share > 0), find, lambda: Support(*jnp.zeros(4)))
-    still, fixed = frozen((model, support))
+    needed = _is_left(frozen(share))
+    support = find() if is_known(needed) else lax.cond(anywhere(needed), find, lambda: Support(*jnp.zeros(4)))
+    return _Ground(support, walls_met(domain, support), _patches(*frozen((model, support, steps)), needed))
 
+
+@light_stage
+def _is_left(share: jax.Array) -> jax.Array:
+    return share > 0
+
+
+@light_stage
+def _visited(steps: Transition, *, count: int) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
+    """So many of the times of the steps, and their lowest, a middle and their highest point."""
+    index, points = np.linspace(0, steps.wait.size - 1, count).astype(int), xp.stack([steps.x0, steps.x1])
+    middle = points[0, xp.abs(points[0] - points.mean()).argmin()]
+    return (steps.t0 + steps.wait / 2)[index], (points.min(), middle, points.max())
+
+
+@stage
+def _patches(model: Model, support: Support, steps: Transition, needed: jax.Array) -> Patch:
     def one(step: Transition) -> Patch:
-        return lay_patch(still, fixed, step, sample_times(still, step))
+        return lay_patch(model, support, step, sample_times(model, step))
 
-    return support, frozen(where_needed(one, frozen(steps), frozen(share) > 0, _CELLS_IN_BLOCK // CELLS))
+    return where_needed(one, steps, needed, _CELLS_IN_BLOCK // CELLS)
 
 
 @stage
 def _on_patches(
-    model: Model, steps: Transition, domain: Interval, patches: Any, progress: _Progress, *, parts: int, last: bool
+    model: Model, steps: Transition, ground: _Ground, progress: _Progress, *, parts: int, last: bool
 ) -> tuple[_Progress, jax.Array]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
-    support, walls = patches[0], walls_met(domain, patches[0])
     logs, errors = where_needed(
-        lambda rows: log_transition(model, support, walls, *rows, parts=parts),
-        (steps, patches[1]),
+        lambda rows: log_transition(model, ground.support, ground.walls, *rows, parts=parts),
+        (steps, ground.patches),
         progress.share > 0,
         max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
     )

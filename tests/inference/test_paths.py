@@ -116,18 +116,16 @@ def test_a_step_that_no_mesh_resolves_is_flagged_with_its_row():
         steps(textbook(a1=-1, q0=1), 3.0, 0.0, np.array([1.0, 90.0]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("wall", "sign"), [("reflecting", 1), ("absorbing", -1)])
 def test_a_wall_acts_as_an_image(wall, sign):
-    targets = np.array([0.001, 0.3, 1, 3])
+    targets = np.array([0.001, 0.3, 1, 3, 8])
     exact = np.log(normal.pdf(targets - 0.3) + sign * normal.pdf(targets + 0.3))
     logs = steps(textbook(q0=1), 1.0, 0.3, targets, domain=fp.Interval(0, np.inf, wall))
     np.testing.assert_allclose(logs, exact, atol=5e-4)
 
 
-@pytest.mark.slow
 def test_a_pulse_between_two_observations_is_felt():
-    model, targets = fp.ModelA(0, 0, fp.Steps([0.4], [1, 2]), fp.Pulse(5, 0.33, 0.53)), np.array([-2, 0, 1, 4.0])
+    model, targets = fp.ModelA(0, 0, fp.Steps([0.4], [1, 2]), fp.Pulse(5, 0.33, 0.53)), np.array([-2, 0, 1, 4, 6.0])
     np.testing.assert_allclose(steps(model, 1.0, 0.0, targets), normal(1, np.sqrt(2.8)).logpdf(targets), atol=2e-3)
 
 
