@@ -29,7 +29,7 @@ from fpejax.numerics.arrays import (
     shown,
     tiny,
 )
-from fpejax.numerics.checks import limit_bytes
+from fpejax.numerics.checks import enforce, limit_bytes, require
 from fpejax.numerics.functions import Traced
 from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, INWARD
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 # Gauss-Laguerre nodes and weights for the depth ν·ln(gap/y) in a gap, exact for a cubic in ln y.
 _DEPTHS, _DEPTH_WEIGHTS = (2 - 2**0.5, 2 + 2**0.5), ((2 + 2**0.5) / 4, (2 - 2**0.5) / 4)
+_MOST_LEFT_OUT = 1e-3  # of the mass, by an average
 _MOST_LIGHT_ROWS = 128  # densities that NumPy takes one by one; more are worth compiling for
 _MOST_PADDED = 2**20  # entries of a result; above this, rounding up its shape costs more than compiling does
 
@@ -107,10 +108,12 @@ class Density(Record):
 
         It is the average over the surviving mass. A few jumps or kinks in f are found and resolved.
         A derivative misses the motion of a jump, so differentiate `cdf` and not the average of an indicator.
+        A finite average over a tail as heavy as x^-1.04 (in float32, x^-1.35) is a ValueError, or NaN under `jit`.
         """
         function = Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype)))
         is_plain = self._light and not function.may_kink()  # a fine grid resolves it, and only f need be compiled
-        return by_rows(lambda density: (_smooth_expectation if is_plain else _expectation)(density, function), self)
+        run = _smooth_expectation if is_plain else _expectation
+        return self._if_reached(by_rows(lambda density: run(density, function), self), leading=True)
 
     def entropy(self) -> Array:
         """The differential entropy -⟨ln p⟩, in nats."""
@@ -120,7 +123,7 @@ class Density(Record):
         """⟨ln(p/r)⟩ under this density p, in nats, with both scaled to a mass of one. Arrays of densities broadcast.
 
         It is infinite if more than 1e-6 of p (in float32, 1e-4) lies where r is zero. Less than
-        that is left out, since a density on a grid is zero beyond it.
+        that is left out, since a density on a grid is zero beyond it. Very heavy tails are refused, as by `expect`.
         """
         from fpejax.densities.escort import divergences  # which builds on this class
 
@@ -129,7 +132,7 @@ class Density(Record):
         shapes = self.batch_shape, other.batch_shape
         if any(1 not in pair and pair[0] != pair[1] for pair in zip(shapes[0][::-1], shapes[1][::-1], strict=False)):
             raise ValueError(f"The two arrays of densities must broadcast together; got the shapes {shapes}.")
-        return divergences(self, other)
+        return other._if_reached(self._if_reached(divergences(self, other)))
 
     def escort(self, q: Array) -> "Density":
         """The density proportional to p^q, for q > 0. If there is none, that is a ValueError, or NaN under `jit`."""
@@ -166,6 +169,23 @@ class Density(Record):
         limit_bytes(
             math.prod(shape) * precision().bits / 8, f"A result of shape {shape}", "Ask for fewer points at once"
         )
+
+    def _if_reached(self, average: Array, leading: bool = False) -> Array:
+        """Refuse an average over a tail that the quadrature leaves out. With `leading`, the rows are its first axes."""
+        if (index := _index_of(frozen(self))) is None:
+            return average
+        if leading:
+            index = index.reshape(index.shape + (1,) * (average.ndim - index.ndim))
+        least, known = -math.log(_MOST_LEFT_OUT) / panels.e_folds(), concrete(index)
+        if known is not None and not (known < least).any():
+            return average
+        sound = ~(index < least) | jnp.isinf(average)
+        message = (
+            "The density falls as |x|^-{power}, so slowly that much of its mass lies beyond the reach of a quadrature. "
+            "Use cdf, quantile or sample" + ", or float64 by configure()" * (precision().bits < 64) + "."
+        )
+        enforce([require(sound.all(), message, power=1 + index.min())])
+        return jnp.where(sound, average, jnp.nan)
 
     def _points(self, x: Array) -> Array:
         self._limit(getattr(x, "shape", ()))
@@ -238,6 +258,15 @@ class Density(Record):
         """What lies beyond the panels, if the density can have singular ends."""
         return None
 
+    def _tail_index(self) -> Array | None:
+        """The s of a tail p ∝ |x|^(-1-s) that may be heavy enough to hold mass beyond the panels. Written for `xp`."""
+        return None
+
+    def _outer_tails(self) -> Tails | None:
+        """`_tails`, and such a tail too."""
+        index = self._tail_index()
+        return self._tails() if index is None else Tails.with_far(self._tails(), self._panels(), index)
+
     def _atoms(self) -> Atoms:
         """`_rule`, with two more atoms in each gap. They stay in order."""
         (x, w), tails = self._rule(), self._tails()
@@ -261,7 +290,7 @@ class Density(Record):
         return _weighed(self)
 
     def _cumulative(self) -> Cumulative:
-        return Cumulative.integrated(jax.vmap(self._pdf), self._panels(), self._tails())
+        return Cumulative.integrated(jax.vmap(self._pdf), self._panels(), self._outer_tails())
 
     def _cdf(self, x: Array) -> Array:
         return self._cumulative().cdf(x)
@@ -295,8 +324,14 @@ class Density(Record):
 
     def _entropy(self) -> Array:
         atoms, p = self._weighed()
-        p = p / jnp.sum(atoms.weights * p)
-        return -jnp.sum(atoms.weights * p * jnp.where(p > 0, safe_log(p) - atoms.fall(self._tails()), 0.0))
+        weights, fall = atoms.weights, atoms.fall(self._tails())
+        if self._tail_index() is not None and (tails := self._outer_tails()):
+            # One more atom at each far edge stands for all beyond it, where ln p is lower by 1 + 1/s on average.
+            far = jnp.where(tails.gaps < 0, jax.vmap(self._pdf)(tails.anchors(atoms.x[2])), 0.0)
+            p, weights = jnp.append(p, far), jnp.append(weights, tails.gaps / tails.powers)
+            fall = jnp.append(fall, 1 - 1 / tails.powers)
+        p = p / jnp.sum(weights * p)
+        return -jnp.sum(weights * p * jnp.where(p > 0, safe_log(p) - fall, 0.0))
 
     def _quantile(self, levels: Array) -> Array:
         return self._cumulative().quantiles(levels)
@@ -327,6 +362,11 @@ def at_points(f: Callable[[Any, Array], Array], rows: Any, x: Array) -> Array:
     return (
         values.reshape(shape + x.shape) if is_traced(values) else on_device(np.asarray(values).reshape(shape + x.shape))
     )
+
+
+@light_stage
+def _index_of(density: Density) -> Array | None:
+    return density._tail_index()
 
 
 @stage

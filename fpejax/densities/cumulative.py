@@ -76,7 +76,7 @@ class Cumulative(NamedTuple):
         x = xp.fori_loop(0, 3, newton, x)
         if tails is not None:
             for side, outward in enumerate((target, (1 - levels) * self.total)):
-                in_gap = (outward < self.lumps[side]) & (tails.gaps[side] > 0)
+                in_gap = (outward < self.lumps[side]) & (tails.gaps[side] != 0)
                 # The derivative of their quotient would square the lump, which can underflow.
                 part, whole = (safe_log(xp.where(in_gap, mass, 1.0)) for mass in (outward, self.lumps[side]))
                 gap = INWARD[side] * tails.gaps[side]

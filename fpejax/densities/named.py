@@ -121,6 +121,9 @@ class InverseGamma(Named):
         variance = mean**2 / jnp.where(has_variance, self.delta - 3, 1.0)
         return _infinite_unless(has_mean, mean), _infinite_unless(has_variance, variance)
 
+    def _tail_index(self) -> Array:
+        return self.delta - 1
+
     def _panels(self) -> Panels:
         center = self.kappa / (self.delta - 1)
         lo, hi = jnp.where(center > 0, 0.0, -jnp.inf), jnp.where(center > 0, jnp.inf, 0.0)
@@ -173,6 +176,9 @@ class PearsonIV(Named):
         z = self.c / jnp.where(has_mean, self.b - 1, 1.0)
         variance = (1 + z**2) / jnp.where(has_variance, 2 * self.b - 3, 1.0) / self.a**2
         return jnp.where(has_mean, z / self.a - self.shift, jnp.nan), _infinite_unless(has_variance, variance)
+
+    def _tail_index(self) -> Array:
+        return 2 * self.b - 1
 
     def _panels(self) -> Panels:
         m = self.c / self.b

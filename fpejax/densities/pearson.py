@@ -258,6 +258,9 @@ class PearsonStationary(_Pearson):
         ends = sum(still.q.positive_about(still._center()))  # infinite on one side, undefined on both
         return jnp.where(has_mean, mean, ends), jnp.where(has_variance, variance, 0 * still.k + jnp.inf)
 
+    def _tail_index(self) -> Array:
+        return 1 + safe_divide(2 * self.k, self.q.d2 * self._heavy())  # a lighter tail leaves nothing out there
+
     def _center(self) -> Array:
         needed, root, unit, _, _ = self._beta_prime()
         return jnp.where(needed, root + unit, self._core().mean)

@@ -81,6 +81,9 @@ class FromPoint(Density):
     def _tails(self) -> Tails | None:
         return self.spread._tails()
 
+    def _tail_index(self) -> Array | None:
+        return self.spread._tail_index()
+
     def _atoms(self) -> Atoms:
         atoms = self.spread._atoms()
         return atoms._replace(weights=self._either(0.0, atoms.weights))

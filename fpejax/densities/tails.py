@@ -1,4 +1,4 @@
-"""The power law at a singular end of a density, where no quadrature can reach."""
+"""The power law at a singular end of a density, or far out in its tail, where no quadrature can reach."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax.numerics.arrays import frozen, safe_divide
+from fpejax.numerics.arrays import choose, frozen, safe_divide
 from fpejax.numerics.host import xp
-from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.mesh import ENDS, INWARD
+from fpejax.numerics.panels import Panels
 
 
 class Tails(NamedTuple):
     """Between each outer edge and a singular end, `gaps` further out, p ∝ y^(ν-1) at the distance y from the end.
 
     At a small ν much of the mass is there, nearer to the end than floating point can tell. Other ends have no gap.
+
+    A negative gap and ν stand for a tail that runs on past the edge, with y the distance from the centre.
     """
 
     edges: Array
     gaps: Array
     powers: Array  # ν
+
+    @classmethod
+    def with_far(cls, near: "Tails | None", grid: Panels, index: Array) -> "Tails":
+        """`near`, and p ∝ y^(-1-index) beyond the open ends of the panels."""
+        edges = grid.edges[ENDS]
+        far = cls(edges, frozen(-jnp.abs(edges - grid.pivots[ENDS])), jnp.full(2, -index))
+        return choose(grid.open_ends, far, near or cls(edges, jnp.zeros(2), jnp.ones(2)))
 
     def share(self, x: Array, side: int) -> Array:
         """y / gap at one end, which is below 1 inside the gap and negative beyond the end."""
@@ -28,7 +38,7 @@ class Tails(NamedTuple):
 
     def anchors(self, otherwise: Array) -> Array:
         """The edges that have a gap, and a harmless point for the others."""
-        return xp.where(self.gaps > 0, self.edges, frozen(otherwise))
+        return xp.where(self.gaps != 0, self.edges, frozen(otherwise))
 
     def continued(self, x: Array) -> Array:
         """ln p(x) less ln p at the nearest point between the edges."""
@@ -68,8 +78,9 @@ def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:
     """The mass below x, of the `lumps` that lie in the two gaps."""
 
     def outer(side: int) -> Array:
-        share = tails.share(x, side)
-        inside = (share > 0) & (share < 1)
-        return xp.where(inside, xp.where(inside, share, 1.0) ** tails.powers[side], share > 0)
+        share, far = tails.share(x, side), tails.gaps[side] < 0
+        inside = xp.where(far, (share > 1) & (share < np.inf), (share > 0) & (share < 1))
+        whole = xp.where(far, share <= 1, share > 0)
+        return xp.where(inside, xp.where(inside, share, 1.0) ** tails.powers[side], whole)
 
     return lumps[0] * outer(0) + lumps[1] * (1 - outer(1))

@@ -108,6 +108,11 @@ def plain(edges: Array, open_ends: Array, order: int) -> Panels:
     return Panels(edges, edges[:-1], open_ends, order)
 
 
+def e_folds() -> float:
+    """How far `graded` panels follow a tail, in ln(distance/width). The fourth power of a node must not overflow."""
+    return min(_GRADING[-1], 0.22 * math.log(precision().max))
+
+
 def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reach: Array = None) -> Panels:
     """Panels that resolve a peak and widen away from it, with further edges at `marks`.
 
@@ -115,8 +120,7 @@ def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reac
     few roundings short of the ends. Only `lo`, `hi` and `reach` are differentiated.
     """
     center, width, marks = frozen((center, width, marks))
-    # The fourth power of the farthest node must not overflow.
-    distance = width * portable.sinh(np.minimum(_GRADING, 0.22 * math.log(precision().max)))
+    distance = width * portable.sinh(np.minimum(_GRADING, e_folds()))
     edges = jnp.concatenate([_towards(lo, center, -distance), _towards(hi, center, distance), marks])
     first, last = (_short_of(lo, 1), _short_of(hi, -1)) if reach is None else reach
     edges = jnp.sort(jnp.append(edges, center))

@@ -67,6 +67,44 @@ def test_an_average_with_a_heavy_tail_is_continued_or_infinite():
     assert means[3] == np.inf
 
 
+# For an index s: a density that falls as |x|^(-1-s), SciPy's, and -1 if that is its mirror image.
+HEAVY = {
+    "inverse gamma": lambda s: (fp.InverseGamma(1 + s, 2), scipy.stats.invgamma(s, scale=2), 1),
+    "Student": lambda s: (fp.PearsonIV(s**-0.5, (1 + s) / 2, 0), scipy.stats.t(s), 1),
+    "mirrored": lambda s: (fp.stationary(fp.ModelA(s / 2, 1, 0, -1)), scipy.stats.invgamma(s, scale=2), -1),
+    "F": lambda s: (fp.stationary(fp.ModelC(s / 2, 1, 0, 0, 1, s / 2)), scipy.stats.f(1, 2 * s, scale=1 / s), 1),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "inverse gamma")) for n in HEAVY])
+@pytest.mark.parametrize(
+    ("index", "tolerance"), [(0.02, 1e-9), pytest.param(0.15, 5e-6, marks=pytest.mark.slow)], ids=["64", "32"]
+)
+def test_the_mass_beyond_the_quadrature_of_a_heavy_tail_is_counted_or_refused(name, index, tolerance):
+    with jax.enable_x64(tolerance < 1e-7):
+        (density, exact, sign), x = HEAVY[name](index), np.array([0.1, 3, 1e6, 1e20, 1e30 if index > 0.1 else 1e150])
+        levels = exact.cdf(x)
+        own = levels if sign > 0 else 1 - levels
+        np.testing.assert_allclose(density.cdf([*sign * x, np.inf]), [*own, 1], atol=tolerance)
+        np.testing.assert_allclose(exact.cdf(sign * np.asarray(density.quantile(own), float)), levels, atol=tolerance)
+        np.testing.assert_allclose(density.entropy(), exact.entropy(), rtol=tolerance)
+        with pytest.raises(ValueError, match=f"falls as .*{1 + index}.*Use cdf"):
+            density.expect(jnp.tanh)
+
+
+@pytest.mark.slow
+def test_under_jit_such_a_tail_has_a_derivative_and_voids_only_its_own_average():
+    def answers(delta):
+        density = fp.InverseGamma(delta, 2)
+        return density.cdf(1e100), (density.expect(jnp.tanh), density.kl_divergence(fp.InverseGamma(3, 2)))
+
+    slopes, (averages, divergences) = jax.jit(jax.vmap(jax.grad(answers, has_aux=True)))(np.array([1.02, 3.0]))
+    exact = scipy.stats.invgamma([0.02 + 1e-7, 0.02 - 1e-7], scale=2).cdf(1e100) @ [5e6, -5e6]
+    np.testing.assert_allclose(slopes, [exact, 0], atol=1e-7)
+    np.testing.assert_allclose(averages, [np.nan, scipy.stats.invgamma(2, scale=2).expect(np.tanh)], rtol=1e-7)
+    np.testing.assert_allclose(divergences, [np.nan, 0], atol=1e-12)
+
+
 def test_arrays_of_parameters_lead_the_shape():
     density = fp.Gaussian([[0], [1]], [1, 2, 3])
     assert density.pdf(np.zeros(5)).shape == density.sample(jax.random.key(0), 5).shape == (2, 3, 5)
