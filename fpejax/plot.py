@@ -2,7 +2,8 @@
 
 Each function draws on `ax`, or on a new figure, and returns the axes. They read concrete values,
 so none runs under `jit`, `vmap` or `grad`. Further keywords go to matplotlib, and where `x` is left
-out it covers the bulk of the density at every time.
+out it covers the bulk of the density at every time. Logarithmic times get a logarithmic axis, which
+leaves out t = 0.
 """
 
 import contextlib
@@ -27,6 +28,7 @@ __all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "moments", "wate
 
 _LINEAR_RANGE = 30  # a linear scale shows a value this many times smaller than its largest, and not much less
 _COLOUR_RANGE = 5  # the same for a peak in linear colours
+_FEWEST_POINTS = 2.5  # across a peak: the spacing is then the standard deviation of a Gaussian
 _NO_CORRELATION = 1e-5  # g_ab below this share of √(g_aa g_bb) may be only rounding, in float32 at least
 
 
@@ -65,14 +67,12 @@ def waterfall(
 def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The density as colour, over time and x, with lines for the walls.
 
-    Logarithmic times get a logarithmic axis, which leaves out t = 0, and logarithmic colours too if
-    the peak's height changes widely. It needs concrete values: no `jit`, `vmap` or `grad`.
+    Logarithmic times get logarithmic colours too, if the peak's height changes widely. A peak that is
+    narrower than a cell is spread over that cell. It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     ts, x, p = _sampled(solution, x)
-    ax = _axes(ax)
-    if logarithmic := _is_logarithmic(ts):
-        ts, p = ts[ts > 0], p[ts > 0]
-        ax.set_xscale("log")
+    ax, logarithmic = _axes(ax), _is_logarithmic(ts)
+    ts, p = _against_time(ax, ts, _with_narrow_peaks(solution, x, p))
     places = np.log(ts) if logarithmic else ts
     widths = np.gradient(places) if ts.size > 1 else np.ones(1)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
@@ -90,7 +90,7 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     if "norm" in own and bright < 100 * faint:  # whole decades might leave a single mark
         marks = {"ticks": SymmetricalLogLocator(base=10, linthresh=_decade(faint), subs=(1, 2, 5)), "format": "%g"}
     ax.figure.colorbar(mesh, ax=ax, label="$p(x, t)$", extend="max" if clipped else "neither", **marks)
-    ax.set(xlabel="$t$", ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
+    ax.set(ylabel="$x$", xlim=ts[[0, -1]] if ts.size > 1 else None)
     for wall in () if solution._walls is None else np.asarray(solution._walls)[-ts.size :].T:
         if np.isfinite(wall).all():
             ax.plot(ts, wall, color="tab:cyan", scaley=False)
@@ -106,10 +106,11 @@ def exits(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     if not rates.any():
         raise ValueError('Nothing leaves in this run. Give solve a domain with a wall that is "absorbing".')
     ax = _axes(ax)
+    ts, rates = _against_time(ax, ts, rates)
     for side in np.flatnonzero(rates.any(axis=0)):
         own: dict[str, Any] = {"color": f"C{side}", "label": ("left wall", "right wall")[side]}
         ax.plot(ts, rates[:, side], **own | style)
-    ax.set(xlabel="$t$", ylabel="exit rate")
+    ax.set(ylabel="exit rate")
     ax.legend()
     return ax
 
@@ -120,11 +121,11 @@ def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes
     It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     ts, ax = _times(solution), _axes(ax)
-    mean, deviation = np.asarray(solution.mean), np.sqrt(np.maximum(solution.variance, 0))
+    ts, mean, deviation = _against_time(ax, ts, solution.mean, np.sqrt(np.maximum(solution.variance, 0)))
     (line,) = ax.plot(ts, mean, **style)
     with np.errstate(invalid="ignore"):
         ax.fill_between(ts, mean - deviation, mean + deviation, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel="$t$", ylabel="mean ± standard deviation")
+    ax.set(ylabel="mean ± standard deviation")
     return ax
 
 
@@ -140,11 +141,12 @@ def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: 
     if (shape := np.shape(_known(matrix).matrix))[:-2] != ts.shape:
         raise ValueError(f"plot.fisher needs one matrix for each of ts; got shape {shape} and {ts.size} times.")
     ax = _axes(ax)
-    for k, (a, b) in enumerate(itertools.combinations_with_replacement(matrix.names, 2)):
+    ts, entries = _against_time(ax, ts, matrix.matrix)
+    for k, ((i, a), (j, b)) in enumerate(itertools.combinations_with_replacement(enumerate(matrix.names), 2)):
         own: dict[str, Any] = {"color": f"C{k}", "label": f"{a}, {b}"}
-        ax.plot(ts, matrix[a, b], **own | style)
-    _show_small_entries(ax, np.asarray(matrix.matrix))
-    ax.set(xlabel="$t$", ylabel="Fisher information")
+        ax.plot(ts, entries[:, i, j], **own | style)
+    _show_small_entries(ax, entries)
+    ax.set(ylabel="Fisher information")
     ax.legend()
     return ax
 
@@ -206,10 +208,18 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def _against_time(ax: Axes, ts: np.ndarray, *series: Array) -> list[np.ndarray]:
+    """Set up the axis of time, and return the times and the rows of each series that it can show."""
+    ax.set_xlabel("$t$")
+    if logarithmic := _is_logarithmic(ts):
+        ax.set_xscale("log")
+    return [np.asarray(rows)[(ts > 0) | (not logarithmic)] for rows in (ts, *series)]
+
+
 def _is_logarithmic(ts: np.ndarray) -> bool:
     """Whether the times span a wide range, and are more evenly spread on a logarithmic axis than on a linear one."""
     later = ts[ts > 0]
-    if ts[0] < 0 or later.size < 3 or later[-1] < _LINEAR_RANGE * later[0]:
+    if later.size < 3 or ts[0] < 0 or later[-1] < _LINEAR_RANGE * later[0]:
         return False
     logarithmic, linear = (np.sum(np.square(np.diff(u) / np.ptp(u))) for u in (np.log(later), later))
     return bool(logarithmic < linear)
@@ -295,6 +305,16 @@ def _bulk(solution: Solution) -> np.ndarray:
         outermost = np.array([walls[:, 0].min(), walls[:, 1].max()])
         ends = np.where(np.abs(outermost - ends) < hi - lo, outermost + np.array([-margin, margin]) / 2, ends)
     return np.linspace(ends[0], ends[1], 400)
+
+
+def _with_narrow_peaks(solution: Solution, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """p, with averages over the cells at those times when a peak may slip between the points x."""
+    finite = np.nan_to_num(p)
+    narrow = _FEWEST_POINTS * finite.max(axis=1) >= finite.sum(axis=1)
+    narrow[0] &= finite[0].any()  # a start from a point has no height to show
+    if not narrow.any():
+        return p
+    return np.where(narrow[:, None], np.diff(solution.cdf(_edges(x))) / np.diff(_edges(x)), p)
 
 
 def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -52,6 +53,21 @@ def test_logarithmic_times_get_equal_columns_and_visible_late_peaks(solution):
     np.testing.assert_allclose(shares[1:-1], (np.arange(41) + 0.5) / 41)
     assert 0.25 < mesh.norm(exact(10).pdf(0)) < 1
     assert fp.plot.heatmap(solution).get_xscale() == "linear"
+    # The first peak is a tenth as wide as a cell.
+    assert mesh.get_array()[:, 0] @ np.diff(mesh.get_coordinates()[:, 0, 1]) == pytest.approx(1)
+
+
+def test_curves_against_logarithmic_times_get_such_an_axis(solution):
+    ts = np.append(0, np.geomspace(1e-6, 10, 42))
+    run = fp.solve(fp.OrnsteinUhlenbeck(1, 0, 1e-9), ts, fp.Moments(), initial=fp.Point(2e-9))
+    curves = [
+        (fp.plot.moments(run), 2e-9 * np.exp(-ts)),
+        (fp.plot.exits(eqx.tree_at(lambda run: run.exit_rate, run, np.outer(ts, [0, 1]))), ts),
+        (fp.plot.fisher(fp.FisherMatrix(("a",), ts[:, None, None]), ts), ts),
+    ]
+    for ax, values in curves:
+        assert ax.get_xscale() == "log"
+        np.testing.assert_allclose(ax.lines[0].get_data(), [ts[1:], values[1:]])
 
 
 @pytest.mark.parametrize(
