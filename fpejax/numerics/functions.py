@@ -88,6 +88,10 @@ def traceable(signature: str) -> Iterator[None]:
             f"{signature} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math "
             "(jnp.sin, jnp.exp), with jnp.where in place of if, min and max, and without float()."
         ) from error
+    except TypeError as error:
+        if str(error).startswith("xor does not accept"):
+            error.add_note(f"If {signature} has a power, write x**3 and not x^3.")
+        raise
 
 
 def _check_signature(function: Any, signature: str, arguments: tuple[str, ...]) -> None:

@@ -132,3 +132,8 @@ def test_new_values_do_not_recompile(method, caplog):
         caplog.clear()
         run(1.3)
     assert "Compiling" not in caplog.text
+
+
+def test_a_caret_gets_a_hint_at_the_power():
+    with pytest.raises(TypeError, match=r"drift\(x, t\) has a power, write x\*\*3"):
+        fp.SDE(lambda x, t: x - x ^ 3, lambda x, t: 1)
