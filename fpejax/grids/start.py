@@ -13,7 +13,7 @@ from fpejax.grids.chain import faces_of, point_masses
 from fpejax.grids.support import find_support
 from fpejax.grids.table import Table, tabulate
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, safe_divide, tiny
+from fpejax.numerics.arrays import by_precision, concrete, eps, frozen, non_negative, safe_divide, tiny
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
@@ -149,16 +149,18 @@ def _examine(
 def initial_masses(initial: Density | Point, fine: Mesh, coarse: Mesh, *, ring: bool) -> list[Array]:
     """The mass at each node of a mesh, and of the one with every second node. Each sums to one."""
     light = isinstance(initial, Point) or initial._light
-    return (_masses_lightly if light else _masses)(initial, fine, coarse, ring=ring)
+    gaps = concrete(fine.gaps)  # without one, a cdf need not be compiled
+    singular = not isinstance(initial, Point) and (gaps is None or bool(gaps.any()))
+    return (_masses_lightly if light else _masses)(initial, fine, coarse, ring=ring, singular=singular)
 
 
-def _initial_masses(initial: Density | Point, fine: Mesh, coarse: Mesh, *, ring: bool) -> list[Array]:
+def _initial_masses(initial: Density | Point, fine: Mesh, coarse: Mesh, *, ring: bool, singular: bool) -> list[Array]:
     lo, hi = fine.nodes[0], fine.nodes[-1]
     if isinstance(initial, Point):
         grids = [point_masses(wrap(initial.x0, lo, hi) if ring else initial.x0, mesh.nodes) for mesh in (fine, coarse)]
     else:
         values, beyond = sampled(initial, fine.nodes, hi - lo if ring else None), xp.zeros(2)
-        if initial._tails() is not None:
+        if singular and initial._tails() is not None:
             # What lies between an outer node and its singular end.
             below = xp.vmap(initial._cdf)(xp.stack([lo - 2 * fine.gaps[0], lo, hi, hi + 2 * fine.gaps[1]]))
             beyond = xp.where(fine.gaps > 0, xp.maximum(below[1::2] - below[::2], 0.0), 0.0)

@@ -20,8 +20,8 @@ class Program:
     """A jaxpr whose first inputs are the constants and the literal numbers of the function that it came from."""
 
     def __init__(self, jaxpr: Any, label: str, code: Any = None) -> None:
-        self.jaxpr, self.label = jaxpr, label
-        self.key = (digest(jaxpr), _derivative_rules(jaxpr, code))
+        self.jaxpr, self.label, self.text = jaxpr, label, str(jaxpr)  # printing takes as long as tracing did
+        self.key = (digest(jaxpr, self.text), _derivative_rules(jaxpr, code) if "custom_" in self.text else None)
 
     def __call__(self, *inputs: Any) -> list[jax.Array]:
         run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
@@ -91,8 +91,6 @@ def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
 
 def _derivative_rules(jaxpr: Any, code: Any) -> Any:
     """What tells apart custom derivative rules, which a printed jaxpr does not show."""
-    if "custom_" not in str(jaxpr):
-        return None
     shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
 
     def pulled_back(*inputs: Any) -> Any:

@@ -69,7 +69,7 @@ class Traced(eqx.Module):
         return self.may_jump() or self._uses("abs|max|min|clamp|sqrt|pow|log")
 
     def _uses(self, primitives: str) -> bool:
-        return re.search(rf"= ({primitives})\b", str(self.program.jaxpr)) is not None
+        return re.search(rf"= ({primitives})\b", self.program.text) is not None
 
     @property
     def uses_last_argument(self) -> bool:

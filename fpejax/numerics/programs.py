@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 
-def digest(jaxpr: Any) -> str:
-    """A hash of a jaxpr's operations and of every concrete constant in it, at any depth."""
-    total = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
+def digest(jaxpr: Any, text: str | None = None) -> str:
+    """A hash of a jaxpr's operations and of every concrete constant in it, at any depth. `text` is its printed form."""
+    total = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text or str(jaxpr)).encode())
     for constant in _constants(jaxpr):
         if isinstance(constant, jax.core.Tracer):
             continue

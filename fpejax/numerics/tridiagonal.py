@@ -6,6 +6,7 @@ of a solution keeps its sign and its relative accuracy, however unequal the rate
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -112,12 +113,19 @@ def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
 @functools.partial(traced_once, static_argnames="reverse")
 def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """`_recurrence`, with every number given by its logarithm."""
-    add: Any = np.logaddexp if on_host() else jnp.logaddexp  # there its arguments are plain floats
+    add: Any = _log_sum if on_host() else jnp.logaddexp
 
     def apply(y: Array, f: Maps) -> Array:
         return add(f[0] + y, f[1])
 
     return _orbit(apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (a, b), LOG_ZERO, reverse)
+
+
+def _log_sum(a: float, b: float) -> float:
+    """`np.logaddexp`, several times as fast on plain floats."""
+    if a == b:  # perhaps infinite
+        return a + math.log(2)
+    return a + math.log1p(math.exp(b - a)) if a > b else b + math.log1p(math.exp(a - b))
 
 
 def _orbit(
