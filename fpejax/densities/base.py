@@ -35,6 +35,7 @@ from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
+from fpejax.numerics.rewriting import vmap
 from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
 
 if TYPE_CHECKING:
@@ -290,7 +291,7 @@ class Density(Record):
         return _weighed(self)
 
     def _cumulative(self) -> Cumulative:
-        return Cumulative.integrated(jax.vmap(self._pdf), self._panels(), self._outer_tails())
+        return Cumulative.integrated(vmap(self._pdf), self._panels(), self._outer_tails())
 
     def _cdf(self, x: Array) -> Array:
         return self._cumulative().cdf(x)
@@ -303,7 +304,7 @@ class Density(Record):
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         samples = self._samples()
-        return samples.average(jax.vmap(lambda point: jnp.asarray(f(point), samples.x.dtype))(samples.points))
+        return samples.average(vmap(lambda point: jnp.asarray(f(point), samples.x.dtype))(samples.points))
 
     def _missed(self, f: Callable[[Array], Array]) -> Array:
         """What `_expect` misses where f is not smooth."""
@@ -327,7 +328,7 @@ class Density(Record):
         weights, fall = atoms.weights, atoms.fall(self._tails())
         if self._tail_index() is not None and (tails := self._outer_tails()):
             # One more atom at each far edge stands for all beyond it, where ln p is lower by 1 + 1/s on average.
-            far = jnp.where(tails.gaps < 0, jax.vmap(self._pdf)(tails.anchors(atoms.x[2])), 0.0)
+            far = jnp.where(tails.gaps < 0, vmap(self._pdf)(tails.anchors(atoms.x[2])), 0.0)
             p, weights = jnp.append(p, far), jnp.append(weights, tails.gaps / tails.powers)
             fall = jnp.append(fall, 1 - 1 / tails.powers)
         p = p / jnp.sum(weights * p)
@@ -376,7 +377,7 @@ def _for_each(density: Density, *, method: str) -> Any:
 
 @stage
 def _at_points(density: Density, x: Array, *, method: str) -> Array:
-    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: jax.vmap(getattr(one, method))(x), density))
+    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: vmap(getattr(one, method))(x), density))
 
 
 @light_stage
@@ -399,7 +400,7 @@ def _smooth_expectation(density: Density, function: Traced) -> Array:
 
 @stage
 def _values(function: Traced, points: Array) -> Array:
-    values = jax.vmap(lambda x: function.outputs(x)[1])(points.ravel())
+    values = vmap(lambda x: function.outputs(x)[1])(points.ravel())
     return values.reshape(points.shape + values.shape[1:])
 
 
@@ -407,17 +408,17 @@ def _values(function: Traced, points: Array) -> Array:
 def _averaged(samples: Samples, values: Array) -> Array:
     average = Samples.average
     for _ in samples.x.shape[:-1]:
-        average = jax.vmap(average)
+        average = vmap(average)
     return average(samples, values)
 
 
 @stage
 def _weighed(density: Density) -> tuple[Atoms, Array]:
     atoms = density._atoms()
-    return atoms, jnp.where(atoms.weights == 0, 0.0, jax.vmap(density._pdf)(atoms.anchors))
+    return atoms, jnp.where(atoms.weights == 0, 0.0, vmap(density._pdf)(atoms.anchors))
 
 
-_averages = stage(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
+_averages = stage(vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
 def _quantiles_or_ends(density: Density, levels: Array) -> Array:

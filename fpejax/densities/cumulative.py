@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from fpejax.densities.tails import Tails, in_gaps
@@ -13,6 +12,7 @@ from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels, clamp
+from fpejax.numerics.rewriting import vmap
 
 Function = Callable[[Array], Array]
 
@@ -54,7 +54,7 @@ class Cumulative(NamedTuple):
             return inside if tails is None else inside + in_gaps(tails, lumps, x), p[grid.order :]
 
         def with_pdf(x: Array) -> tuple[Array, Array]:
-            cdf, p = jax.vmap(at)(x, x[:, None])
+            cdf, p = vmap(at)(x, x[:, None])
             return cdf, p[:, 0]
 
         rough, total = running_sum(frozen(jnp.append(lumps[0], masses))), before[-1] + lumps.sum()

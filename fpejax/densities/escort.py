@@ -15,6 +15,7 @@ from fpejax.numerics.arrays import by_precision, frozen, safe_log
 from fpejax.numerics.checks import Check, guarded, require
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels
+from fpejax.numerics.rewriting import vmap
 from fpejax.numerics.staging import stage
 
 _MOST_LEAK = 1e-3  # of the mass, in the last e-fold of distance that the quadrature reaches
@@ -36,7 +37,7 @@ class Escort(Density):
     def logarithms(self) -> tuple[Atoms, Array]:
         """The atoms, and the logarithm of the density at their anchors."""
         atoms = self._atoms()
-        return atoms, jnp.where(atoms.weights > 0, jax.vmap(self._logpdf)(atoms.anchors), -jnp.inf)
+        return atoms, jnp.where(atoms.weights > 0, vmap(self._logpdf)(atoms.anchors), -jnp.inf)
 
     def flaws(self) -> tuple[Array, Array]:
         """Whether the integral diverges or runs on past the panels, and whether the peak slips between their nodes."""
@@ -114,7 +115,7 @@ def _divergence(p: Escort, r: Escort) -> Array:
         change = jnp.where(on_left, excess[0], excess[1]) * jnp.asarray(atoms.depths)
     density = jnp.exp(log_p)
     masses = frozen(atoms.weights * density)
-    log_r = jax.vmap(r._logpdf)(jnp.where(masses > 0, x, frozen(x[jnp.argmax(masses)])))
+    log_r = vmap(r._logpdf)(jnp.where(masses > 0, x, frozen(x[jnp.argmax(masses)])))
     counts = (masses > 0) & ~jnp.isinf(log_r)
     ratio = jnp.where(counts, log_p - log_r - change, 0.0)
     total = panels.average(atoms.x, atoms.weights, density, ratio, p._panels().open_ends)

@@ -19,6 +19,7 @@ from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import Array, by_precision, frozen, precision, safe_log, tiny
 from fpejax.numerics.layout import Layout, Support
 from fpejax.numerics.panels import Panels, clamp
+from fpejax.numerics.rewriting import vmap
 
 
 class Terms(Protocol):
@@ -206,7 +207,7 @@ def match(
             return jnp.where(jnp.isnan(size), jnp.inf, size)
 
         trials = theta + np.array([0, 1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 4])[:, None] * jnp.nan_to_num(step)
-        misses = jax.vmap(miss)(trials)
+        misses = vmap(miss)(trials)
         theta = trials[jnp.argmin(misses)]
         return theta, layout.refined(family.grid, family.log_shape(theta)), misses[0] < tolerance, passes + 1
 

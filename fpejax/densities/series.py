@@ -1,7 +1,6 @@
 """A density as a spectral series in a stretched coordinate."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +10,7 @@ from fpejax.numerics import bases, layout, panels, portable
 from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
 from fpejax.numerics.host import xp
 from fpejax.numerics.panels import Panels, clamp
+from fpejax.numerics.rewriting import vmap
 
 
 class Chart(eqx.Module):
@@ -75,7 +75,7 @@ class SeriesDensity(Density):
         """Nodes at which the series is near its own error get no weight."""
         x, w = super()._rule()
         still, nodes, weights = frozen((self, x, w))
-        p = jax.vmap(still._pdf)(nodes)
+        p = vmap(still._pdf)(nodes)
         q = p * still.chart.stretch(nodes)
         return x, jnp.where(q < noise_floor(still.terms, nodes, q, p * weights), 0.0, w)
 

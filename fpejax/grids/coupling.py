@@ -23,6 +23,7 @@ from fpejax.models.mean_field import population_of, statistics, with_field
 from fpejax.numerics.arrays import frozen, safe_divide
 from fpejax.numerics.fusion import with_sines_kept
 from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.rewriting import shortened, vmap
 from fpejax.numerics.staging import stage
 
 _PASSES = 2  # from an error of order h in m, these leave one far below that of the step
@@ -113,7 +114,7 @@ def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
             return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
 
         def moved(m: Array) -> tuple[Array, Array, None]:
-            after, slopes = jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size))
+            after, slopes = vmap(lambda v: jax.jvp(shortened(stepped), (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size))
             return after, slopes, None
 
         after = _consistent(moved, _averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
@@ -123,7 +124,7 @@ def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
         m = _averaging(Snapshot(model, t), mesh, absorbing, False)(masses)
         return table_at(Snapshot(with_field(model, m), t), mesh.points)
 
-    return jax.vmap(table)(plan.times, survey.rough_run(last, plan, survey.first_masses(last, plan), step))
+    return vmap(table)(plan.times, survey.rough_run(last, plan, survey.first_masses(last, plan), step))
 
 
 def _unpinned(chain: Chain, mesh: Mesh, drift: Array) -> Chain:

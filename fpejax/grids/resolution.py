@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,8 @@ from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import by_precision, frozen, safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS
-from fpejax.numerics.staging import light_stage
+from fpejax.numerics.rewriting import vmap
+from fpejax.numerics.staging import light_stage, stage
 
 _SURVEY_MARGIN = 10  # a node holds less than this many times what the survey saw beyond it, which it overstates
 
@@ -38,17 +38,20 @@ class Expected(NamedTuple):
     """What the checks need of a survey. Its shapes do not depend on the model's signals, so one program serves all."""
 
     seen: Survey  # without its snapshots
+    open_ends: Array
     reached: Array  # whether each end of the chart is one of the support
     ceilings: Array  # on the mass of each node at each time
 
 
 @light_stage
 def expected(seen: Survey, reached: Array, ts: Array, x: Array) -> Expected:
-    return Expected(seen.bare(), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
+    return Expected(seen.bare(), seen.open_ends, reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
 
 
-def judge(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> list[Check]:
-    """The checks of a run. On a ring there was no `rough` one."""
+@stage
+def judge(rows: Rows, chart: Chart, rough: Expected | None, *, points: int, fourier: bool) -> list[Check]:
+    """The checks of a run, as one program for every start and every derivative. On a ring there was no `rough` run."""
+    basis = bases.basis(points, fourier)
     error = jnp.where(rows.counts, _series_error(rows.terms), 0.0)
     resolved = verify(
         Status.UNRESOLVED,
@@ -61,7 +64,7 @@ def judge(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, 
     sharp = _sharp_start(rows, basis.weights)
     doubts = [_firm_moments(rows, chart, basis, rough, fourier), _firm_exits(rows)]
     if rough is not None:
-        seen, reached, _ = rough
+        seen, reached = rough.seen, rough.reached
         shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(rows.counts[:, None] & (shares >= 10 * error[:, None]), shares, 0.0)
@@ -121,7 +124,7 @@ def _series_error(terms: Array) -> Array:
 def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
     x, weights = chart.x(basis.nodes), basis.weights
-    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
+    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if rough is None else rough.open_ends
     # Mass that has leaked round the ends of a Fourier series is smooth. But it lies where the survey saw none.
     ceilings = jnp.full_like(rows.q, np.inf) if rough is None else rough.ceilings
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")
@@ -139,7 +142,7 @@ def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected 
         # Two quadratures of |x - mode| differ at its kink, so of that only a divergence counts.
         return jnp.vstack([at_nodes, jnp.where(np.array([False, True]) | jnp.isinf(reported), reported, at_nodes[0])])
 
-    whole, *others = jax.vmap(trials, out_axes=1)(rows.terms, rows.q, rows.other, ceilings)
+    whole, *others = vmap(trials, out_axes=1)(rows.terms, rows.q, rows.other, ceilings)
     cut = jnp.stack(others)
     # A tail that is still spreading can look like a divergent one, so a moment must be infinite from the start.
     endless = jnp.isinf(whole) & jnp.isinf(whole[0]) & ~rows.from_point

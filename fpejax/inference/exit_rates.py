@@ -29,6 +29,7 @@ from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Check, Status, passed, void_unless
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD, Mesh
+from fpejax.numerics.rewriting import vmap
 from fpejax.numerics.tridiagonal import chain_solver
 from fpejax.stepping.problem import Problem
 
@@ -144,9 +145,7 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
     if is_constant(model):
         stages = jnp.broadcast_to(hops_at(ts[0]), (waits.size * parts, count, 4, masses.size))
     else:
-        sampled = jax.vmap(hops_at)((ts[:-1, None] + waits[:, None] * samples).ravel()).reshape(
-            waits.size, _SAMPLES, -1
-        )
+        sampled = vmap(hops_at)((ts[:-1, None] + waits[:, None] * samples).ravel()).reshape(waits.size, _SAMPLES, -1)
         stages = jnp.einsum("sk,wkn->wsn", blends.astype(ts.dtype), sampled, precision="highest")
         # Where the rates change wildly, a parabola through them may dip below zero.
         stages = jnp.where(stages < 0, 0.0, stages).reshape(-1, count, 4, masses.size)

@@ -26,6 +26,7 @@ from fpejax.numerics.arrays import (
 )
 from fpejax.numerics.checks import Status, enforce, verify
 from fpejax.numerics.functions import traceable
+from fpejax.numerics.rewriting import shortened, vmap
 from fpejax.numerics.staging import stage
 
 Family = Callable[[dict[str, Array]], Density | Solution]
@@ -113,18 +114,18 @@ def _integrate(density: Density, absorbed: Array, density_change: Any, absorbed_
             weights=jnp.where(atoms.depths > 0, ratio, 1.0) * atoms.weights, depths=ratio * atoms.depths
         )
     x, w = atoms.anchors, atoms.weights
-    rough = frozen(w) * jax.vmap(still._pdf)(x)
+    rough = frozen(w) * vmap(still._pdf)(x)
     # Where there is no mass the score may be NaN, so such nodes are moved to where there is.
     empty = (w == 0) | (rough <= tiny() ** 0.5)
     x = jnp.where(empty, x[jnp.argmax(jnp.where(w == 0, 0.0, rough))], x)
 
     def log_density(fields: Any) -> tuple[Array, Array]:
         whole = eqx.combine(fields, rest)
-        logs = jax.vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
+        logs = vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
         return logs - atoms.fall(whole._tails()), logs
 
-    _, scores, logs = jax.vmap(
-        lambda change: jax.jvp(log_density, (numbers,), (change,), has_aux=True), -1, (None, -1, None)
+    _, scores, logs = vmap(
+        lambda change: jax.jvp(shortened(log_density), (numbers,), (change,), has_aux=True), -1, (None, -1, None)
     )(density_change)
     probability = jnp.where(empty, 0.0, w * jnp.exp(logs))
     weighted = probability[:, None] * scores

@@ -18,6 +18,7 @@ from fpejax.models.base import Model
 from fpejax.numerics.arrays import eps, frozen, safe_divide, tiny
 from fpejax.numerics.layout import Support, running_sum
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.rewriting import vmap
 from fpejax.numerics.staging import stage
 
 CELLS = 48
@@ -115,7 +116,7 @@ def _plan(
         e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(mesh.nodes - jnp.where(singular, ends, 0.0)[:, None]))))
         return lengths + _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
 
-    left, right = jax.vmap(_scouts)(inner, limits, deviation, jnp.where(singular, ends, limits))
+    left, right = vmap(_scouts)(inner, limits, deviation, jnp.where(singular, ends, limits))
     between = inner[0] + (inner[1] - inner[0]) * np.linspace(0, 1, _SCOUTS + 1)[1:-1]
     scouts = scale.mesh(jnp.concatenate([left[::-1], between, right]), singular)
     lengths, carry = survey(scouts)
@@ -124,7 +125,7 @@ def _plan(
         return jnp.stack([values[_SCOUTS - 1 :: -1], values[-_SCOUTS:]])
 
     speeds = jnp.stack([outwards(-carry.min(axis=0))[0], outwards(carry.max(axis=0))[1]])
-    spans, reached, gaps = jax.vmap(_extent)(outwards(lengths), speeds, singular)
+    spans, reached, gaps = vmap(_extent)(outwards(lengths), speeds, singular)
     cell = jnp.minimum(jnp.floor(spans), _SCOUTS - 1)
     share = spans - cell
     cell = jnp.stack([_SCOUTS - 1 - cell[0], 2 * _SCOUTS + cell[1]]).astype(int)

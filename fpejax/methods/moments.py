@@ -4,7 +4,6 @@ import functools
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from fpejax.densities import family
@@ -23,6 +22,7 @@ from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import Array, by_precision, concrete, count, frozen, non_negative, safe_divide, shown
 from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.rewriting import vmap
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
 
@@ -73,7 +73,7 @@ class Moments(Method):
         if problem.first_spread_row and spread.size:
             spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
         shape = _pearson_shape if pearson else _family_shape
-        density, exists, strain = jax.vmap(functools.partial(shape, problem))(
+        density, exists, strain = vmap(functools.partial(shape, problem))(
             problem.ts, spread if spread.size else moments
         )
         exists = exists.at[: problem.first_spread_row].set(True)

@@ -27,9 +27,11 @@ from fpejax.numerics.arrays import at_ends, by_precision, count, frozen, row, sa
 from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.fusion import with_sines_kept
+from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS
 from fpejax.numerics.panels import clamp
-from fpejax.numerics.staging import stage
+from fpejax.numerics.rewriting import vmap
+from fpejax.numerics.staging import light_stage, stage
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -78,8 +80,9 @@ class Spectral(Method):
         )
         from_point = np.bool_(problem.first_spread_row)
         rough = seen and resolution.expected(*frozen((seen, reached, problem.ts, x)))
-        run = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, **shape)
-        return run._replace(checks=[*checks, *stepping, *run.checks])
+        open_ends = rough and rough.open_ends
+        run, rows = _conclude(masses, outflow, chart, absorbing, open_ends, problem.ts, from_point, **shape)
+        return run._replace(checks=[*checks, *stepping, *resolution.judge(*frozen((rows, chart)), rough, **shape)])
 
 
 @stage
@@ -131,7 +134,7 @@ def _propagate(
             error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
             return masses + change - change.sum() * safe_divide(size, size.sum()), error
 
-        runs, errors = jax.vmap(one)(runs)
+        runs, errors = vmap(one)(runs)
         return runs, errors[0]
 
     owner = jnp.append(0, timeline.pieces)[timeline.outputs]
@@ -148,29 +151,30 @@ def _propagate(
         weights = slope[ENDS] * speed - stiffness[ENDS] * spread
         return jnp.concatenate([masses @ weights.T, (jnp.abs(weights) @ basis.weights)[None]])
 
-    return masses, jax.vmap(outflow)(masses, owner, timeline.ts), checks
+    return masses, vmap(outflow)(masses, owner, timeline.ts), checks
 
 
-@stage
+@light_stage
 def _conclude(
     runs: Array,
     outflow: Array,
     chart: Chart,
     absorbing: Array,
-    rough: resolution.Expected | None,
+    open_ends: Array | None,
     ts: Array,
     from_point: Array,
     *,
     points: int,
     fourier: bool,
-) -> Evolution:
-    basis, ring = bases.basis(points, fourier), rough is None
-    open_ends = jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
-    series = jnp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
-    masses, q, rates = runs[:, 0], series[:, 0], jnp.where(absorbing, outflow, 0.0)
-    terms, mass, exit_rate = jnp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
-    counts = ((ts > ts[0]) | ~from_point) & ~(jnp.abs(mass) < jnp.exp(deepest_log_mass()))
-    density = jax.vmap(lambda row: SeriesDensity(row, chart, open_ends, fourier, ring))(terms)
+) -> tuple[Evolution, resolution.Rows]:
+    """The result, and what its checks need. A ring has no `open_ends`."""
+    basis, ring = bases.basis(points, fourier), open_ends is None
+    series = xp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
+    masses, q, rates = runs[:, 0], series[:, 0], xp.where(absorbing, outflow, 0.0)
+    terms, mass, exit_rate = xp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
+    counts = ((ts > ts[0]) | ~from_point) & ~(xp.abs(mass) < xp.exp(deepest_log_mass()))
+    shared = chart, xp.zeros(2, bool) if ring else open_ends
+    charts, ends = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, ts.shape + leaf.shape), shared)
     rows = resolution.Rows(
         ts=ts,
         terms=terms,
@@ -183,11 +187,9 @@ def _conclude(
         counts=counts,
         from_point=from_point,
     )
-    checks = resolution.judge(*frozen((rows, chart)), basis, rough, fourier)
-    absorbed = jnp.where(absorbing, masses[:, ENDS], 0.0)
-    return Evolution(
-        density, checks, mass, absorbed, exit_rate=jnp.where(counts[:, None] | ~from_point, jnp.abs(exit_rate), 0.0)
-    )
+    density, absorbed = SeriesDensity(terms, charts, ends, fourier, ring), xp.where(absorbing, masses[:, ENDS], 0.0)
+    exit_rate = xp.where(counts[:, None] | ~from_point, xp.abs(exit_rate), 0.0)
+    return Evolution(density, [], mass, absorbed, exit_rate=exit_rate), rows
 
 
 @stage
@@ -199,8 +201,8 @@ def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, point
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
         fade = jnp.exp(-36 * (jnp.linspace(0, 1, len(basis.to_terms)) / jnp.array([[1.0], [_BLUNTER]])) ** 12)
-        weights = jax.vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
-        return jax.vmap(weights)(fade[:, :, None, None] * basis.to_terms)
+        weights = vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
+        return vmap(weights)(fade[:, :, None, None] * basis.to_terms)
     x = chart.x(basis.nodes)
     masses = sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights
     return (masses / masses.sum())[None]

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpejax.numerics.rewriting import vmap
+
 _single: contextvars.ContextVar[bool | None] = contextvars.ContextVar("single", default=None)  # None: not on the host
 
 
@@ -120,7 +122,7 @@ _BEYOND_NUMPY: dict[str, tuple[Any, Any]] = {
     "append": (jnp.append, _append),
     "clip": (jnp.clip, lambda values, lo, hi: held(np.minimum(np.maximum(values, lo), hi))),
     "roll": (functools.partial(jnp.roll, axis=-1), _roll),
-    "vmap": (lambda f, in_axes=0: jax.vmap(f, in_axes), _vmap),
+    "vmap": (vmap, _vmap),
     "cummax": (jax.lax.cummax, lambda values: held(np.maximum.accumulate(values))),
     "fori_loop": (jax.lax.fori_loop, _fori_loop),
     "logsumexp": (jax.nn.logsumexp, _logsumexp),

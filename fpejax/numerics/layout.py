@@ -13,6 +13,7 @@ from fpejax.numerics import panels, portable
 from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, safe_log, tiny
 from fpejax.numerics.host import on_host, xp
 from fpejax.numerics.panels import Panels
+from fpejax.numerics.rewriting import vmap
 
 _MARKS = 32
 _DEPTH = 36.0  # how far below its peak ln p is still worth resolving
@@ -38,7 +39,7 @@ class Support(eqx.Module):
 
     def leak(self, center: Array, logpdf: Callable[[Array], Array]) -> Array:
         """About how much mass lies beyond `first` and `last`. It is large if p has no norm."""
-        return jnp.sum(jnp.exp(jax.vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
+        return jnp.sum(jnp.exp(vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
 
 
 def probes(lo: Array, hi: Array, ratio: float) -> Array:

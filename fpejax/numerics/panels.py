@@ -15,6 +15,7 @@ from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, 
 from fpejax.numerics.bases import gauss, gauss_to_edges
 from fpejax.numerics.fusion import kept
 from fpejax.numerics.host import on_host, xp
+from fpejax.numerics.rewriting import vmap
 
 ORDER = 16
 _FEW = 16  # sorted entries that are all compared, with no bisection
@@ -163,7 +164,7 @@ def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array
             x, stretch = between(panel[0], panel[1], panel[2], share)
             return f(x) * stretch
 
-        values = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(panels, jnp.asarray(shares, panels.dtype))
+        values = vmap(vmap(at, (None, 0)), (0, None))(panels, jnp.asarray(shares, panels.dtype))
         return jnp.where(jnp.isfinite(values), values, 0.0)
 
     def roughness(panels: Array) -> Array:
@@ -214,6 +215,6 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
         rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
-    total = jnp.sum(terms) + jax.vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
+    total = jnp.sum(terms) + vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
     infinite = ~jnp.isfinite(total)
     return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))

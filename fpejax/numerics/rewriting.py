@@ -6,13 +6,13 @@ XLA would remove them too, but late.
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from fpejax.numerics.arrays import Tree
+Tree = TypeVar("Tree")
 
 _SMALL = 30  # equations in a `jit` that is written out. A larger one is left whole, so that JAX transforms it once.
 # The primitives whose own jaxprs are shortened too. Not every one may be: a tape fits only the loop that made it.
@@ -25,12 +25,22 @@ _shorter: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # N
 def rewritten(f: Callable[[], Tree], replace: Replace = lambda equation: [equation]) -> Tree:
     """f(), shortened, and with `replace(equation)` in the place of each equation that no other one holds."""
     program, results = jax.make_jaxpr(f, return_shape=True)()
-    jaxpr = _shortened(program.jaxpr)
+    jaxpr = _shorter_jaxpr(program.jaxpr)
     jaxpr = jaxpr.replace(eqns=[new for equation in jaxpr.eqns for new in replace(equation)])
     return jax.tree.unflatten(jax.tree.structure(results), jax.core.eval_jaxpr(jaxpr, program.consts))
 
 
-def _shortened(jaxpr: Any) -> Any:
+def shortened(f: Callable[..., Tree]) -> Callable[..., Tree]:
+    """f, to be handed to a transformation inside a stage, which would otherwise meet each small call on its own."""
+    return lambda *arguments: rewritten(lambda: f(*arguments))
+
+
+def vmap(f: Callable[..., Tree], in_axes: Any = 0, out_axes: Any = 0) -> Callable[..., Tree]:
+    """`jax.vmap(shortened(f))`."""
+    return jax.vmap(shortened(f), in_axes, out_axes)
+
+
+def _shorter_jaxpr(jaxpr: Any) -> Any:
     """The same function with small calls written out, and with no equation that is repeated or unused."""
     if jaxpr.effects:  # such as a user's `debug.print`, which must be neither merged nor dropped
         return jaxpr
@@ -79,6 +89,6 @@ def _nested(value: Any) -> Any:
         return value
     if value not in _shorter:
         inner = getattr(value, "jaxpr", value)
-        short = _shortened(value) if inner is value else value.replace(jaxpr=_shortened(inner))
+        short = _shorter_jaxpr(value) if inner is value else value.replace(jaxpr=_shorter_jaxpr(inner))
         _shorter[value], _shorter[short] = short, None
     return _shorter[value] or value

@@ -15,7 +15,7 @@ from jax import lax
 
 from fpejax.numerics.arrays import Tree, is_direct, is_traced
 from fpejax.numerics.host import held, hosted, on_host
-from fpejax.numerics.rewriting import rewritten
+from fpejax.numerics.rewriting import shortened
 from fpejax.numerics.shards import on_each_shard
 
 Result = TypeVar("Result")
@@ -29,12 +29,12 @@ def stage(f: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.lru_cache(_KEPT)
     def compiled(structure: Any, keywords: tuple[tuple[str, Any], ...]) -> Callable[..., Result]:
-        def shortened(*leaves: Any) -> Result:
-            return rewritten(lambda: f(*jax.tree.unflatten(structure, leaves), **dict(keywords)))
+        def run(*leaves: Any) -> Result:
+            return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
 
         def flat(*leaves: Any) -> Result:
             with hosted(False), jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
-                return on_each_shard(shortened, leaves)
+                return on_each_shard(shortened(run), leaves)
 
         flat.__name__ = f.__name__
         return jax.jit(flat)

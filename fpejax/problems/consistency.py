@@ -20,6 +20,7 @@ from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
 from fpejax.numerics.arrays import by_precision, finite, frozen, is_traced, tiny
 from fpejax.numerics.checks import Check, Status, passed, require, verify
+from fpejax.numerics.rewriting import shortened
 from fpejax.numerics.staging import iterate, stage
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
 
@@ -81,7 +82,7 @@ def _given_back(m: Array, now: Snapshot, grid: Steady) -> tuple[Array, tuple[Arr
 @stage
 def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Array]:
     m, identity = search.field, jnp.eye(search.field.size)
-    jacobian, (found, x, masses, exists) = jax.jacfwd(_given_back, has_aux=True)(m, now, grid)
+    jacobian, (found, x, masses, exists) = jax.jacfwd(shortened(_given_back), has_aux=True)(m, now, grid)
     x = jnp.where(masses > 0, x, x[jnp.argmax(masses)])
     unit = masses @ jnp.abs(statistics(now, x) - found)
     unit = jnp.where(unit > 0, unit, 1.0)

@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from fpejax.numerics.rewriting import rewritten
-
-
-def shortened(f):
-    return lambda x: rewritten(lambda: f(x))
+from fpejax.numerics.rewriting import shortened
 
 
 def repetitive(x):
