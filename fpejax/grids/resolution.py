@@ -38,14 +38,13 @@ class Expected(NamedTuple):
     """What the checks need of a survey. Its shapes do not depend on the model's signals, so one program serves all."""
 
     seen: Survey  # without its snapshots
-    open_ends: Array
     reached: Array  # whether each end of the chart is one of the support
     ceilings: Array  # on the mass of each node at each time
 
 
 @light_stage
 def expected(seen: Survey, reached: Array, ts: Array, x: Array) -> Expected:
-    return Expected(seen.bare(), seen.open_ends, reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
+    return Expected(seen.bare(), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
 
 
 @stage
@@ -64,7 +63,7 @@ def judge(rows: Rows, chart: Chart, rough: Expected | None, *, points: int, four
     sharp = _sharp_start(rows, basis.weights)
     doubts = [_firm_moments(rows, chart, basis, rough, fourier), _firm_exits(rows)]
     if rough is not None:
-        seen, reached = rough.seen, rough.reached
+        seen, reached, _ = rough
         shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
         # Ringing reaches the ends too, and is no sign that mass does.
         shares = jnp.where(rows.counts[:, None] & (shares >= 10 * error[:, None]), shares, 0.0)
@@ -124,7 +123,7 @@ def _series_error(terms: Array) -> Array:
 def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected | None, fourier: bool) -> Check:
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
     x, weights = chart.x(basis.nodes), basis.weights
-    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if rough is None else rough.open_ends
+    stretch, open_ends = chart.stretch(x), jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
     # Mass that has leaked round the ends of a Fourier series is smooth. But it lies where the survey saw none.
     ceilings = jnp.full_like(rows.q, np.inf) if rough is None else rough.ceilings
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")

@@ -80,8 +80,7 @@ class Spectral(Method):
         )
         from_point = np.bool_(problem.first_spread_row)
         rough = seen and resolution.expected(*frozen((seen, reached, problem.ts, x)))
-        open_ends = rough and rough.open_ends
-        run, rows = _conclude(masses, outflow, chart, absorbing, open_ends, problem.ts, from_point, **shape)
+        run, rows = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, **shape)
         return run._replace(checks=[*checks, *stepping, *resolution.judge(*frozen((rows, chart)), rough, **shape)])
 
 
@@ -160,20 +159,20 @@ def _conclude(
     outflow: Array,
     chart: Chart,
     absorbing: Array,
-    open_ends: Array | None,
+    rough: resolution.Expected | None,
     ts: Array,
     from_point: Array,
     *,
     points: int,
     fourier: bool,
 ) -> tuple[Evolution, resolution.Rows]:
-    """The result, and what its checks need. A ring has no `open_ends`."""
-    basis, ring = bases.basis(points, fourier), open_ends is None
+    """The result, and what its checks need."""
+    basis, ring = bases.basis(points, fourier), rough is None
     series = xp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
     masses, q, rates = runs[:, 0], series[:, 0], xp.where(absorbing, outflow, 0.0)
     terms, mass, exit_rate = xp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
     counts = ((ts > ts[0]) | ~from_point) & ~(xp.abs(mass) < xp.exp(deepest_log_mass()))
-    shared = chart, xp.zeros(2, bool) if ring else open_ends
+    shared = chart, xp.zeros(2, bool) if rough is None else rough.seen.open_ends
     charts, ends = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, ts.shape + leaf.shape), shared)
     rows = resolution.Rows(
         ts=ts,

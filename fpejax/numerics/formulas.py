@@ -20,7 +20,7 @@ class Program:
     """A jaxpr whose first inputs are the constants and the literal numbers of the function that it came from."""
 
     def __init__(self, jaxpr: Any, label: str, code: Any = None) -> None:
-        self.jaxpr, self.label, self.text = jaxpr, label, str(jaxpr)  # printing takes as long as tracing did
+        self.jaxpr, self.label, self.text = jaxpr, label, str(jaxpr)  # printing is slow, and several readers need it
         self.key = (digest(jaxpr, self.text), _derivative_rules(jaxpr, code) if "custom_" in self.text else None)
 
     def __call__(self, *inputs: Any) -> list[jax.Array]:
