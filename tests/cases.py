@@ -1,14 +1,18 @@
 """The paper's four scenarios with their reference values, and helpers that many tests share."""
 
+import contextlib
 import json
+import unittest.mock
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 from jax.tree_util import Partial
 
 import fpejax as fp
+from fpejax.numerics import interpreter, staging
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 TS, XS = np.array(REFERENCE["t"]), np.array(REFERENCE["x"])
@@ -27,6 +31,28 @@ def scenario(name):
         lam = fp.Pulse(s["lam_step"], 2, 6, s["lam_base"])
         return fp.ModelC(lam, s["alpha"], s["beta"], s["r"], s["s"], drive)
     return fp.ModelB(s["lam_base"], s["alpha"], s["beta"], s["eps"], drive)
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    names = []
+    caplog.clear()
+    with jax.log_compiles():
+        yield names
+    names += [m.split()[1].removeprefix("jit(").removesuffix(")") for m in caplog.messages if m.startswith("Compiling")]
+
+
+@contextlib.contextmanager
+def preparations(caplog):
+    """The names of the programs that are made, whether for the compiler or for the interpreter."""
+
+    def plan_of(program):
+        if program not in interpreter._plans:
+            names.append(program.jaxpr.debug_info.func_name)
+        return interpreter.plan_of(program)
+
+    with compilations(caplog) as names, unittest.mock.patch.object(staging, "plan_of", plan_of):
+        yield names
 
 
 def l1(p, q, x):

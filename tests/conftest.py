@@ -35,6 +35,10 @@ SLOW = re.compile(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="compile even the stages that would be interpreted")
+
+
 def pytest_sessionstart(session):
     if not session.config.pluginmanager.has_plugin("dsession"):
         session.config.pluginmanager.import_plugin("tests.tuning")

@@ -15,6 +15,7 @@ from jax.extend import source_info_util
 import fpejax as fp
 from fpejax.densities import base
 from fpejax.grids import evolution
+from fpejax.numerics import staging
 from fpejax.numerics.arrays import is_direct
 
 UNUSED_TYPES = "bf16 f4e2m1fn f8e3m4 f8e4m3 f8e4m3b11fnuz f8e4m3fn f8e4m3fnuz f8e5m2 f8e5m2fnuz f8e8m0fnu s4 u4"
@@ -82,6 +83,11 @@ def _spare_the_collector():
     """Set aside what JAX's caches keep. Each collection would visit it all, and there are several at exit."""
     yield
     gc.freeze()
+
+
+def pytest_configure(config):
+    if config.getoption("compiled"):
+        staging._FIRST_RUN = -1.0
 
 
 def pytest_sessionfinish(session):

@@ -24,7 +24,7 @@ from fpejax.numerics.arrays import frozen, safe_divide
 from fpejax.numerics.fusion import with_sines_kept
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.rewriting import shortened, vmap
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import heavy_stage
 
 _PASSES = 2  # from an error of order h in m, these leave one far below that of the step
 _ROUGH_PASSES = 4  # the steps of a survey are not kept short
@@ -101,7 +101,7 @@ def glance(model: Model, last: Survey, plan: Plan) -> tuple[Table, Plan]:
     return _in_own_fields(model, last, plan), plan
 
 
-@stage
+@heavy_stage
 def _in_own_fields(model: Model, last: Survey, plan: Plan) -> Table:
     mesh, absorbing = last.mesh, last.absorbing
 

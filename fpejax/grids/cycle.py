@@ -27,7 +27,7 @@ from fpejax.numerics.anderson import History
 from fpejax.numerics.arrays import by_precision, eps, frozen, is_traced, tiny
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import Mesh
-from fpejax.numerics.staging import iterate, stage
+from fpejax.numerics.staging import heavy_stage, iterate, stage
 from fpejax.stepping.timeline import Timeline
 
 _MOST_PERIODS = 48
@@ -42,7 +42,7 @@ def glance(model: Model, last: Survey, plan: Plan) -> tuple[Table, Plan]:
     return tables, plan._replace(outline=_rough_cycle(last, tables, plan))
 
 
-@stage
+@heavy_stage
 def _rough_cycle(last: Survey, tables: Table, plan: Plan) -> Outline:
     """The mesh of a survey is so small that Φ can be written out as a matrix, and squared again and again."""
     chains = discretise(last.mesh, survey.without_spikes(last.mesh, tables), last.absorbing)

@@ -23,7 +23,7 @@ from fpejax.numerics.checks import Check
 from fpejax.numerics.host import xp
 from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.staging import light_stage, stage
+from fpejax.numerics.staging import heavy_stage, light_stage
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 
@@ -87,7 +87,7 @@ def _begin(
     return [chains[0], frozen(chains[1])], [people[0], frozen(people[1])]
 
 
-@stage
+@heavy_stage
 def _march(
     timeline: Timeline,
     chains: list[Chain] | None,

@@ -24,7 +24,7 @@ from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
-from fpejax.numerics.staging import iterate, light_stage, stage
+from fpejax.numerics.staging import heavy_stage, iterate, light_stage
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
@@ -237,7 +237,7 @@ def first_masses(last: Survey, plan: Plan) -> Array:
     )
 
 
-@stage
+@heavy_stage
 def plain_run(last: Survey, plan: Plan, first: Array, chains: Chain) -> Array:
     """`rough_run` with a chain for each row of the plan. Its many short steps are too slow in NumPy."""
     return rough_run(last, plan, first, lambda index, h, masses: row(chains, index).implicit(h, lagged=False)(masses))

@@ -28,7 +28,7 @@ from fpejax.models.mean_field import MeanField
 from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import running_sum
-from fpejax.numerics.staging import round_size, stage
+from fpejax.numerics.staging import heavy_stage, round_size
 from fpejax.problems.posing import pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
@@ -68,7 +68,7 @@ def _trimmed(terms: jax.Array, size: int) -> jax.Array:
     return terms[:size]
 
 
-@stage
+@heavy_stage
 def _terms(
     model: Model, initial: Any, domain: Interval, method: Method, times: jax.Array, sides: jax.Array, t0: jax.Array
 ) -> tuple[jax.Array, Report, Report]:

@@ -11,7 +11,7 @@ import numpy as np
 from fpejax.inference.doubts import collect, complain
 from fpejax.numerics.checks import Report
 from fpejax.numerics.listening import unheard
-from fpejax.numerics.staging import stage
+from fpejax.numerics.staging import heavy_stage
 
 _PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
 
@@ -71,7 +71,7 @@ class WholeObjective(Objective):
         return value, collect(lambda: complain(*reports))[1]
 
 
-@stage
+@heavy_stage
 def _scored(params: Params, rest: tuple[Any, ...], *, score: Callable[..., Any]) -> Any:
     with unheard():
         return jax.value_and_grad(score, has_aux=True)(params, *rest)

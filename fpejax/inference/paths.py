@@ -29,7 +29,7 @@ from fpejax.numerics.checks import Report, Status, is_known
 from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import anywhere
-from fpejax.numerics.staging import light_stage, stage
+from fpejax.numerics.staging import heavy_stage, light_stage, stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
@@ -113,7 +113,7 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
     return Transition(*(arrays.ravel(column)[index] for column in data._steps)), counted
 
 
-@stage
+@heavy_stage
 def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
     @jax.checkpoint
     def block(steps: Transition) -> tuple[jax.Array, jax.Array]:
@@ -174,7 +174,7 @@ def _patches(model: Model, support: Support, steps: Transition, needed: jax.Arra
     return where_needed(one, steps, needed, _CELLS_IN_BLOCK // CELLS)
 
 
-@stage
+@heavy_stage
 def _on_patches(
     model: Model, steps: Transition, ground: _Ground, progress: _Progress, *, parts: int, last: bool
 ) -> tuple[_Progress, jax.Array]:
@@ -198,7 +198,7 @@ def euler_terms(model: Model, steps: Transition) -> jax.Array:
     return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-@stage
+@heavy_stage
 def _by_solving(
     model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
 ) -> tuple[_Progress, jax.Array, Report]:

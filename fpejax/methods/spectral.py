@@ -31,7 +31,7 @@ from fpejax.numerics.host import xp
 from fpejax.numerics.mesh import ENDS
 from fpejax.numerics.panels import clamp
 from fpejax.numerics.rewriting import vmap
-from fpejax.numerics.staging import light_stage, stage
+from fpejax.numerics.staging import heavy_stage, light_stage, stage
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -84,7 +84,7 @@ class Spectral(Method):
         return run._replace(checks=[*checks, *stepping, *resolution.judge(*frozen((rows, chart)), rough, **shape)])
 
 
-@stage
+@heavy_stage
 def _propagate(
     timeline: Timeline,
     tables: Table | None,

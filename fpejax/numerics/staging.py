@@ -1,7 +1,7 @@
-"""A computation as a sequence of small compiled stages, most of which serve every model and every size.
+"""A computation as a sequence of small stages, most of which serve every model and every size.
 
-Called directly, the stages run one after another and each is compiled once. Under `jit` or `vmap`
-the same code is traced through, and becomes one program.
+Called directly, the stages run one after another. Each is traced once, and compiled only if it has much to
+compute. Under `jit` or `vmap` the same code is traced through, and becomes one program.
 """
 
 import functools
@@ -15,6 +15,7 @@ from jax import lax
 
 from fpejax.numerics.arrays import Tree, is_direct, is_traced
 from fpejax.numerics.host import held, hosted, on_host
+from fpejax.numerics.interpreter import Declined, Run, plan_of
 from fpejax.numerics.rewriting import shortened
 from fpejax.numerics.shards import on_each_shard
 
@@ -22,22 +23,29 @@ Result = TypeVar("Result")
 
 _KEPT = 32  # programs for each stage. Older ones are dropped, so that editing a model does not use up memory.
 _LEAST_SIZE = 16
+# What a program may cost in NumPy, in the interpreter's seconds.
+_FIRST_RUN = 0.1  # at most, so that a call still feels immediate
+_SHARE_OF_COMPILING = 1 / 8  # at most, for its first run
+_ALL_RUNS = 5.0  # after which it is compiled, since it is evidently in a loop
 
 
-def stage(f: Callable[..., Result]) -> Callable[..., Result]:
-    """`jax.jit(f)`, with static keywords, a bounded cache, and matrix products at full precision."""
+def stage(f: Callable[..., Result], *, heavy: bool = False) -> Callable[..., Result]:
+    """`jax.jit(f)`, with static keywords, a bounded cache, and matrix products at full precision.
+
+    A direct call that has little to compute is interpreted, unless the stage is `heavy`.
+    """
 
     @functools.lru_cache(_KEPT)
     def compiled(structure: Any, keywords: tuple[tuple[str, Any], ...]) -> Callable[..., Result]:
         def run(*leaves: Any) -> Result:
-            return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
+            return jax.tree.map(_strong, f(*jax.tree.unflatten(structure, leaves), **dict(keywords)))
 
         def flat(*leaves: Any) -> Result:
             with hosted(False), jax.default_matmul_precision("highest"):  # a GPU would round float32 to 10 bits
                 return on_each_shard(shortened(run), leaves)
 
         flat.__name__ = f.__name__
-        return jax.jit(flat)
+        return jax.jit(flat) if heavy else _interpreted_while_cheap(jax.jit(flat))
 
     @functools.wraps(f)
     def call(*arguments: Any, **keywords: Any) -> Result:
@@ -48,8 +56,44 @@ def stage(f: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+def heavy_stage(f: Callable[..., Result]) -> Callable[..., Result]:
+    """A `stage` that is always compiled: it takes time steps, or a search calls it many times."""
+    return stage(f, heavy=True)
+
+
+def _strong(leaf: Any) -> Any:
+    """With no weak type, which the interpreter could not return. The next stage would be traced for each kind."""
+    return lax.convert_element_type(leaf, kind.dtype) if (kind := jax.typeof(leaf)).weak_type else leaf
+
+
+def _interpreted_while_cheap(jitted: Any) -> Callable[..., Any]:
+    spent: dict[Any, float] = {}  # for each type of the arguments; infinite once the program is compiled
+
+    def interpreted(leaves: tuple[Any, ...], types: Any) -> Any:
+        traced = jitted.trace(*leaves)
+        plan = plan_of(getattr(traced, "lojax", traced).jaxpr)  # with the primitives that JAX defines by others
+        first = min(_FIRST_RUN, _SHARE_OF_COMPILING * plan.compiling)
+        run = Run(_ALL_RUNS - spent[types] if types in spent else first)
+        results = [np.array(result) for result in run(plan, leaves)]  # copies, since some may view the user's arrays
+        spent[types] = spent.get(types, 0.0) + run.cost
+        return jax.tree.unflatten(traced.out_tree, jax.device_put(results))
+
+    def call(*leaves: Any) -> Any:
+        # An array that the user has put on a device is to be worked on there.
+        if not is_direct(leaves) or any(getattr(leaf, "committed", False) for leaf in leaves):
+            return jitted(*leaves)
+        if spent.get(types := tuple(map(jax.typeof, leaves))) != np.inf:
+            try:
+                return interpreted(leaves, types)
+            except Declined:
+                spent[types] = np.inf
+        return jitted(*leaves)
+
+    return call
+
+
 def light_stage(f: Callable[..., Result]) -> Callable[..., Result]:
-    """A `stage` that is written for `xp` and has little arithmetic. Called directly, it runs in NumPy."""
+    """A `stage` that is written for `xp` and has little arithmetic. Called directly, it is not even traced."""
     compiled = stage(f)
 
     @functools.wraps(f)

@@ -27,7 +27,7 @@ from fpejax.numerics.layout import Support
 from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import clamp
-from fpejax.numerics.staging import light_stage, stage
+from fpejax.numerics.staging import heavy_stage, light_stage, stage
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
 from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
@@ -98,7 +98,7 @@ def _singular_ends(support: Support, width: Array, absorbing: Array) -> paths.Si
     return paths.SingularEnds(xp.where(singular, ends, -INWARD * np.inf), least, absorbing)
 
 
-@stage
+@heavy_stage
 def _paths(
     timeline: Timeline,
     domain: Domain,
