@@ -16,6 +16,9 @@ if "FPEJAX_TEST_CACHE" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["FPEJAX_TEST_CACHE"]
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread would spin on the other worker's core
+# glibc would hand freed memory back, and fetch it again page by page. The workers keep one heap, on huge pages.
+HEAP = {"arena_max": 1, "hugetlb": 1, "top_pad": 2**26, "mmap_threshold": 2**25, "trim_threshold": 2**31}
+os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in HEAP.items()))
 gc.set_threshold(1_000_000, 50, 100)  # importing and tracing make millions of objects that stay alive
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.

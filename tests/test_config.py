@@ -43,7 +43,7 @@ def with_own_flags(tmp_path_factory):
 import os, jax, fpejax as fp
 fp.configure()
 print(len(jax.devices("cpu")), jax.numpy.ones(2).sum(), os.environ["XLA_FLAGS"].count("vector_width"))
-print(fp.InverseGamma(3, 1).logpdf(1))
+print(jax.jit(fp.InverseGamma.logpdf)(fp.InverseGamma(3, 1), 1.0))
 """
     return run(code, str(flags))
 

@@ -67,6 +67,16 @@ optimised(evolution, "_march", "ring", "dt", "max_steps", when=_is_long_march)
 optimised(sys.modules["fpejax.problems.simulate"], "_paths")
 optimised(base, "_at_points", "method", when=lambda rows, x, method: x.size * math.prod(rows.batch_shape) > 30_000)
 
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """The Fisher notebook, too, spends longer on its random draws than on compiling them."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.path.name == "fisher.ipynb":
+            patch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("optimization_level=0", "optimization_level=2"))
+        return (yield)
+
+
 # The files whose programs another process is likely to need.
 ON_DISK = "cache docs finite_volume"
 

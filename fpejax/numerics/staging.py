@@ -24,9 +24,9 @@ Result = TypeVar("Result")
 _KEPT = 32  # programs for each stage. Older ones are dropped, so that editing a model does not use up memory.
 _LEAST_SIZE = 16
 # What a program may cost in NumPy, in the interpreter's seconds.
-_FIRST_RUN = 0.1  # at most, so that a call still feels immediate
+_FIRST_RUN = 0.25  # at most, so that a call still feels immediate
 _SHARE_OF_COMPILING = 1 / 8  # at most, for its first run
-_ALL_RUNS = 5.0  # after which it is compiled, since it is evidently in a loop
+_ALL_RUNS = 10.0  # after which it is compiled, since it is evidently in a loop
 
 
 def stage(f: Callable[..., Result], *, heavy: bool = False) -> Callable[..., Result]:
