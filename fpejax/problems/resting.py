@@ -18,7 +18,7 @@ from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
-from fpejax.numerics import layout
+from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import by_precision, frozen, row, safe_log
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.host import xp
@@ -28,6 +28,12 @@ from fpejax.numerics.staging import light_stage, stage
 from fpejax.numerics.tridiagonal import LOG_ZERO
 
 _NONE = "The model has no stationary density"
+_HEAVY = (
+    "The stationary density falls only as |x|^-{power}, so that a share {beyond} of its mass lies beyond the grid. "
+    "Give a domain with walls, or use ModelA, ModelB or ModelC, whose closed forms hold any tail."
+)
+_MOST_BEYOND = 1e-4  # that mass moves the entropy some sixty times as much
+_SLOWEST = 1.04  # a power below this cannot be told from that of 1/(x ln x), which has no finite mass
 
 
 def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
@@ -138,6 +144,7 @@ def _on_mesh(
     leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)) & ~(
         outer < math.log(layout.negligible())
     )
+    power, beyond = _far_tail(still, open_ends)
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
@@ -160,6 +167,12 @@ def _on_mesh(
             "If the model is defined on a narrow interval only, give that as the domain.",
         ),
         require(
+            ~((leaks & open_ends).any() & (power > _SLOWEST)),
+            _HEAVY,
+            power=power,
+            beyond=beyond,
+        ),
+        require(
             exists & ((center is not None) | (tables[0].noise > 0).all()),
             f"{_NONE} {reason}. {cure}",
             lo=support.lo,
@@ -172,8 +185,19 @@ def _on_mesh(
             "Give a narrower domain.",
             error=error,
         ),
+        verify(Status.TRUNCATED, beyond < _MOST_BEYOND, _HEAVY, power=power, beyond=beyond),
         gap_check(mesh, still.lumps() * cells.ends.errors()),
     ]
+
+
+def _far_tail(density: TableDensity, open_ends: Array) -> tuple[Array, Array]:
+    """The k of the heavier tail p ∝ |x|^-k at the outer nodes, and the share of the mass that lies beyond them."""
+    x, logs = density.nodes - density.nodes[density.nodes.size // 2], density.at_nodes()
+    inner = panels.locate(x, x[ENDS] / 10)
+    powers = (logs[inner] - logs[ENDS]) / xp.log(x[ENDS] / x[inner])
+    masses = xp.exp(logs[ENDS]) * xp.abs(x[ENDS]) / xp.maximum(powers - 1, _SLOWEST - 1)
+    masses = xp.where(open_ends & (masses > 0), masses, 0.0)
+    return powers[xp.argmax(masses)], masses.sum() / (1 + masses.sum())
 
 
 def _round_ring(mesh: Mesh, cells: Cells) -> Array:

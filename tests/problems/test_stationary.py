@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -162,3 +163,19 @@ def test_a_ring_may_carry_a_current(tilt):
 def test_a_model_with_no_stationary_density_says_so(model):
     with pytest.raises(ValueError, match="no stationary density"):
         fp.stationary(model)
+
+
+@pytest.mark.parametrize(("x64", "held", "flagged"), [(True, 0.2, 0.1), (False, 0.5, 0.2)], ids=["64", "32"])
+def test_a_tail_that_holds_mass_beyond_the_grid_is_named(x64, held, flagged):
+    def student(degrees):
+        return fp.stationary(textbook(a1=(1 - degrees) / 2, q0=1, q2=1))
+
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(student(held).cdf(X), scipy.stats.t.cdf(X * np.sqrt(held), held), atol=1e-5)
+        with pytest.warns(fp.AccuracyWarning, match="lies beyond the grid") as caught:
+            edge = float(student(flagged).quantile(1 - 1e-7))
+        power, share = map(float, re.findall(r"\d\.\d+", str(caught[0].message)))
+        assert power == pytest.approx(1 + flagged, abs=0.01)
+        assert share == pytest.approx(2 * scipy.stats.t.sf(edge * np.sqrt(flagged), flagged), rel=0.1)
+        with pytest.raises(ValueError, match=r"falls only as \|x\|\^-1.0[45]"):
+            student(0.05)
