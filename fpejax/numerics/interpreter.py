@@ -49,7 +49,10 @@ class Run:
         if len(inputs) != len(plan.inputs):
             raise Declined("closes over a traced value")
         with np.errstate(all="ignore", under="call", call=lambda *_: setattr(self, "underflowed", True)):
-            return plan(self, *inputs)
+            try:
+                return plan(self, *inputs)
+            except TypeError as error:  # NumPy lacks a function for some types, such as a complex arctan2
+                raise Declined(error) from error
 
 
 class _Step(NamedTuple):
@@ -123,7 +126,7 @@ class Plan:
             if single:
                 index, dtype = outputs[0]
                 values[index] = result = np.asarray(results, dtype)
-                if run.underflowed:  # XLA has no subnormal numbers, whose inverses would overflow
+                if run.underflowed and dtype.kind == "f":  # XLA has no subnormal numbers, whose inverses would overflow
                     values[index] = np.where(np.abs(result) < np.finfo(dtype).tiny, 0 * result, result)
                     run.underflowed = False
             else:
@@ -140,7 +143,8 @@ _plans: weakref.WeakKeyDictionary[Any, Plan] = weakref.WeakKeyDictionary()
 def plan_of(program: Any) -> Plan:
     """The plan of a jaxpr, which is made once."""
     if program not in _plans:
-        _plans[program] = Plan(program)
+        with np.errstate(all="ignore"):  # a literal may be beyond float32
+            _plans[program] = Plan(program)
     return _plans[program]
 
 

@@ -70,7 +70,9 @@ def _rank(x: Any) -> Any:
 
 
 def _select(which: Any, *cases: Any) -> Any:
-    return np.where(which, cases[-1], cases[0]) if which.dtype == bool else np.choose(which, cases, mode="clip")
+    if which.dtype == bool:
+        return np.where(which, cases[-1], cases[0])
+    return np.select([which <= i for i in range(len(cases))], cases, cases[-1])
 
 
 def _scipy(part: str) -> Any:

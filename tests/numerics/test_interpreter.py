@@ -46,7 +46,7 @@ def elementwise(dtype):
 def whole_numbers(i, j):
     arithmetic = [g(i, j) for g in (lax.div, lax.rem, jnp.mod, jnp.floor_divide, lax.shift_right_arithmetic)]
     logic = [i & j, i | j, i ^ j, ~i, (i > j).all(0), (i > j).any(1), ~(i > j), (i > j).sum(), jnp.cumsum(i, 1)]
-    return arithmetic, logic, lax.select_n(jnp.abs(i) % 3, i, j, i * j)
+    return arithmetic, logic, lax.select_n(jnp.abs(i), *[i, j, i * j] * 30)
 
 
 def shapes(a, v):
@@ -142,6 +142,7 @@ def test_those_programs_reach_every_rule():
     [
         jax.scipy.special.i0e,
         lambda x: jax.random.normal(jax.random.key(0)) * x,
+        lambda x: lax.atan2(1j * x, 1j * x),
         lambda x: x.astype(jnp.bfloat16),
         lambda x: (jax.debug.callback(lambda: None), x)[1],
         lambda x: lax.while_loop(lambda x: x > 0, jnp.abs, x),
