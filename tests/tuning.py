@@ -1,6 +1,7 @@
 """JAX and CPython, set up for tests that compile much and compute little."""
 
 import atexit
+import contextlib
 import functools
 import gc
 import math
@@ -19,6 +20,10 @@ from fpejax.numerics import staging
 from fpejax.numerics.arrays import is_direct
 
 UNUSED_TYPES = "bf16 f4e2m1fn f8e3m4 f8e4m3 f8e4m3b11fnuz f8e4m3fn f8e4m3fnuz f8e5m2 f8e5m2fnuz f8e8m0fnu s4 u4"
+# The primitives that are lowered to plain operations, which refer to nothing else in their program.
+SELF_CONTAINED = """abs add add_any and broadcast_in_dim concatenate convert_element_type div dynamic_slice
+    dynamic_update_slice eq exp expm1 ge gt iota le log log1p lt max min mul ne neg not or pad reduce_and reduce_max
+    reduce_min reduce_or reduce_sum reshape rev select_n slice sqrt squeeze stack stop_gradient sub transpose"""
 # Compiling takes most of the suite's time, so the optimiser is off. test_config and test_cli run with it on.
 UNOPTIMISED = [
     "--xla_backend_optimization_level=0",
@@ -35,10 +40,6 @@ ONE_THREAD = [
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(UNOPTIMISED + ONE_THREAD))
 os.environ.setdefault("PJRT_NPROC", "1")
-jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
-# JAX gives each program a context of its own, which takes 5 ms to make and holds 2 MB for good. One serves them all.
-if hasattr(mlir := sys.modules.get("jax._src.interpreters.mlir"), "make_ir_context"):
-    mlir.make_ir_context = functools.cache(mlir.make_ir_context)
 matplotlib.use("Agg")
 fp.configure(cpu_devices=2)
 # Where the optimiser is on, its slowest passes gain nothing. XLA reads only one list of further options.
@@ -46,6 +47,27 @@ LIGHTLY = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_pass
 os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace(
     "_extra_options=", "_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
 )
+
+
+def _lower_with_less(mlir):
+    """Spare the work that JAX repeats for each program. XLA is handed the same operations."""
+    # A context takes 5 ms to make and holds 2 MB for good. One serves them all.
+    mlir.make_ir_context = functools.cache(mlir.make_ir_context)
+    mlir.source_info_to_location = lambda *_, **__: mlir.ir.Location.unknown()  # only a profiler reads them
+    lower, lowered, plain = mlir._cached_lowering_miss, {}, set(SELF_CONTAINED.split())
+
+    def lower_once(context, equation, key, *rest, **params):
+        if equation.primitive.name not in plain:
+            return lower(context, equation, key, *rest, **params)
+        if key not in lowered:
+            lowered[key] = lower(context, equation, key, *rest, **params)
+        return context.lowering_cache.setdefault(key, lowered[key])
+
+    mlir._cached_lowering_miss = lower_once
+
+
+with contextlib.suppress(KeyError, AttributeError):  # these parts are private; without them the tests are only slower
+    _lower_with_less(sys.modules["jax._src.interpreters.mlir"])
 
 
 def optimised(module, name, *static, when=lambda *parts, **keywords: True):

@@ -115,7 +115,7 @@ def _phases(ts: Array) -> Array:
     return phases(ts[0], ts[-1] - ts[0])
 
 
-@stage
+@heavy_stage
 def _begin(
     grid: Grid, tables: list[Table], ts: Array, masses: list[Array], *, ring: bool
 ) -> tuple[list[_Corrector], _Search]:

@@ -144,7 +144,7 @@ def _versions(name: str) -> tuple[Any, Any]:
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:  # `__getattr__` would first pay for a failed lookup
         return _versions(name)[_single.get() is not None]
 
 

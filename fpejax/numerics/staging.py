@@ -57,7 +57,7 @@ def stage(f: Callable[..., Result], *, heavy: bool = False) -> Callable[..., Res
 
 
 def heavy_stage(f: Callable[..., Result]) -> Callable[..., Result]:
-    """A `stage` that is always compiled: it takes time steps, or a search calls it many times."""
+    """A `stage` that is always compiled: it has long loops, or a search calls it many times."""
     return stage(f, heavy=True)
 
 
