@@ -1,4 +1,4 @@
-"""A model's coefficients at some points. Only this is compiled for each model; what follows works on the table."""
+"""A model's coefficients at some points. Only this is traced for each model; what follows works on the table."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from fpejax.numerics.fusion import kept, with_sines_kept
 from fpejax.numerics.staging import resized, stage
 from fpejax.stepping.timeline import Timeline
 
-# The numbers of points for which a model is compiled when it is called directly. A mesh of 4096 cells has the second.
+# The numbers of points for which a model is traced when it is called directly. A mesh of 4096 cells has the second.
 _SIZES = (512, 12289)
 
 

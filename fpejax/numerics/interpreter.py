@@ -41,18 +41,22 @@ class Run:
     def __init__(self, allowance: float) -> None:
         self.allowance, self.cost, self.underflowed = allowance, 0.0, False
 
-    def afford(self, seconds: float) -> None:
-        if self.cost + seconds > self.allowance:
-            raise Declined("too long")
-
     def __call__(self, plan: "Plan", inputs: Sequence[Any]) -> list[np.ndarray]:
         if len(inputs) != len(plan.inputs):
             raise Declined("closes over a traced value")
         with np.errstate(all="ignore", under="call", call=lambda *_: setattr(self, "underflowed", True)):
             try:
-                return plan(self, *inputs)
+                arrays = (np.asarray(value, dtype) for value, (_, dtype) in zip(inputs, plan.inputs, strict=True))
+                return plan(self, *map(_flushed, arrays))
             except TypeError as error:  # NumPy lacks a function for some types, such as a complex arctan2
                 raise Declined(error) from error
+
+
+def _flushed(array: np.ndarray) -> np.ndarray:
+    """With zeros for subnormal numbers, as XLA reads them. Their inverses would overflow."""
+    if array.dtype.kind != "f" or not (faint := np.abs(array) < np.finfo(array.dtype).tiny).any():
+        return array
+    return np.where(faint, 0 * array, array)
 
 
 class _Step(NamedTuple):
@@ -65,7 +69,7 @@ class _Step(NamedTuple):
 
 
 class Plan:
-    """A jaxpr as steps on a list of values. `cost` is that of its own equations, and `least` that of a shortest run."""
+    """A jaxpr as steps on a list of values. `cost` is that of its own equations, and `least` that of a short run."""
 
     def __init__(self, program: Any) -> None:
         jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
@@ -115,7 +119,8 @@ class Plan:
         return 0.1 + 0.001 * self.size
 
     def __call__(self, run: Run, *inputs: Any) -> list[np.ndarray]:
-        run.afford(self.least)
+        if run.cost + self.least > run.allowance:
+            raise Declined("too long")
         run.cost += self.cost
         values = self.values.copy()
         for (index, dtype), value in zip(self.inputs, inputs, strict=True):
@@ -125,10 +130,9 @@ class Plan:
             results = rule(run, *arguments) if nested else rule(*arguments)
             if single:
                 index, dtype = outputs[0]
-                values[index] = result = np.asarray(results, dtype)
-                if run.underflowed and dtype.kind == "f":  # XLA has no subnormal numbers, whose inverses would overflow
-                    values[index] = np.where(np.abs(result) < np.finfo(dtype).tiny, 0 * result, result)
-                    run.underflowed = False
+                values[index] = np.asarray(results, dtype)
+                if run.underflowed:
+                    values[index], run.underflowed = _flushed(values[index]), False
             else:
                 for (index, dtype), result in zip(outputs, results, strict=True):
                     values[index] = np.asarray(result, dtype)

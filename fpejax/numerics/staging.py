@@ -73,7 +73,7 @@ def _interpreted_while_cheap(jitted: Any) -> Callable[..., Any]:
         traced = jitted.trace(*leaves)
         plan = plan_of(getattr(traced, "lojax", traced).jaxpr)  # with the primitives that JAX defines by others
         first = min(_FIRST_RUN, _SHARE_OF_COMPILING * plan.compiling)
-        run = Run(_ALL_RUNS - spent[types] if types in spent else first)
+        run = Run(min(plan.compiling, _ALL_RUNS - spent[types]) if types in spent else first)
         results = [np.array(result) for result in run(plan, leaves)]  # copies, since some may view the user's arrays
         spent[types] = spent.get(types, 0.0) + run.cost
         return jax.tree.unflatten(traced.out_tree, jax.device_put(results))

@@ -127,6 +127,14 @@ def test_it_gives_what_xla_gives(name):
         )
 
 
+def test_a_subnormal_input_counts_as_zero():
+    def inverse(x):
+        return 1 / jnp.where(x > 0, x, 1.0)
+
+    x = np.array([1e-310, 1e-300])
+    np.testing.assert_allclose(Run(np.inf)(plan_of(planned(inverse, x)), [x])[0], [1, 1e300])
+
+
 def test_those_programs_reach_every_rule():
     def names(jaxpr):
         for equation in jaxpr.eqns:
