@@ -4,16 +4,13 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-compiled test-slow lint bench cuda notebooks clean
+.PHONY: paper test test-slow lint bench cuda notebooks clean
 
 paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --nbmake tests notebooks/fisher.ipynb
-
-test-compiled: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --compiled tests --ignore tests/test_cli.py
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 -m slow tests

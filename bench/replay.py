@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from fpejax.numerics.reversible import LOOP, untaped
+from fpejax._jax.reversible import LOOP, untaped
 
 LABEL = "counted"  # with its counter's number, the scope of each loop and branch in the compiled program
 _COUNTERS = 4096

@@ -32,7 +32,8 @@ from fpejax.problems.simulate import simulate
 from fpejax.problems.solve import solve
 from fpejax.problems.stationary import stationary
 from fpejax.runs.batch import batch
-from fpejax.runs.sweep import SweepResult, open_sweep, sweep
+from fpejax.runs.result import SweepResult
+from fpejax.runs.sweep import open_sweep, sweep
 from fpejax.signals import Pulse, Sampled, Sine, Steps
 
 __all__ = [

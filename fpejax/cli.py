@@ -11,8 +11,8 @@ from pathlib import Path
 
 import jax
 
+from fpejax._jax.types import precision
 from fpejax.config import configure
-from fpejax.numerics.arrays import precision
 from fpejax.selfcheck import TRIALS, self_check
 
 

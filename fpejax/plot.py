@@ -14,15 +14,16 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from jax import Array
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import SymmetricalLogLocator
 
 from fpejax.densities.information import FisherMatrix
-from fpejax.inference.fit import Fit
+from fpejax.inference.maximize import Fit
 from fpejax.methods.solution import Solution
-from fpejax.numerics.arrays import Array, count, real
+from fpejax.numerics.inputs import count, real
 
 __all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "moments", "waterfall"]
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from fpejax.densities.named import Gaussian
 from fpejax.methods.base import Method
@@ -73,7 +74,7 @@ def self_check(names: Sequence[str]) -> list[str]:
 def _measure(method: Method, members: int) -> tuple[tuple[float, float], bool, float]:
     """The errors of a batch and of a gradient, whether every run was `ok`, and the time that the batch took."""
 
-    def run(rate: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def run(rate: Array) -> tuple[tuple[Array, ...], Array]:
         model = ModelA(rate, 0.0, 1.0, Pulse(_HEIGHT, _ON, _OFF))
         solution = solve(model, _TS, method, initial=Gaussian(_MEAN, _VARIANCE))
         return (solution.mean, solution.variance, solution.pdf(_X)), solution.ok

@@ -8,10 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, real
+from fpejax._jax.functions import Traced
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.functions import Traced
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record, all_finite, increasing
 
 # While a user's function is traced: its time argument, and the signals that were called on it.

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import unittest.mock
 from pathlib import Path
 
 import jax
@@ -12,7 +11,6 @@ import scipy.stats
 from jax.tree_util import Partial
 
 import fpejax as fp
-from fpejax.numerics import interpreter, staging
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 TS, XS = np.array(REFERENCE["t"]), np.array(REFERENCE["x"])
@@ -40,19 +38,6 @@ def compilations(caplog):
     with jax.log_compiles():
         yield names
     names += [m.split()[1].removeprefix("jit(").removesuffix(")") for m in caplog.messages if m.startswith("Compiling")]
-
-
-@contextlib.contextmanager
-def preparations(caplog):
-    """The names of the programs that are made, whether for the compiler or for the interpreter."""
-
-    def plan_of(program):
-        if program not in interpreter._plans:
-            names.append(program.jaxpr.debug_info.func_name)
-        return interpreter.plan_of(program)
-
-    with compilations(caplog) as names, unittest.mock.patch.object(staging, "plan_of", plan_of):
-        yield names
 
 
 def l1(p, q, x):

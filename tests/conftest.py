@@ -1,7 +1,6 @@
 """How the tests are shared between workers. The process that only deals them out never imports JAX."""
 
 import atexit
-import gc
 import os
 import re
 import shutil
@@ -15,11 +14,9 @@ if "FPEJAX_TEST_CACHE" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["FPEJAX_TEST_CACHE"], ignore_errors=True)
 os.environ["XDG_CACHE_HOME"] = os.environ["FPEJAX_TEST_CACHE"]
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker would take most of a card
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread would spin on the other worker's core
-# glibc would hand freed memory back, and fetch it again page by page. The workers keep one heap, on huge pages.
-HEAP = {"arena_max": 1, "hugetlb": 1, "top_pad": 2**26, "mmap_threshold": 2**25, "trim_threshold": 2**31}
-os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in HEAP.items()))
-gc.set_threshold(1_000_000, 50, 100)  # importing and tracing make millions of objects that stay alive
 
 # A file stays in one worker, since its tests share their programs. So do the files of each of these sets.
 # Those with the fewest tests run last, so a long test belongs in a set, or one worker would finish it alone.
@@ -38,13 +35,11 @@ SLOW = re.compile(
 )
 
 
-def pytest_addoption(parser):
-    parser.addoption("--compiled", action="store_true", help="compile even the stages that would be interpreted")
-
-
 def pytest_sessionstart(session):
     if not session.config.pluginmanager.has_plugin("dsession"):
-        session.config.pluginmanager.import_plugin("tests.tuning")
+        import fpejax
+
+        fpejax.configure()
 
 
 @pytest.hookimpl(tryfirst=True)

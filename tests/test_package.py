@@ -8,8 +8,8 @@ from pathlib import Path
 import fpejax as fp
 
 ROOT = Path(__file__).parent.parent
-LAYERS = """numerics cache config < densities signals < models < stepping < grids < methods < problems
-    < inference runs < plot paper selfcheck cli __main__"""
+LAYERS = """_jax < numerics cache config < densities signals < models < operators < stepping < planning
+    < methods < problems < inference runs < plot paper selfcheck cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
 RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Fluctuations", "Likelihood", "Solution", "SweepResult"}

@@ -9,34 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.functions import Traced
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, on_device, resized, round_size, stage
+from fpejax._jax.tracing import concrete, frozen, is_direct, is_traced, row, shown
+from fpejax._jax.types import eps, precision, tiny
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import (
-    Array,
-    concrete,
-    eps,
-    frozen,
-    is_direct,
-    is_traced,
-    precision,
-    random_key,
-    real,
-    row,
-    safe_divide,
-    safe_log,
-    shown,
-    tiny,
-)
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.checks import enforce, limit_bytes, require
-from fpejax.numerics.functions import Traced
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import random_key, real
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, describe
-from fpejax.numerics.rewriting import vmap
-from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
 
 if TYPE_CHECKING:
     from fpejax.densities.named import InverseGamma, PearsonIV
@@ -291,7 +279,7 @@ class Density(Record):
         return _weighed(self)
 
     def _cumulative(self) -> Cumulative:
-        return Cumulative.integrated(vmap(self._pdf), self._panels(), self._outer_tails())
+        return Cumulative.integrated(jax.vmap(self._pdf), self._panels(), self._outer_tails())
 
     def _cdf(self, x: Array) -> Array:
         return self._cumulative().cdf(x)
@@ -304,7 +292,7 @@ class Density(Record):
 
     def _expect(self, f: Callable[[Array], Array]) -> Array:
         samples = self._samples()
-        return samples.average(vmap(lambda point: jnp.asarray(f(point), samples.x.dtype))(samples.points))
+        return samples.average(jax.vmap(lambda point: jnp.asarray(f(point), samples.x.dtype))(samples.points))
 
     def _missed(self, f: Callable[[Array], Array]) -> Array:
         """What `_expect` misses where f is not smooth."""
@@ -328,7 +316,7 @@ class Density(Record):
         weights, fall = atoms.weights, atoms.fall(self._tails())
         if self._tail_index() is not None and (tails := self._outer_tails()):
             # One more atom at each far edge stands for all beyond it, where ln p is lower by 1 + 1/s on average.
-            far = jnp.where(tails.gaps < 0, vmap(self._pdf)(tails.anchors(atoms.x[2])), 0.0)
+            far = jnp.where(tails.gaps < 0, jax.vmap(self._pdf)(tails.anchors(atoms.x[2])), 0.0)
             p, weights = jnp.append(p, far), jnp.append(weights, tails.gaps / tails.powers)
             fall = jnp.append(fall, 1 - 1 / tails.powers)
         p = p / jnp.sum(weights * p)
@@ -377,7 +365,7 @@ def _for_each(density: Density, *, method: str) -> Any:
 
 @stage
 def _at_points(density: Density, x: Array, *, method: str) -> Array:
-    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: vmap(getattr(one, method))(x), density))
+    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: jax.vmap(getattr(one, method))(x), density))
 
 
 @light_stage
@@ -400,7 +388,7 @@ def _smooth_expectation(density: Density, function: Traced) -> Array:
 
 @stage
 def _values(function: Traced, points: Array) -> Array:
-    values = vmap(lambda x: function.outputs(x)[1])(points.ravel())
+    values = jax.vmap(lambda x: function.outputs(x)[1])(points.ravel())
     return values.reshape(points.shape + values.shape[1:])
 
 
@@ -408,17 +396,17 @@ def _values(function: Traced, points: Array) -> Array:
 def _averaged(samples: Samples, values: Array) -> Array:
     average = Samples.average
     for _ in samples.x.shape[:-1]:
-        average = vmap(average)
+        average = jax.vmap(average)
     return average(samples, values)
 
 
 @stage
 def _weighed(density: Density) -> tuple[Atoms, Array]:
     atoms = density._atoms()
-    return atoms, jnp.where(atoms.weights == 0, 0.0, vmap(density._pdf)(atoms.anchors))
+    return atoms, jnp.where(atoms.weights == 0, 0.0, jax.vmap(density._pdf)(atoms.anchors))
 
 
-_averages = stage(vmap(panels.average, in_axes=(None, None, None, 1, None)))
+_averages = stage(jax.vmap(panels.average, in_axes=(None, None, None, 1, None)))
 
 
 def _quantiles_or_ends(density: Density, levels: Array) -> Array:

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.tracing import frozen
 from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, frozen, safe_divide, safe_log
-from fpejax.numerics.host import xp
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels, clamp
-from fpejax.numerics.rewriting import vmap
 
 Function = Callable[[Array], Array]
 
@@ -54,7 +56,7 @@ class Cumulative(NamedTuple):
             return inside if tails is None else inside + in_gaps(tails, lumps, x), p[grid.order :]
 
         def with_pdf(x: Array) -> tuple[Array, Array]:
-            cdf, p = vmap(at)(x, x[:, None])
+            cdf, p = jax.vmap(at)(x, x[:, None])
             return cdf, p[:, 0]
 
         rough, total = running_sum(frozen(jnp.append(lumps[0], masses))), before[-1] + lumps.sum()

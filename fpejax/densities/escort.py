@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision
 from fpejax.densities.base import Density, each
 from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import by_precision, frozen, safe_log
+from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.checks import Check, guarded, require
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels
-from fpejax.numerics.rewriting import vmap
-from fpejax.numerics.staging import stage
 
 _MOST_LEAK = 1e-3  # of the mass, in the last e-fold of distance that the quadrature reaches
 _LARGEST_ATOM = 0.25  # of the mass; a peak with more on one node is narrower than the nodes are apart
@@ -37,7 +38,7 @@ class Escort(Density):
     def logarithms(self) -> tuple[Atoms, Array]:
         """The atoms, and the logarithm of the density at their anchors."""
         atoms = self._atoms()
-        return atoms, jnp.where(atoms.weights > 0, vmap(self._logpdf)(atoms.anchors), -jnp.inf)
+        return atoms, jnp.where(atoms.weights > 0, jax.vmap(self._logpdf)(atoms.anchors), -jnp.inf)
 
     def flaws(self) -> tuple[Array, Array]:
         """Whether the integral diverges or runs on past the panels, and whether the peak slips between their nodes."""
@@ -115,7 +116,7 @@ def _divergence(p: Escort, r: Escort) -> Array:
         change = jnp.where(on_left, excess[0], excess[1]) * jnp.asarray(atoms.depths)
     density = jnp.exp(log_p)
     masses = frozen(atoms.weights * density)
-    log_r = vmap(r._logpdf)(jnp.where(masses > 0, x, frozen(x[jnp.argmax(masses)])))
+    log_r = jax.vmap(r._logpdf)(jnp.where(masses > 0, x, frozen(x[jnp.argmax(masses)])))
     counts = (masses > 0) & ~jnp.isinf(log_r)
     ratio = jnp.where(counts, log_p - log_r - change, 0.0)
     total = panels.average(atoms.x, atoms.weights, density, ratio, p._panels().open_ends)

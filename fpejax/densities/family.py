@@ -12,14 +12,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, precision, tiny
 from fpejax.densities.base import Density
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import Array, by_precision, frozen, precision, safe_log, tiny
+from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.layout import Layout, Support
 from fpejax.numerics.panels import Panels, clamp
-from fpejax.numerics.rewriting import vmap
 
 
 class Terms(Protocol):
@@ -207,7 +208,7 @@ def match(
             return jnp.where(jnp.isnan(size), jnp.inf, size)
 
         trials = theta + np.array([0, 1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 4])[:, None] * jnp.nan_to_num(step)
-        misses = vmap(miss)(trials)
+        misses = jax.vmap(miss)(trials)
         theta = trials[jnp.argmin(misses)]
         return theta, layout.refined(family.grid, family.log_shape(theta)), misses[0] < tolerance, passes + 1
 

@@ -3,18 +3,21 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.functions import Traced
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import eps, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.tails import Tails
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, eps, frozen, safe_divide, safe_log, tiny
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.functions import Traced
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels, clamp
-from fpejax.numerics.staging import stage
 
 
 class FunctionDensity(Density):

@@ -2,13 +2,14 @@
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
+from fpejax._jax.host import xp
 from fpejax.densities.base import Density
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.tails import Atoms, Tails, in_gaps
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, safe_divide, safe_log
-from fpejax.numerics.host import xp
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh, curved_share
 from fpejax.numerics.panels import Panels, clamp

@@ -6,10 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, real
+from fpejax._jax.host import held, hosted, xp
+from fpejax._jax.tracing import concrete, frozen
+from fpejax._jax.types import by_precision
 from fpejax.numerics.checks import warn
-from fpejax.numerics.host import held, hosted, xp
+from fpejax.numerics.inputs import real
 
 
 class FisherMatrix(eqx.Module):

@@ -5,13 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy import special
 
+from fpejax._jax.tracing import frozen
 from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Check, require
+from fpejax.numerics.inputs import real
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, all_finite
 from fpejax.numerics.special import horner, log1p_remainder, stirling_remainder, trigamma_remainder

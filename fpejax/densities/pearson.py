@@ -5,18 +5,21 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import gammaln
 
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import choose, frozen
+from fpejax._jax.types import eps, precision, tiny
 from fpejax.densities.base import Density, each
 from fpejax.densities.named import InverseGamma, PearsonIV, halvings
 from fpejax.densities.tails import Tails
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import Array, choose, eps, frozen, precision, safe_divide, safe_sqrt, tiny
+from fpejax.numerics.arrays import safe_divide, safe_sqrt
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
-from fpejax.numerics.staging import stage
 
 
 class Quadratic(eqx.Module):

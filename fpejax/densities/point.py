@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.tracing import frozen
 from fpejax.densities.base import Density, Samples
 from fpejax.densities.named import InverseGamma, PearsonIV
 from fpejax.densities.tails import Atoms, Tails
-from fpejax.numerics.arrays import Array, frozen, real
 from fpejax.numerics.checks import Check
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import real
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.records import Record, all_finite
 

@@ -1,16 +1,19 @@
 """A density as a spectral series in a stretched coordinate."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.numerics import bases, layout, panels, portable
-from fpejax.numerics.arrays import Array, by_precision, frozen, safe_log
-from fpejax.numerics.host import xp
+from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.panels import Panels, clamp
-from fpejax.numerics.rewriting import vmap
 
 
 class Chart(eqx.Module):
@@ -75,7 +78,7 @@ class SeriesDensity(Density):
         """Nodes at which the series is near its own error get no weight."""
         x, w = super()._rule()
         still, nodes, weights = frozen((self, x, w))
-        p = vmap(still._pdf)(nodes)
+        p = jax.vmap(still._pdf)(nodes)
         q = p * still.chart.stretch(nodes)
         return x, jnp.where(q < noise_floor(still.terms, nodes, q, p * weights), 0.0, w)
 

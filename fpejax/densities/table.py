@@ -3,13 +3,13 @@
 import equinox as eqx
 from jax import Array
 
+from fpejax._jax.host import xp
 from fpejax.densities.base import Density
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.grid import wrap
 from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import safe_divide, safe_log
-from fpejax.numerics.host import xp
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels, clamp

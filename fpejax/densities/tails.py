@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax.numerics.arrays import choose, frozen, safe_divide
-from fpejax.numerics.host import xp
+from fpejax._jax.host import xp
+from fpejax._jax.tracing import choose, frozen
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.types import by_precision
 from fpejax.inference.curvature import Evaluate, Shape, Spot, sketch
-from fpejax.numerics.arrays import by_precision
 
 _ROUND = 20  # steps, after which the scales are measured again
 _NOISE = 0.01  # in ln L. Adaptive grids and steps move it by less; smaller gains are judged by the gradient
@@ -100,7 +101,7 @@ def _line_search(evaluate: Evaluate, start: Spot, direction: np.ndarray, longest
 class Optimiser:
     """The user's optimiser, on `loss`, which is -ln L times `weight`. Its state lasts from round to round."""
 
-    def __init__(self, optimizer: Any, total: Callable[[jax.Array], jax.Array], weight: float, z: np.ndarray) -> None:
+    def __init__(self, optimizer: Any, total: Callable[[Array], Array], weight: float, z: np.ndarray) -> None:
         import optax
 
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -114,10 +115,10 @@ class Optimiser:
                 "optimizer cannot be optax.lookahead, which keeps two sets of parameters. Pass the one inside it."
             )
 
-        def loss(z: jax.Array, obj_fn: Any = None) -> jax.Array:
+        def loss(z: Array, obj_fn: Any = None) -> Array:
             return -weight * total(z)
 
-        def update(z: jax.Array, value: jax.Array, grad: jax.Array, state: Any) -> Any:
+        def update(z: Array, value: Array, grad: Array, state: Any) -> Any:
             # Line searches know the loss as `value_fn`, and estimates of the Hessian as `obj_fn`,
             # which a line search hands on to the loss.
             return optimizer.update(grad, state, z, value=value, grad=grad, value_fn=loss, obj_fn=loss)

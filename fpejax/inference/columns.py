@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, is_traced, precision, real
+from fpejax._jax.tracing import is_traced
+from fpejax._jax.types import precision
+from fpejax.numerics.inputs import real
 
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -45,7 +48,7 @@ def read_rows(data: Any, name: str) -> list[Array]:
 
 
 def _is_known_array(data: Any) -> bool:
-    return isinstance(data, jax.Array) and not is_traced(data)
+    return isinstance(data, Array) and not is_traced(data)
 
 
 def read_paths(data: Any, name: str) -> Array:

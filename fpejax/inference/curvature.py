@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpejax.numerics.arrays import by_precision
+from fpejax._jax.types import by_precision
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and the gradient
 

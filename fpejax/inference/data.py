@@ -1,26 +1,20 @@
 """Observations: paths, samples of an ensemble, and the ends of trials. All are pytrees, and may be traced."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.tracing import concrete, is_traced
 from fpejax.inference.columns import read_column, read_paths, read_rows
-from fpejax.numerics.arrays import Array, concrete, is_traced, real
 from fpejax.numerics.checks import Check, enforce, require
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_initial
-
-
-class Transition(NamedTuple):
-    """From x0 at t0 to x1 at t0 + wait. The wait is kept in place of t1, as it then keeps its digits in float32."""
-
-    t0: Array
-    wait: Array
-    x0: Array
-    x1: Array
+from fpejax.stepping.problem import Transition
 
 
 class Trajectory(eqx.Module):

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import jax
 
+from fpejax._jax.listening import listening
 from fpejax.numerics.checks import AccuracyWarning, Report, enforce
-from fpejax.numerics.listening import listening
 
 Result = TypeVar("Result")
 

@@ -10,28 +10,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from fpejax._jax.tracing import frozen, frozen_unless
+from fpejax._jax.types import by_precision, tiny
 from fpejax.densities.point import Point
-from fpejax.grids import kinks
-from fpejax.grids.chain import Hops, discretise, survivors
-from fpejax.grids.implicit import FOURTH_ORDER
-from fpejax.grids.laying import lay_grid
-from fpejax.grids.placing import Scale, equidistributed, rounding_gap
-from fpejax.grids.start import initial_masses, locate_start
-from fpejax.grids.support import walls_met
-from fpejax.grids.table import table_at
-from fpejax.inference.shield import frozen_unless
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.numerics import panels, portable
-from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Check, Status, passed, void_unless
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD, Mesh
-from fpejax.numerics.rewriting import vmap
 from fpejax.numerics.tridiagonal import chain_solver
+from fpejax.operators.chain import Hops, discretise, survivors
+from fpejax.operators.table import table_at
+from fpejax.planning import kinks
+from fpejax.planning.laying import lay_grid
+from fpejax.planning.placing import Scale, equidistributed, rounding_gap
+from fpejax.planning.start import locate_start
+from fpejax.planning.support import walls_met
+from fpejax.stepping.implicit import FOURTH_ORDER
 from fpejax.stepping.problem import Problem
+from fpejax.stepping.start import initial_masses
 
 # Exit rates need far fewer cells than the tails of a density do: this many times fewer than `FiniteVolume.cells`.
 _FEWER_BETWEEN_WALLS, _FEWER_IN_THE_OPEN = 32, 8
@@ -44,8 +44,8 @@ _SAMPLES = 3  # Gauss points between two knots, through which the chain is inter
 class Rates(NamedTuple):
     """Logarithms and their errors: a row for each knot, and columns for the left wall, the right wall and survival."""
 
-    logs: jax.Array
-    errors: jax.Array
+    logs: Array
+    errors: Array
 
 
 def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tuple[Rates, list[Check]]:
@@ -67,7 +67,7 @@ def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tu
     return Rates(void_unless(valid, logs), frozen(jnp.abs(logs - rough)) / 3), checks
 
 
-def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array, list[Check]]:
+def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, Array, list[Check]]:
     """A mesh from wall to wall, the one with every second node, which ends absorb, and the checks.
 
     It is even, except towards a singular end, at kinks, and around a start that lies near a wall.
@@ -94,7 +94,7 @@ def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, jax.Array,
     return fine, mesh, walls_met(problem.domain, support), [*start.checks, smooth]
 
 
-def _point_masses(x0: jax.Array, nodes: jax.Array) -> jax.Array:
+def _point_masses(x0: Array, nodes: Array) -> Array:
     """Masses on four nodes that have the first four moments of a point."""
     first = jnp.clip(jnp.sum(nodes <= x0) - 2, 0, nodes.size - 4)
     x, same = lax.dynamic_slice(nodes, (first,), (4,)), np.eye(4, dtype=bool)
@@ -102,7 +102,7 @@ def _point_masses(x0: jax.Array, nodes: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice(jnp.zeros_like(nodes), math.prod(factors.T), (first,))
 
 
-def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: jax.Array, parts: int) -> jax.Array:
+def _run(model: Model, mesh: Mesh, absorbing: Array, masses: Array, ts: Array, parts: int) -> Array:
     """The logarithms of `Rates`, with so many steps from each knot to the next."""
     gamma, count, samples = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows), panels.gauss(_SAMPLES)[0]
     tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
@@ -110,11 +110,11 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
     blends = portable.solved(np.vander(instants.ravel(), _SAMPLES), np.vander(samples))
     inside = survivors(jnp.ones_like(masses), absorbing)
 
-    def hops_at(t: jax.Array) -> jax.Array:
+    def hops_at(t: Array) -> Array:
         chain = discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
         return jnp.stack([*chain.rates, *chain.lags])
 
-    def step(state: tuple, row: tuple) -> tuple[tuple, tuple[jax.Array, jax.Array]]:
+    def step(state: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
         """The survivors and their rates of exit after one step, and the gain in ln of their mass."""
         (masses, flows), (stages, h) = state, row
         spent = frozen(flows.sum() * h > _SPENT)
@@ -145,7 +145,9 @@ def _run(model: Model, mesh: Mesh, absorbing: jax.Array, masses: jax.Array, ts: 
     if is_constant(model):
         stages = jnp.broadcast_to(hops_at(ts[0]), (waits.size * parts, count, 4, masses.size))
     else:
-        sampled = vmap(hops_at)((ts[:-1, None] + waits[:, None] * samples).ravel()).reshape(waits.size, _SAMPLES, -1)
+        sampled = jax.vmap(hops_at)((ts[:-1, None] + waits[:, None] * samples).ravel()).reshape(
+            waits.size, _SAMPLES, -1
+        )
         stages = jnp.einsum("sk,wkn->wsn", blends.astype(ts.dtype), sampled, precision="highest")
         # Where the rates change wildly, a parabola through them may dip below zero.
         stages = jnp.where(stages < 0, 0.0, stages).reshape(-1, count, 4, masses.size)

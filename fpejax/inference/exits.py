@@ -15,8 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from fpejax._jax.staging import round_size, stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, tiny
 from fpejax.densities.point import Point
 from fpejax.inference.data import Exits, no_row
 from fpejax.inference.exit_rates import Rates, exit_rates
@@ -25,10 +28,8 @@ from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, signals_of
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
-from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import running_sum
-from fpejax.numerics.staging import heavy_stage, round_size
 from fpejax.problems.posing import pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
@@ -44,9 +45,7 @@ _DOUBTFUL = 2e-2  # the error of a term near the peak
 _LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times that: before the peak, and after
 
 
-def exit_terms(
-    model: Model, data: Exits, domain: Domain | None, method: Method
-) -> tuple[jax.Array, tuple[Report, ...]]:
+def exit_terms(model: Model, data: Exits, domain: Domain | None, method: Method) -> tuple[Array, tuple[Report, ...]]:
     if not isinstance(domain, Interval) or not any(domain.absorbing) or domain.reset is not None:
         raise ValueError(
             'A trial of Exits ends at a wall, so domain must be an Interval with one that is "absorbing", '
@@ -59,19 +58,19 @@ def exit_terms(
 
 
 @jax.jit
-def _padded(*columns: jax.Array) -> list[jax.Array]:
+def _padded(*columns: Array) -> list[Array]:
     return [jnp.pad(part, (0, round_size(max(part.size, 512)) - part.size), constant_values=np.nan) for part in columns]
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _trimmed(terms: jax.Array, size: int) -> jax.Array:
+def _trimmed(terms: Array, size: int) -> Array:
     return terms[:size]
 
 
-@heavy_stage
+@stage
 def _terms(
-    model: Model, initial: Any, domain: Interval, method: Method, times: jax.Array, sides: jax.Array, t0: jax.Array
-) -> tuple[jax.Array, Report, Report]:
+    model: Model, initial: Any, domain: Interval, method: Method, times: Array, sides: Array, t0: Array
+) -> tuple[Array, Report, Report]:
     walls = [wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal)]
     finer = method.cells / FiniteVolume().cells if isinstance(method, FiniteVolume) else 1.0
     jumps = schedule([*signals_of(model), *walls])[0] - t0
@@ -93,7 +92,7 @@ def _terms(
     return terms, report, doubts
 
 
-def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: jax.Array) -> tuple[jax.Array, ...]:
+def _span(model: Model, initial: Any, domain: Interval, times: Array, t0: Array) -> tuple[Array, ...]:
     """The times since t0 from which exits count, at any wall and at each; and the longest wait."""
     waits = jnp.where((times > t0).any(), times - t0, 1.0)
     valid = waits > 0
@@ -107,7 +106,7 @@ def _span(model: Model, initial: Any, domain: Interval, times: jax.Array, t0: ja
     return jnp.clip(first, by_precision(1e-12, 1e-5) * last, last / 8), onsets, last
 
 
-def _knots(first: jax.Array, onsets: jax.Array, last: jax.Array, jumps: jax.Array, count: int) -> jax.Array:
+def _knots(first: Array, onsets: Array, last: Array, jumps: Array, count: int) -> Array:
     """Increasing times since t0. Every jump among them is a knot, which moves with it."""
     shares = (first / last) ** np.linspace(1, 0, 512)
     early = jnp.append(onsets, first)[:, None] / last / shares
@@ -124,9 +123,7 @@ def _knots(first: jax.Array, onsets: jax.Array, last: jax.Array, jumps: jax.Arra
     return last * shares
 
 
-def _read(
-    knots: jax.Array, table: Rates, times: jax.Array, sides: jax.Array, t0: jax.Array
-) -> tuple[jax.Array, Report]:
+def _read(knots: Array, table: Rates, times: Array, sides: Array, t0: Array) -> tuple[Array, Report]:
     """The term of each trial, and the check of their errors."""
     begun = times - t0 > 0
     unit = frozen(knots[-1])
@@ -160,9 +157,7 @@ def _read(
     return terms, Report([dataclasses.replace(check, status=Status.UNRESOLVED)])
 
 
-def _interpolate(
-    knots: jax.Array, values: jax.Array, errors: jax.Array, points: jax.Array, columns: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _interpolate(knots: Array, values: Array, errors: Array, points: Array, columns: Array) -> tuple[Array, Array]:
     """The cubic through the four nearest knots. Its error is what a fifth would add, and that of the knots."""
     first = jnp.clip(jnp.sum(frozen(points)[:, None] >= knots, axis=1) - 2, 0, knots.size - 4)
     near = jnp.stack([*(first + k for k in range(4)), jnp.where(first + 4 < knots.size, first + 4, first - 1)])
@@ -170,7 +165,7 @@ def _interpolate(
     return quartic - last_term, frozen(jnp.abs(last_term) + errors[near[1:3], columns].mean(axis=0))
 
 
-def _polynomial(nodes: jax.Array, values: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _polynomial(nodes: Array, values: Array, x: Array) -> tuple[Array, Array]:
     """Newton's interpolant through the rows of `nodes` and `values`, and its last term."""
     total, product, term = values[0], jnp.ones_like(x), values[0]
     for k in range(1, len(nodes)):

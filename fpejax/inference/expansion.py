@@ -23,17 +23,18 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from fpejax.inference.data import Transition
+from fpejax._jax.fusion import kept
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision
 from fpejax.models.base import Model, is_constant, signals_of
 from fpejax.numerics import panels, portable
-from fpejax.numerics.arrays import by_precision, frozen
-from fpejax.numerics.fusion import kept
 from fpejax.signals import schedule
+from fpejax.stepping.problem import Transition
 
 _NODES = 16
 _MARGIN = 2.8  # standard deviations; a bridge strays so far with probability exp(-2·2.8²) = 2e-7
@@ -77,20 +78,20 @@ def _matrices() -> _Matrices:
     )
 
 
-def _apply(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+def _apply(matrix: np.ndarray, values: Array) -> Array:
     return jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
 
 
 class Window(NamedTuple):
     """x as a parabola in ξ ∈ [-1, 1], which makes ξ nearly proportional to y. x0 and x1 lie at ξ = ∓reach."""
 
-    x: jax.Array
-    slope: jax.Array
-    reach: jax.Array
+    x: Array
+    slope: Array
+    reach: Array
 
 
 def lay_windows(model: Model, steps: Transition) -> Window:
-    def variance(x: jax.Array) -> jax.Array:
+    def variance(x: Array) -> Array:
         return frozen(model).diffusion(frozen(x), steps.t0 + steps.wait / 2) * steps.wait
 
     middle = (steps.x0 + steps.x1) / 2
@@ -104,20 +105,20 @@ def lay_windows(model: Model, steps: Transition) -> Window:
     return kept(Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width))
 
 
-def instants(steps: Transition) -> jax.Array:
+def instants(steps: Transition) -> Array:
     """The times at which the expansion looks at whatever changes."""
     return steps.t0 + steps.wait * _INSTANTS[:, None].copy()
 
 
-def expand(model: Model, steps: Transition, window: Window, clear: jax.Array) -> tuple[jax.Array, jax.Array]:
+def expand(model: Model, steps: Transition, window: Window, clear: Array) -> tuple[Array, Array]:
     """ln p and its error. The error is infinite unless the window is `clear` of walls and the model is tame in it."""
     constant = is_constant(model)
     times = steps.t0 if constant else instants(steps)[:, None]
 
-    def sample(model: Model, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def sample(model: Model, x: Array) -> tuple[Array, Array]:
         return model.drift(x, times) * steps.wait, model.diffusion(x, times) * steps.wait
 
-    def mean(table: jax.Array) -> jax.Array:
+    def mean(table: Array) -> Array:
         return table if constant else _apply(_LOBATTO, table)
 
     shift, variance = frozen(sample(frozen(model), frozen(window.x)))
@@ -142,22 +143,22 @@ def expand(model: Model, steps: Transition, window: Window, clear: jax.Array) ->
 
 
 def _series(
-    shift: jax.Array, variance: jax.Array, last_variance: jax.Array, slope: jax.Array, reach: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+    shift: Array, variance: Array, last_variance: Array, slope: Array, reach: Array
+) -> tuple[Array, Array, Array]:
     """From AΔ and QΔ at the nodes: ln p, its error, and one more than the size of the standardised residual."""
     m, centre, single = _matrices(), _NODES // 2, variance.dtype.itemsize < 8
     deviation = jnp.sqrt(variance)
     stretch, pace = slope / deviation, deviation / slope  # dy/dξ and dξ/dy
     powers = kept(math.prod(jnp.where(np.arange(_NODES)[:, None] >> k & 1, reach ** (2**k), 1.0) for k in range(4)))
 
-    def varying(values: jax.Array) -> jax.Array:
+    def varying(values: Array) -> Array:
         """In float32 the central value is taken out, which keeps rounding in proportion to what varies."""
         return values - values[centre] if single else values
 
-    def d_dy(values: jax.Array, rows: slice = np.s_[:]) -> jax.Array:
+    def d_dy(values: Array, rows: slice = np.s_[:]) -> Array:
         return _apply(m.differentiate[rows], varying(values)) * pace[rows]
 
-    def on_line(values: jax.Array) -> jax.Array:
+    def on_line(values: Array) -> Array:
         line = _apply(m.from_powers, _apply(m.to_powers, varying(values)) * powers)
         return line + values[centre] if single else line
 
@@ -172,7 +173,7 @@ def _series(
     mean_stretch = _apply(m.weights, line_stretch := on_line(stretch))
     distance, ds = 2 * reach * mean_stretch, line_stretch / mean_stretch
 
-    def integral(values: jax.Array) -> jax.Array:
+    def integral(values: Array) -> Array:
         return _apply(m.weights, values * ds)
 
     s = _apply(m.accumulate, ds)
@@ -193,7 +194,7 @@ def _series(
     )
 
 
-def _error_of_averaging(shift: jax.Array, variance: jax.Array, slope: jax.Array, surprise: jax.Array) -> jax.Array:
+def _error_of_averaging(shift: Array, variance: Array, slope: Array, surprise: Array) -> Array:
     """What is lost by averaging the model over the wait: the error of the quadrature, and Magnus's term.
 
     That term is [L, δL]/12, for L = a∂ + ½q∂² and its change δL. Each ∂ is worth `surprise`.
@@ -202,7 +203,7 @@ def _error_of_averaging(shift: jax.Array, variance: jax.Array, slope: jax.Array,
     # A change that is undone by the end of the wait enters at the next order, with a smaller factor.
     mixes = np.stack([_LOBATTO, [-1, 0, 0, 0, 1], np.array([1, 0, -2, 0, 1]) / 5, _LOBATTO - _SIMPSON])
 
-    def jet(table: jax.Array) -> list[jax.Array]:
+    def jet(table: Array) -> list[Array]:
         """Each mix of the instants, and its first two derivatives in x, about the middle of the window."""
         orders = [jnp.swapaxes(_apply(mixes, table), 0, 1)]
         for _ in range(2):
@@ -211,7 +212,7 @@ def _error_of_averaging(shift: jax.Array, variance: jax.Array, slope: jax.Array,
 
     (a, a1, a2), (q, q1, q2) = jet(shift / unit), jet(variance / unit**2)
 
-    def bracket(f: jax.Array, g: jax.Array) -> jax.Array:
+    def bracket(f: Array, g: Array) -> Array:
         return f[:, :1] * g[:, 1:3] - f[:, 1:3] * g[:, :1]
 
     commutator = (

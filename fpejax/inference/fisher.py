@@ -7,27 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.functions import traceable
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen, is_traced, shown
+from fpejax._jax.types import by_precision, eps, tiny
 from fpejax.densities.base import Density, by_rows, each
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.point import FromPoint
 from fpejax.methods.solution import Solution
-from fpejax.numerics.arrays import (
-    Array,
-    by_precision,
-    eps,
-    frozen,
-    is_traced,
-    named_numbers,
-    real,
-    safe_divide,
-    shown,
-    tiny,
-)
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Status, enforce, verify
-from fpejax.numerics.functions import traceable
-from fpejax.numerics.rewriting import shortened, vmap
-from fpejax.numerics.staging import stage
+from fpejax.numerics.inputs import named_numbers, real
 
 Family = Callable[[dict[str, Array]], Density | Solution]
 
@@ -114,18 +106,18 @@ def _integrate(density: Density, absorbed: Array, density_change: Any, absorbed_
             weights=jnp.where(atoms.depths > 0, ratio, 1.0) * atoms.weights, depths=ratio * atoms.depths
         )
     x, w = atoms.anchors, atoms.weights
-    rough = frozen(w) * vmap(still._pdf)(x)
+    rough = frozen(w) * jax.vmap(still._pdf)(x)
     # Where there is no mass the score may be NaN, so such nodes are moved to where there is.
     empty = (w == 0) | (rough <= tiny() ** 0.5)
     x = jnp.where(empty, x[jnp.argmax(jnp.where(w == 0, 0.0, rough))], x)
 
     def log_density(fields: Any) -> tuple[Array, Array]:
         whole = eqx.combine(fields, rest)
-        logs = vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
+        logs = jax.vmap((whole.spread if isinstance(whole, FromPoint) else whole)._logpdf)(x)
         return logs - atoms.fall(whole._tails()), logs
 
-    _, scores, logs = vmap(
-        lambda change: jax.jvp(shortened(log_density), (numbers,), (change,), has_aux=True), -1, (None, -1, None)
+    _, scores, logs = jax.vmap(
+        lambda change: jax.jvp(log_density, (numbers,), (change,), has_aux=True), -1, (None, -1, None)
     )(density_change)
     probability = jnp.where(empty, 0.0, w * jnp.exp(logs))
     weighted = probability[:, None] * scores

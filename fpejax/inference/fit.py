@@ -7,11 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
+from fpejax._jax.functions import Traced, traceable
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import row
 from fpejax.inference.climb import QuasiNewton, climb
 from fpejax.inference.curvature import Spot
-from fpejax.inference.data import Data, Snapshots, Trajectory, Transition, no_row
+from fpejax.inference.data import Data, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import collect
 from fpejax.inference.likelihood import log_likelihood, read_input
 from fpejax.inference.maximize import Fit, Search, counter
@@ -22,16 +26,14 @@ from fpejax.methods.base import Method
 from fpejax.methods.moments import Moments
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics.arrays import row
 from fpejax.numerics.checks import enforce
-from fpejax.numerics.functions import Traced, traceable
-from fpejax.numerics.staging import stage
+from fpejax.stepping.problem import Transition
 
 _ROUGH_STEPS = 400
 
 
 def fit(
-    build: Callable[[dict[str, jax.Array]], Model],
+    build: Callable[[dict[str, Array]], Model],
     params: dict[str, Any],
     data: Data,
     method: Method | None = None,
@@ -126,7 +128,7 @@ def _stand_in(builder: _Builder, data: Data, domain: Domain | None) -> Objective
     return None
 
 
-def _by_euler_steps(params: Params, builder: _Builder, steps: Transition, counted: jax.Array) -> Scored:
+def _by_euler_steps(params: Params, builder: _Builder, steps: Transition, counted: Array) -> Scored:
     return jnp.sum(euler_terms(_built(builder, params), steps), where=counted), ()
 
 

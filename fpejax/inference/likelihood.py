@@ -6,22 +6,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.listening import pass_on, unheard
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known
 from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import complain
 from fpejax.inference.exits import exit_terms
 from fpejax.inference.paths import path_terms
 from fpejax.inference.samples import on_absorbing_wall, sample_terms
-from fpejax.inference.shield import frozen_unless
 from fpejax.methods.base import Method
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import MeanField
-from fpejax.numerics.arrays import concrete, frozen
-from fpejax.numerics.checks import Check, Report, Status, is_known, void_unless
-from fpejax.numerics.listening import pass_on, unheard
+from fpejax.numerics.checks import Check, Report, Status, void_unless
 from fpejax.numerics.records import describe
-from fpejax.numerics.staging import stage
 from fpejax.problems.posing import read_domain, read_lone_model, read_method, read_model
 from fpejax.signals import value_at
 
@@ -34,17 +34,17 @@ class Likelihood(eqx.Module):
         terms: one for each observation, in the order and the shape of the data; zero where one is missing.
     """
 
-    total: jax.Array
-    terms: jax.Array
+    total: Array
+    terms: Array
     _reports: tuple[Report, ...]
 
     @property
-    def ok(self) -> jax.Array:
+    def ok(self) -> Array:
         """Whether the input was valid and every term passed its checks."""
         return self.status == Status.OK
 
     @property
-    def status(self) -> jax.Array:
+    def status(self) -> Array:
         """0 if `ok`, or else the gravest `Status` met."""
         statuses = jnp.stack([report.status() for report in self._reports])
         return jnp.where(statuses == Status.OK, len(Status), statuses).min(axis=0) % len(Status)
@@ -113,7 +113,7 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
 
 
 @jax.jit
-def _summed(terms: jax.Array, rules: Report) -> tuple[jax.Array, jax.Array]:
+def _summed(terms: Array, rules: Report) -> tuple[Array, Array]:
     return void_unless(rules.ok(), (terms.sum(), terms))
 
 
@@ -137,7 +137,7 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
     return Report([*model.checks(times.ravel()), *where.checks(jnp.append(times.min(), times)), *data.checks(), inside])
 
 
-def _in_support(model: Model, domain: Domain, times: jax.Array, values: jax.Array, name: str) -> Check:
+def _in_support(model: Model, domain: Domain, times: Array, values: Array, name: str) -> Check:
     variance = model.diffusion(values, times)
     inside = (variance > 0) & ~jnp.isnan(variance)
     if not isinstance(domain, Ring):

@@ -10,13 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.tracing import concrete
+from fpejax._jax.types import precision
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Optimiser, Progress, QuasiNewton, climb
 from fpejax.inference.curvature import Evaluate, Shape, Spot, measure
 from fpejax.inference.objectives import Objective
-from fpejax.numerics.arrays import concrete, count, named_numbers, precision
 from fpejax.numerics.checks import AccuracyWarning, warn
+from fpejax.numerics.inputs import count, named_numbers
 from fpejax.numerics.progress import progress_bar
 
 _CLOSE = 0.03  # standard errors from the maximum
@@ -52,7 +55,7 @@ class Fit:
 
 
 def maximize(
-    f: Callable[[dict[str, jax.Array]], jax.Array],
+    f: Callable[[dict[str, Array]], Array],
     params: dict[str, Any],
     *,
     positive: Iterable[str] = (),
@@ -144,7 +147,7 @@ class Search:
     def run(self, f: Objective, start: Spot, show: Progress, optimizer: Any, weight: float = 1.0) -> Fit:
         """Climb from `start`. An `optimizer` sees -f times `weight`."""
 
-        def total(z: jax.Array) -> jax.Array:
+        def total(z: Array) -> Array:
             values = jnp.where(self.logged, jnp.exp(jnp.where(self.logged, z, 0.0)), z)
             return f(dict(zip(self.names, values, strict=True)))
 

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.listening import unheard
+from fpejax._jax.staging import stage
 from fpejax.inference.doubts import collect, complain
 from fpejax.numerics.checks import Report
-from fpejax.numerics.listening import unheard
-from fpejax.numerics.staging import heavy_stage
 
 _PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
 
 Params = dict[str, Any]
-Scored = tuple[jax.Array, tuple[Report, ...]]  # a value, and the checks behind it
+Scored = tuple[Array, tuple[Report, ...]]  # a value, and the checks behind it
 
 
 class Objective:
@@ -31,12 +32,12 @@ class Objective:
 
     def __call__(self, params: Params) -> Any:
         value = self.f(params)
-        if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
+        if not isinstance(value, Array | np.ndarray | float) or np.size(value) != 1:
             got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
         return jnp.reshape(value, ()) if np.ndim(value) else value
 
-    def with_gradient(self, params: Params) -> tuple[jax.Array, Params]:
+    def with_gradient(self, params: Params) -> tuple[Array, Params]:
         with _lowerings() as lowered:
             result = self._differentiate(params)
         self._compiling = self._compiling + 1 if lowered else 0
@@ -45,7 +46,7 @@ class Objective:
                 self._differentiate = jax.jit(self._differentiate).lower(params).compile()
         return result
 
-    def with_doubts(self, params: Params) -> tuple[jax.Array, list[str]]:
+    def with_doubts(self, params: Params) -> tuple[Array, list[str]]:
         """Whatever f refuses is raised."""
         # The forward pass of a gradient is the program that has been compiled.
         return collect(lambda: jax.vjp(self, params)[0])
@@ -62,16 +63,16 @@ class WholeObjective(Objective):
         super().__init__(lambda params: score(params, *rest)[0])
         self._run = lambda params: _scored(params, rest, score=score)
 
-    def with_gradient(self, params: Params) -> tuple[jax.Array, Params]:
+    def with_gradient(self, params: Params) -> tuple[Array, Params]:
         (value, _), slopes = self._run(params)
         return value, slopes
 
-    def with_doubts(self, params: Params) -> tuple[jax.Array, list[str]]:
+    def with_doubts(self, params: Params) -> tuple[Array, list[str]]:
         (value, reports), _ = self._run(params)
         return value, collect(lambda: complain(*reports))[1]
 
 
-@heavy_stage
+@stage
 def _scored(params: Params, rest: tuple[Any, ...], *, score: Callable[..., Any]) -> Any:
     with unheard():
         return jax.value_and_grad(score, has_aux=True)(params, *rest)

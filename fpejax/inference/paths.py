@@ -10,28 +10,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from fpejax._jax.host import xp
+from fpejax._jax.loops import anywhere
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import concrete, frozen, is_known, is_traced, row
+from fpejax._jax.types import by_precision
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
-from fpejax.grids.support import find_support, walls_met
 from fpejax.inference import expansion
-from fpejax.inference.data import Trajectory, Transition, no_row
-from fpejax.inference.patches import CELLS, Patch, lay_patch
+from fpejax.inference.data import Trajectory, no_row
 from fpejax.inference.transitions import log_transition, sample_times
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import Array, by_precision, concrete, frozen, is_traced, row
-from fpejax.numerics.checks import Report, Status, is_known
-from fpejax.numerics.host import xp
+from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
-from fpejax.numerics.loops import anywhere
-from fpejax.numerics.staging import heavy_stage, light_stage, stage
+from fpejax.planning.patches import CELLS, Patch, lay_patch
+from fpejax.planning.support import find_support, walls_met
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
+from fpejax.stepping.problem import Transition
 
 _BLOCK = 512  # transitions that are expanded at once; their tables stay in the cache
 _FLOATS_IN_BLOCK = 2**18  # the same for whole runs
@@ -54,7 +56,7 @@ class _Progress(NamedTuple):
         known = concrete(self.share)
         return known is None or bool(known.any())
 
-    def with_estimate(self, logs: jax.Array, excess: ArrayLike = 0.0) -> "_Progress":
+    def with_estimate(self, logs: Array, excess: ArrayLike = 0.0) -> "_Progress":
         """Take `logs` where their error over its tolerance, `excess`, allows.
 
         The next way takes over by degrees, so that ln L has no step where it does.
@@ -65,13 +67,13 @@ class _Progress(NamedTuple):
 
 class _Ground(NamedTuple):
     support: Support
-    walls: jax.Array  # whether each of its ends absorbs
+    walls: Array  # whether each of its ends absorbs
     patches: Patch  # one for each step that has a share left
 
 
 def path_terms(
     model: Model, data: Trajectory, domain: Domain | None, method: Method
-) -> tuple[jax.Array, tuple[Report, ...]]:
+) -> tuple[Array, tuple[Report, ...]]:
     steps, counted = flat_steps(data)
     where, reports = domain or model._support(), []
     progress, doubtful = _Progress(np.zeros(counted.size), 1.0 * counted), None
@@ -96,7 +98,7 @@ def path_terms(
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _in_shape(flat: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _in_shape(flat: Array, shape: tuple[int, ...]) -> Array:
     return flat[: math.prod(shape)].reshape(shape)
 
 
@@ -113,10 +115,10 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
     return Transition(*(arrays.ravel(column)[index] for column in data._steps)), counted
 
 
-@heavy_stage
+@stage
 def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
     @jax.checkpoint
-    def block(steps: Transition) -> tuple[jax.Array, jax.Array]:
+    def block(steps: Transition) -> tuple[Array, Array]:
         if isinstance(domain, Ring):
             return _expanded_on_ring(model, steps, domain)
         window = expansion.lay_windows(model, steps)
@@ -128,7 +130,7 @@ def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progre
     return progress.with_estimate(logs, errors / by_precision(*_EXPANSION_TOLERANCE))
 
 
-def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.Array, jax.Array]:
+def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[Array, Array]:
     """The expansion for the likeliest winding, where no other one matters."""
     period, x0 = ring.hi - ring.lo, wrap(steps.x0, ring.lo, ring.hi)
     carried = frozen(x0 + model.drift(x0, steps.t0) * steps.wait)
@@ -141,7 +143,7 @@ def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[jax.
     return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
 
 
-def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) -> _Ground:
+def _lay(model: Model, steps: Transition, domain: Interval, share: Array) -> _Ground:
     """Only the patches are compiled for each model, and they serve every domain and every derivative."""
 
     def find() -> Support:
@@ -154,12 +156,12 @@ def _lay(model: Model, steps: Transition, domain: Interval, share: jax.Array) ->
 
 
 @light_stage
-def _is_left(share: jax.Array) -> jax.Array:
+def _is_left(share: Array) -> Array:
     return share > 0
 
 
 @light_stage
-def _visited(steps: Transition, *, count: int) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
+def _visited(steps: Transition, *, count: int) -> tuple[Array, tuple[Array, Array, Array]]:
     """So many of the times of the steps, and their lowest, a middle and their highest point."""
     index, points = np.linspace(0, steps.wait.size - 1, count).astype(int), xp.stack([steps.x0, steps.x1])
     middle = points[0, xp.abs(points[0] - points.mean()).argmin()]
@@ -167,17 +169,17 @@ def _visited(steps: Transition, *, count: int) -> tuple[jax.Array, tuple[jax.Arr
 
 
 @stage
-def _patches(model: Model, support: Support, steps: Transition, needed: jax.Array) -> Patch:
+def _patches(model: Model, support: Support, steps: Transition, needed: Array) -> Patch:
     def one(step: Transition) -> Patch:
         return lay_patch(model, support, step, sample_times(model, step))
 
     return where_needed(one, steps, needed, _CELLS_IN_BLOCK // CELLS)
 
 
-@heavy_stage
+@stage
 def _on_patches(
     model: Model, steps: Transition, ground: _Ground, progress: _Progress, *, parts: int, last: bool
-) -> tuple[_Progress, jax.Array]:
+) -> tuple[_Progress, Array]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
     logs, errors = where_needed(
         lambda rows: log_transition(model, ground.support, ground.walls, *rows, parts=parts),
@@ -191,21 +193,21 @@ def _on_patches(
     return progress.with_estimate(jnp.where(errors < jnp.inf, logs, euler_terms(model, steps))), ~(errors < _DOUBTFUL)
 
 
-def euler_terms(model: Model, steps: Transition) -> jax.Array:
+def euler_terms(model: Model, steps: Transition) -> Array:
     """Each transition as one Euler step: rough, but smooth and finite however poor the parameters."""
     t = steps.t0 + steps.wait / 2
     shift, variance = model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
     return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-@heavy_stage
+@stage
 def _by_solving(
     model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
-) -> tuple[_Progress, jax.Array, Report]:
+) -> tuple[_Progress, Array, Report]:
     """Settle each term by a whole run. Also returns which are doubtful, and the checks of the first that is."""
 
     @stage
-    def one(step: Transition) -> tuple[jax.Array, Report]:
+    def one(step: Transition) -> tuple[Array, Report]:
         start = 0.0 if timeless else step.t0
         solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)
         return row(solution.density, 1)._logpdf(step.x1), solution._report
@@ -219,7 +221,7 @@ def _by_solving(
     return progress.with_estimate(logs), doubtful, report
 
 
-def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: int) -> Any:
+def where_needed(f: Callable[[Any], Any], rows: Any, needed: Array, block: int) -> Any:
     """`jax.vmap(f)(rows)` where it is `needed`, and zeros elsewhere.
 
     The rows that are needed are moved to the front, and worked on in blocks until none is left. So
@@ -236,7 +238,7 @@ def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: i
         order = jnp.nonzero(needed, size=blocks * block, fill_value=needed.argmax())[0]
 
         @jax.checkpoint
-        def on_block(chosen: tuple[jax.Array, jax.Array]) -> Any:
+        def on_block(chosen: tuple[Array, Array]) -> Any:
             return lax.cond(anywhere(chosen[1]), lambda: jax.vmap(f)(row(rows, chosen[0])), lambda: zeros(block))
 
         results = lax.map(on_block, (order.reshape(blocks, block), block * np.arange(blocks) < needed.sum()))
@@ -249,6 +251,6 @@ def where_needed(f: Callable[[Any], Any], rows: Any, needed: jax.Array, block: i
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _doubtful_rows(doubtful: jax.Array, values: jax.Array, cause: str) -> Report:
+def _doubtful_rows(doubtful: Array, values: Array, cause: str) -> Report:
     check = no_row(_in_shape(doubtful, values.shape), "values", values, cause, count=doubtful.sum())
     return Report([dataclasses.replace(check, status=Status.UNRESOLVED)])

@@ -3,21 +3,22 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen, row
 from fpejax.densities.base import each
 from fpejax.inference.data import Snapshots
 from fpejax.methods.base import Method
 from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.numerics.arrays import frozen, row
 from fpejax.numerics.checks import Report
-from fpejax.numerics.staging import stage
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
 
-def on_absorbing_wall(data: Snapshots, domain: Domain) -> jax.Array:
+def on_absorbing_wall(data: Snapshots, domain: Domain) -> Array:
     """Which samples have been absorbed."""
     walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
     return (
@@ -34,7 +35,7 @@ def solve_ensemble(model: Model, data: Snapshots, domain: Domain | None, method:
 @stage
 def sample_terms(
     model: Model, data: Snapshots, domain: Domain | None, method: Method
-) -> tuple[jax.Array, tuple[Report, ...]]:
+) -> tuple[Array, tuple[Report, ...]]:
     seen = ~jnp.isnan(data.samples) & ~on_absorbing_wall(data, domain or model._support())
     # A sample that is there stands in for those that are not, which keeps NaN out of the gradient.
     own_row = jnp.take_along_axis(data.samples, seen.argmax(axis=1)[:, None], axis=1)

@@ -8,26 +8,27 @@ p·exp(-gt). The mesh is solved as it is and halved, which gives the error and c
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from fpejax.grids.chain import Chain, discretise, volumes
-from fpejax.grids.implicit import FOURTH_ORDER
-from fpejax.grids.table import table_at
-from fpejax.inference.data import Transition
-from fpejax.inference.patches import Patch
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, tiny
 from fpejax.models.base import Model, Snapshot, is_constant, just_before, signals_of
-from fpejax.numerics.arrays import by_precision, frozen, tiny
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import Mesh
-from fpejax.numerics.staging import stage
 from fpejax.numerics.tridiagonal import Solver, chain_solver
+from fpejax.operators.chain import Chain, discretise, volumes
+from fpejax.operators.table import table_at
+from fpejax.planning.patches import Patch
 from fpejax.signals import schedule
+from fpejax.stepping.implicit import FOURTH_ORDER
+from fpejax.stepping.problem import Transition
 
 _LEAST_STEPS = 7  # a step damps the stiff part of a point start by 0.16 or more, so these leave 3e-6
 _MANY_PARTS = 16  # from here on the extrapolation is too small to be worth compiling its derivative
 
 
-def sample_times(model: Model, step: Transition) -> jax.Array:
+def sample_times(model: Model, step: Transition) -> Array:
     """Times that stand for the wait, in laying a patch."""
     knots = _knots(model, step, 1 if is_constant(model) else _LEAST_STEPS, _LEAST_STEPS)[0]
     return step.t0 + (knots[:-1] + knots[1:]) / 2
@@ -35,15 +36,15 @@ def sample_times(model: Model, step: Transition) -> jax.Array:
 
 @stage
 def log_transition(
-    model: Model, support: Support, walls: jax.Array, step: Transition, patch: Patch, *, parts: int
-) -> tuple[jax.Array, jax.Array]:
+    model: Model, support: Support, walls: Array, step: Transition, patch: Patch, *, parts: int
+) -> tuple[Array, Array]:
     """ln p with each cell of the patch cut into an even number of `parts`, and its error before the extrapolation.
 
     `walls` tells whether each end of the support absorbs. A patch that stops short of an end absorbs there.
     """
     absorbing, count = walls | ~patch.reached, round(_LEAST_STEPS * (parts / 2) ** 0.75)
 
-    def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[jax.Array, ...]:
+    def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[Array, ...]:
         mesh, (knots, complete) = patch.mesh(support, step, parts), _knots(model, step, steps, count)
         masses, powers = _evolve(model, mesh, absorbing, parts * patch.source, patch.growth, step.t0, knots)
         mass, volume = masses[parts * patch.target], volumes(mesh, powers)[parts * patch.target]
@@ -68,7 +69,7 @@ def log_transition(
     return log_p, frozen(jnp.where(usable, jnp.abs(correction) + patch.fourth_order / parts**4 + patch.error, jnp.inf))
 
 
-def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax.Array, jax.Array]:
+def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[Array, Array]:
     """Times since t0 for `count` equal steps and up to `breaks` jumps, and whether those are all the jumps."""
     knots, jumps = step.wait * np.linspace(0, 1, count + 1), jnp.sort(schedule(signals_of(model))[0]) - step.t0
     if not jumps.size:
@@ -81,20 +82,20 @@ def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[jax
 def _evolve(
     model: Model,
     mesh: Mesh,
-    absorbing: jax.Array,
-    source: jax.Array,
-    growth: jax.Array,
-    t0: jax.Array,
-    knots: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    absorbing: Array,
+    source: Array,
+    growth: Array,
+    t0: Array,
+    knots: Array,
+) -> tuple[Array, Array]:
     """The masses at the last knot, times exp(-gΔ/2) to keep them in range, and the powers at the ends."""
     gamma, count = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows)
     tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
 
-    def chain_at(t: jax.Array) -> Chain:
+    def chain_at(t: Array) -> Chain:
         return discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
 
-    def solver(chain: Chain, h: jax.Array) -> Solver:
+    def solver(chain: Chain, h: Array) -> Solver:
         """The implicit step for L - g."""
         damping = 1 + gamma * h * growth
         solve = chain.implicit(gamma * h / damping)
@@ -103,10 +104,10 @@ def _evolve(
     first = chain_at(t0 + knots[1] / 2)
     fixed = solver(first, knots[1]) if is_constant(model) else None
 
-    def advance(masses: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def advance(masses: Array, span: tuple[Array, Array]) -> tuple[Array, None]:
         h = span[1] - span[0]
 
-        def take(carry: tuple[jax.Array, jax.Array], row: tuple) -> tuple[tuple, None]:
+        def take(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
             (bases, _), (i, share, weights) = carry, row
             t = jnp.minimum(t0 + span[0] + share * h, just_before(t0 + span[1] - 1e-9 * h))
             after = (fixed or solver(chain_at(t), h))(bases[i])

@@ -2,10 +2,12 @@
 
 from typing import ClassVar, NamedTuple
 
+from jax import Array
+
+from fpejax._jax.tracing import concrete
 from fpejax.densities.base import Density
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.numerics.arrays import Array, concrete
 from fpejax.numerics.checks import Check
 from fpejax.numerics.records import Record
 from fpejax.stepping.problem import Problem

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from fpejax._jax.tracing import frozen
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
@@ -16,8 +17,9 @@ from fpejax.methods.moments import start_in_support
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
-from fpejax.numerics.arrays import count, frozen, real, safe_divide
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
+from fpejax.numerics.inputs import count, real
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import evolve_moments
 

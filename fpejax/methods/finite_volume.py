@@ -6,23 +6,27 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
-from fpejax.grids import coupling, cycle, estimates, evolution
-from fpejax.grids.ends import holding
-from fpejax.grids.evolution import Course, Grid
-from fpejax.grids.laying import Coverage, lay_grid
-from fpejax.grids.start import initial_masses
+from fpejax.methods import estimates
 from fpejax.methods.base import Evolution, Method, limit_steps
 from fpejax.models.base import Model, just_before
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.walled import Walled
-from fpejax.numerics.arrays import count, frozen, setting
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import count, setting
 from fpejax.numerics.mesh import ENDS
-from fpejax.numerics.staging import light_stage, stage
+from fpejax.operators.ends import holding
+from fpejax.planning.cycles import cycle_glance
+from fpejax.planning.laying import Coverage, lay_grid
+from fpejax.planning.populations import population_glance
+from fpejax.stepping import cycle, evolution
+from fpejax.stepping.evolution import Course, Grid
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
+from fpejax.stepping.start import initial_masses
 
 
 class FiniteVolume(Method):
@@ -55,7 +59,7 @@ class FiniteVolume(Method):
     def evolve(self, problem: Problem, cyclic: bool = False) -> Evolution:
         """With `cyclic`, the run is one period of a cycle, and its start is only a guess at that."""
         ring, timeline = isinstance(problem.domain, Ring), problem.timeline
-        grid, coverage, checks = lay_grid(problem, self.cells, cycle.glance if cyclic else coupling.glance)
+        grid, coverage, checks = lay_grid(problem, self.cells, cycle_glance if cyclic else population_glance)
         masses = initial_masses(problem.initial, grid.fine, grid.coarse, ring=ring)
         if cyclic:
             masses, found = cycle.settled(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)

@@ -4,8 +4,12 @@ import functools
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import Array
 
+from fpejax._jax.tracing import concrete, frozen, shown
+from fpejax._jax.types import by_precision
 from fpejax.densities import family
 from fpejax.densities.base import Density
 from fpejax.densities.family import FamilyDensity
@@ -13,16 +17,16 @@ from fpejax.densities.function import FunctionDensity
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.densities.table import TableDensity
-from fpejax.grids.support import find_support
 from fpejax.methods.base import Evolution, Method, Problem
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
-from fpejax.numerics.arrays import Array, by_precision, concrete, count, frozen, non_negative, safe_divide, shown
+from fpejax.numerics.arrays import non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.numerics.rewriting import vmap
+from fpejax.numerics.inputs import count
+from fpejax.planning.support import find_support
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
 
@@ -73,7 +77,7 @@ class Moments(Method):
         if problem.first_spread_row and spread.size:
             spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
         shape = _pearson_shape if pearson else _family_shape
-        density, exists, strain = vmap(functools.partial(shape, problem))(
+        density, exists, strain = jax.vmap(functools.partial(shape, problem))(
             problem.ts, spread if spread.size else moments
         )
         exists = exists.at[: problem.first_spread_row].set(True)

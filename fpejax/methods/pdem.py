@@ -6,17 +6,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from fpejax._jax import loops
+from fpejax._jax.fusion import with_sines_kept
+from fpejax._jax.tracing import concrete, frozen
+from fpejax._jax.types import eps
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
-from fpejax.numerics import bands, loops, panels
-from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, setting
+from fpejax.numerics import bands, panels
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.numerics.fusion import with_sines_kept
+from fpejax.numerics.inputs import count, setting
 
 _LOST_MASS = 1e-3
 _MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a batch
@@ -180,11 +183,11 @@ class _Stencil(eqx.Module):
         return min((times - 1) * self.method.max_steps, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
-def _by_steps(stencil: _Stencil, start: jax.Array, outputs: jax.Array, jumps: jax.Array) -> jax.Array:
+def _by_steps(stencil: _Stencil, start: Array, outputs: Array, jumps: Array) -> Array:
     """p after each number of steps in `outputs`. The model jumps after each number in `jumps`."""
     knots, bound = jnp.sort(jnp.concatenate([outputs, jumps])), stencil.method.max_steps
 
-    def segment(p: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def segment(p: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         first, steps = span
         if stencil.stepwise:
             p = bands.equal_steps(stencil.weights(first), p, steps, bound)
@@ -196,12 +199,12 @@ def _by_steps(stencil: _Stencil, start: jax.Array, outputs: jax.Array, jumps: ja
     return jnp.concatenate([start[None], rows])[panels.search(knots, outputs)]
 
 
-def _by_squaring(stencil: _Stencil, start: jax.Array, outputs: jax.Array, jumps: jax.Array) -> jax.Array:
+def _by_squaring(stencil: _Stencil, start: Array, outputs: Array, jumps: Array) -> Array:
     """The same for a model that is constant between jumps. Each piece takes every output as far as it can."""
     edges = jnp.concatenate([outputs[:1], jumps, outputs[-1:]])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def piece(rows: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def piece(rows: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
         steps = jnp.clip(outputs, *ends) - ends[0]
         return bands.powers(stencil.weights(ends[0]), rows, steps, stencil.most_steps(outputs.size)), None
 

@@ -5,22 +5,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from fpejax._jax.loops import when
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision
 from fpejax.densities import family
 from fpejax.densities.base import Density
 from fpejax.densities.family import Family
 from fpejax.densities.named import Gaussian
 from fpejax.densities.point import Point
-from fpejax.grids.start import locate_start
 from fpejax.methods.base import Evolution, Method, Problem
 from fpejax.models.base import Model, Snapshot, signals_of
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import extrapolation, layout
-from fpejax.numerics.arrays import Array, by_precision, count, frozen
 from fpejax.numerics.checks import Status, require, verify
+from fpejax.numerics.inputs import count
 from fpejax.numerics.layout import Layout
-from fpejax.numerics.loops import when
-from fpejax.numerics.rewriting import shortened, vmap
+from fpejax.planning.start import locate_start
 from fpejax.signals import Signal
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 
@@ -70,7 +72,7 @@ class Projection(Method):
             where, found = family.settle(before, support, theta, first.where), jnp.array(True)
         else:
             x, w = (initial := _spread_start(problem))._rule()
-            probability = jnp.where((x > support.first) & (x < support.last), w * vmap(initial._pdf)(x), 0.0)
+            probability = jnp.where((x > support.first) & (x < support.last), w * jax.vmap(initial._pdf)(x), 0.0)
             width = jnp.sqrt(initial.variance) if isinstance(problem.initial, Point) else start.width
             guess = family.gaussian_guess(before, support, start.center, width**2)
             theta, where, found = family.match(before, support, _Excess(x, probability / probability.sum()), *guess)
@@ -99,10 +101,10 @@ class Projection(Method):
                     moved = Family(timeline.at(piece, t), grid, center)
                     return moved.log_shape(theta), moved
 
-                _, drift, moved = jax.jvp(shortened(tabulate), (t,), (jnp.ones_like(t),), has_aux=True)
+                _, drift, moved = jax.jvp(tabulate, (t,), (jnp.ones_like(t),), has_aux=True)
                 return _Flow.about(moved, theta, basis, drift).rate(jnp.zeros(2), now.stationary_theta - theta)
 
-            jacobian = frozen(jax.jacfwd(shortened(rate), 1)(t, jnp.zeros(2)))
+            jacobian = frozen(jax.jacfwd(rate, 1)(t, jnp.zeros(2)))
             shift, error = extrapolation.extrapolated_step(rate, jacobian, t, jnp.zeros(2), h)
             theta, size = state.theta + basis @ shift, jnp.linalg.norm(frozen(error))
             where = layout.refined(grid, table.log_shape(theta))
@@ -118,7 +120,7 @@ class Projection(Method):
             density = family.laid_out(now, support, where).member(state.theta)
             return density, density._leak(support) < layout.negligible()
 
-        density, normal = vmap(density_of)(run.states)
+        density, normal = jax.vmap(density_of)(run.states)
         cure = "The model may have no stationary family, as with a constant force. Use FiniteVolume()."
         checks = [
             *start.checks,
@@ -165,7 +167,7 @@ class _Excess(eqx.Module):
 
     def __call__(self, table: Family) -> Array:
         held = self.probability > 0
-        values = vmap(table.statistics)(jnp.where(held, self.x, frozen(table.grid.edges[table.anchor])))
+        values = jax.vmap(table.statistics)(jnp.where(held, self.x, frozen(table.grid.edges[table.anchor])))
         return table.at_nodes - self.probability @ values
 
 

@@ -7,15 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import eps, tiny
 from fpejax.densities.base import Density, at_points, each
 from fpejax.models.base import Snapshot, derivative
 from fpejax.models.mean_field import field_of, in_density, population_of, with_field
-from fpejax.numerics.arrays import Array, eps, frozen, real, tiny
 from fpejax.numerics.checks import Report
+from fpejax.numerics.inputs import real
 from fpejax.numerics.optional import import_xarray
 from fpejax.numerics.records import describe
-from fpejax.numerics.staging import stage
 
 
 class Solution(eqx.Module):

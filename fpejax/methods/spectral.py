@@ -9,32 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpejax._jax.fusion import with_sines_kept
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen, row
+from fpejax._jax.types import by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity
-from fpejax.grids import resolution
-from fpejax.grids.charts import lay_chart
-from fpejax.grids.implicit import deepest_log_mass
-from fpejax.grids.start import sampled
-from fpejax.grids.survey import survey
-from fpejax.grids.table import Table, table_at, tabulate_pieces
+from fpejax.methods import resolution
 from fpejax.methods.base import Evolution, Method, limit_steps
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import bases, extrapolation
-from fpejax.numerics.arrays import at_ends, by_precision, count, frozen, row, safe_divide, setting
+from fpejax.numerics.arrays import at_ends, safe_divide
 from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.exponential import exponential_action
-from fpejax.numerics.fusion import with_sines_kept
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import count, setting
 from fpejax.numerics.mesh import ENDS
 from fpejax.numerics.panels import clamp
-from fpejax.numerics.rewriting import vmap
-from fpejax.numerics.staging import heavy_stage, light_stage, stage
+from fpejax.operators.table import Table, table_at
+from fpejax.planning.charts import lay_chart
+from fpejax.planning.survey import survey
+from fpejax.stepping.implicit import deepest_log_mass
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.timeline import Timeline
+from fpejax.stepping.start import sampled
+from fpejax.stepping.timeline import Timeline, tabulate_pieces
 
 _BLUNTER = 0.85  # the share of the terms that the second run from a point starts with
 
@@ -84,7 +86,7 @@ class Spectral(Method):
         return run._replace(checks=[*checks, *stepping, *resolution.judge(*frozen((rows, chart)), rough, **shape)])
 
 
-@heavy_stage
+@stage
 def _propagate(
     timeline: Timeline,
     tables: Table | None,
@@ -133,7 +135,7 @@ def _propagate(
             error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
             return masses + change - change.sum() * safe_divide(size, size.sum()), error
 
-        runs, errors = vmap(one)(runs)
+        runs, errors = jax.vmap(one)(runs)
         return runs, errors[0]
 
     owner = jnp.append(0, timeline.pieces)[timeline.outputs]
@@ -150,7 +152,7 @@ def _propagate(
         weights = slope[ENDS] * speed - stiffness[ENDS] * spread
         return jnp.concatenate([masses @ weights.T, (jnp.abs(weights) @ basis.weights)[None]])
 
-    return masses, vmap(outflow)(masses, owner, timeline.ts), checks
+    return masses, jax.vmap(outflow)(masses, owner, timeline.ts), checks
 
 
 @light_stage
@@ -200,8 +202,8 @@ def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, point
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
         fade = jnp.exp(-36 * (jnp.linspace(0, 1, len(basis.to_terms)) / jnp.array([[1.0], [_BLUNTER]])) ** 12)
-        weights = vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
-        return vmap(weights)(fade[:, :, None, None] * basis.to_terms)
+        weights = jax.vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
+        return jax.vmap(weights)(fade[:, :, None, None] * basis.to_terms)
     x = chart.x(basis.nodes)
     masses = sampled(initial, x, chart.hi - chart.lo if ring else None) * chart.stretch(x) * basis.weights
     return (masses / masses.sum())[None]

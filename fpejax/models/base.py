@@ -8,10 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.tracing import frozen, shown
+from fpejax._jax.types import eps, tiny
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import Array, eps, finite, frozen, real, shown, tiny
+from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, require
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record
 from fpejax.signals import Formula, Signal, parameter, value_at
 

@@ -5,9 +5,12 @@ from typing import Any, ClassVar, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, concrete, eps, real, shown
+from fpejax._jax.tracing import concrete, shown
+from fpejax._jax.types import eps
 from fpejax.numerics.checks import Check, require
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record, all_finite, describe
 from fpejax.signals import Signal, parameter
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+from jax import Array
 
 from fpejax.models.base import Model
-from fpejax.numerics.arrays import Array
 from fpejax.signals import Formula
 
 

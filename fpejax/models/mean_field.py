@@ -13,14 +13,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from fpejax._jax.functions import Traced
+from fpejax._jax.tracing import shown
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Interval
 from fpejax.models.walled import Walled
-from fpejax.numerics.arrays import real, safe_divide, shown
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check
-from fpejax.numerics.functions import Traced
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import all_finite, describe
 from fpejax.signals import Formula
 

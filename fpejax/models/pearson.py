@@ -5,12 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from fpejax.densities.pearson import PearsonStationary, Quadratic
 from fpejax.models.base import Model
 from fpejax.models.domains import Interval
 from fpejax.models.langevin import correlated_noise
-from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.inputs import real
 
 
 class PearsonModel(Model):

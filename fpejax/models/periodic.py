@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from fpejax._jax.staging import stage
+from fpejax._jax.types import by_precision, eps
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
-from fpejax.numerics.arrays import by_precision, eps, real
 from fpejax.numerics.checks import Check, require
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record, all_finite
-from fpejax.numerics.staging import stage
 from fpejax.signals import Signal
 
 _PHASES = 32  # times that stand for a period, in an average that only guides the search

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from fpejax.models.base import Model
-from fpejax.numerics.arrays import Array, real
+from fpejax.numerics.inputs import real
 
 
 class PowerLaw(Model):

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fpejax._jax.types import by_precision
 from fpejax.models.base import Model, just_before
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import by_precision
 from fpejax.numerics.checks import Check
 from fpejax.signals import Signal, value_at
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fpejax.numerics.arrays import by_precision, safe_divide
+from fpejax._jax.types import by_precision
+from fpejax.numerics.arrays import safe_divide
 
 _MEMORY = 16
 

@@ -9,32 +9,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from fpejax.numerics.arrays import frozen, precision
-from fpejax.numerics.loops import in_stretches, stretch
+from fpejax._jax.loops import in_stretches, stretch
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import precision
 
 # The 2r + 1 diagonals of a matrix: entry i of diagonal k multiplies p[i + k - r].
-Band = Sequence[jax.Array]
+Band = Sequence[Array]
 
 _LEAP = 4  # steps that are taken at once; the band of a longer leap leaves a CPU's first cache in a reverse pass
 
 
-def times(band: Band, p: jax.Array) -> jax.Array:
+def times(band: Band, p: Array) -> Array:
     """E p."""
     return _times_padded(band, jnp.pad(p, len(band) // 2))
 
 
-def _times_padded(band: Band, padded: jax.Array) -> jax.Array:
+def _times_padded(band: Band, padded: Array) -> Array:
     return functools.reduce(jnp.add, (diagonal * padded[k : k + diagonal.size] for k, diagonal in enumerate(band)))
 
 
-def changing_steps(
-    band_at: Callable[[jax.Array], Band], p: jax.Array, first: jax.Array, steps: jax.Array, bound: int
-) -> jax.Array:
+def changing_steps(band_at: Callable[[Array], Band], p: Array, first: Array, steps: Array, bound: int) -> Array:
     """p after `steps` ≤ `bound` steps, with E = `band_at(n)` for n = first, first + 1, …"""
 
-    def advance(p: jax.Array, done: jax.Array, count: jax.Array) -> jax.Array:
+    def advance(p: Array, done: Array, count: Array) -> Array:
         # A step that is masked must not read the band beyond the end, where it may be undefined.
         last = jnp.maximum(steps - 1, 0)
         return _masked(lambda i, p: times(band_at(first + jnp.minimum(done + i, last)), p), p, count, stretch(bound))
@@ -42,7 +41,7 @@ def changing_steps(
     return in_stretches(advance, p, steps, bound)
 
 
-def equal_steps(band: Band, p: jax.Array, steps: jax.Array, bound: int) -> jax.Array:
+def equal_steps(band: Band, p: Array, steps: Array, bound: int) -> Array:
     """(1 + E)ⁿ p for n = `steps` ≤ `bound`, several steps at a time."""
     leap, most = _composed(band), max(bound // _LEAP, 1)
     p = in_stretches(lambda p, _, count: _leaps(stretch(most), list(leap), p, count), p, steps // _LEAP, most)
@@ -50,10 +49,10 @@ def equal_steps(band: Band, p: jax.Array, steps: jax.Array, bound: int) -> jax.A
 
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
-def _composed(band: Band) -> jax.Array:
+def _composed(band: Band) -> Array:
     """(1 + E)ⁿ - 1 for the n steps of a leap and a tridiagonal E. It needs fewer loads and stores than they do."""
 
-    def once_more(diagonals: jax.Array, _: None) -> tuple[jax.Array, None]:
+    def once_more(diagonals: Array, _: None) -> tuple[Array, None]:
         padded = jnp.pad(diagonals, 1)
         return diagonals + single + band[0] * padded[2:, :-2] + band[1] * diagonals + band[2] * padded[:-2, 2:], None
 
@@ -64,31 +63,31 @@ def _composed(band: Band) -> jax.Array:
 class _Sum(NamedTuple):
     """A running total, with Kahan's compensation in float32."""
 
-    value: jax.Array
-    lost: jax.Array
+    value: Array
+    lost: Array
 
     @classmethod
-    def of(cls, value: jax.Array) -> "_Sum":
+    def of(cls, value: Array) -> "_Sum":
         return cls(value, jnp.zeros_like(value))
 
-    def plus(self, change: jax.Array) -> "_Sum":
+    def plus(self, change: Array) -> "_Sum":
         if precision().bits == 64:
             return _Sum(self.value + change, self.lost)
         new = self.value + (change + self.lost)
         return _Sum(new, frozen((change + self.lost) - (new - self.value)))
 
 
-def _masked(change: Callable[..., jax.Array], p: jax.Array, count: jax.Array, length: int) -> jax.Array:
+def _masked(change: Callable[..., Array], p: Array, count: Array, length: int) -> Array:
     """Add `change(i, p)` for i < `count`, in a loop of known `length`, which can run backwards and never waits."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(total: _Sum, i: jax.Array) -> tuple[_Sum, None]:
+    def step(total: _Sum, i: Array) -> tuple[_Sum, None]:
         return total.plus(jnp.where(i < count, change(i, total.value), 0.0)), None
 
     return lax.scan(step, _Sum.of(p), jnp.arange(length))[0].value
 
 
-def _step(band: Band, total: _Sum, padded: jax.Array) -> tuple[_Sum, jax.Array]:
+def _step(band: Band, total: _Sum, padded: Array) -> tuple[_Sum, Array]:
     """The next p, and the last one between ghost cells.
 
     The copy into that buffer stands alone, since arithmetic that is fused into it is not vectorised.
@@ -99,7 +98,7 @@ def _step(band: Band, total: _Sum, padded: jax.Array) -> tuple[_Sum, jax.Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _leaps(length: int, band: Band, p: jax.Array, count: jax.Array) -> jax.Array:
+def _leaps(length: int, band: Band, p: Array, count: Array) -> Array:
     """(1 + E)ⁿ p for n = `count` ≤ `length`."""
     start = _Sum.of(p), jnp.zeros(p.size + len(band) - 1)
     return lax.platform_dependent(
@@ -109,18 +108,18 @@ def _leaps(length: int, band: Band, p: jax.Array, count: jax.Array) -> jax.Array
 
 
 @_leaps.defjvp
-def _leaps_jvp(length: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _leaps_jvp(length: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """dp ← dp + E dp + dE p, with E dp summed by columns, so that a reverse pass sums by rows: the fast way."""
     (band, p, count), (band_dot, p_dot, _) = primals, tangents
     reach, active = len(band) // 2, jnp.arange(length) < count
     transposed = [jnp.pad(diagonal, reach)[k : k + p.size] for k, diagonal in enumerate(band[::-1])]
 
-    def record(state: tuple[_Sum, jax.Array], _: None) -> tuple[tuple[_Sum, jax.Array], jax.Array]:
+    def record(state: tuple[_Sum, Array], _: None) -> tuple[tuple[_Sum, Array], Array]:
         state = _step(band, *state)
         return state, state[1]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def follow(p_dot: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def follow(p_dot: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
         columns = (jnp.pad(diagonal * p_dot, (k, 2 * reach - k)) for k, diagonal in enumerate(transposed))
         change = functools.reduce(jnp.add, columns)[reach:-reach] + _times_padded(band_dot, now[0])
         return p_dot + jnp.where(now[1], change, 0.0), None
@@ -129,7 +128,7 @@ def _leaps_jvp(length: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax
     return _leaps(length, *primals), lax.scan(follow, p_dot, (history, active))[0]
 
 
-def powers(band: Band, rows: jax.Array, steps: jax.Array, bound: int) -> jax.Array:
+def powers(band: Band, rows: Array, steps: Array, bound: int) -> Array:
     """(1 + E)ⁿ p for each row p and its own n ≤ `bound` in `steps`, by squaring a dense matrix.
 
     A power is held as diag(unit) + rest. `unit` is 1 until most of a node's mass has left it, and
@@ -138,7 +137,7 @@ def powers(band: Band, rows: jax.Array, steps: jax.Array, bound: int) -> jax.Arr
     size, reach = rows.shape[1], len(band) // 2
     product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
-    def square(state: tuple[jax.Array, ...], bit: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+    def square(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
         rows, unit, rest = state
         rows = jnp.where((steps[:, None] >> bit) & 1, unit * rows + product(rows, rest), rows)
         spent = jnp.where(jnp.diagonal(rest) < -0.5, unit, 0.0)
@@ -148,5 +147,5 @@ def powers(band: Band, rows: jax.Array, steps: jax.Array, bound: int) -> jax.Arr
         return (rows, unit, jnp.where(needed, (unit + unit[:, None]) * rest + product(rest, rest), rest)), None
 
     transposed = functools.reduce(jnp.add, (entry * jnp.eye(size, k=reach - k) for k, entry in enumerate(band)))
-    start: tuple[jax.Array, ...] = (rows, jnp.ones(size), transposed)
+    start: tuple[Array, ...] = (rows, jnp.ones(size), transposed)
     return lax.scan(square, start, jnp.arange(bound.bit_length()))[0][0]

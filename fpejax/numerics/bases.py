@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from fpejax.numerics.arrays import Array
-from fpejax.numerics.fusion import kept
+from fpejax._jax.fusion import kept
 from fpejax.numerics.portable import cos_pi, sin_pi
 
 _NEWTON_STEPS = 5  # each squares an error that starts below a tenth of the nodes' spacing

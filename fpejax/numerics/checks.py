@@ -17,10 +17,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, Tree, concrete, frozen, is_traced, precision
-from fpejax.numerics.listening import pass_on
-from fpejax.numerics.staging import on_device, stage
+from fpejax._jax.listening import pass_on
+from fpejax._jax.staging import on_device, stage
+from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known, is_traced
+from fpejax._jax.types import Flag, Index, Tree, precision
 
 MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 2**32
@@ -138,6 +140,27 @@ class Report(eqx.Module):
         return " ".join(_complaints(failures)[1]) or "ok"
 
 
+class Checked(eqx.Module):
+    """A result that carries its checks."""
+
+    _report: eqx.AbstractVar[Report]
+
+    @property
+    def ok(self) -> Flag:
+        """Whether the input was valid, and the result passed every check."""
+        return self._report.ok()
+
+    @property
+    def status(self) -> Index:
+        """0 if `ok`, or else the gravest `Status` met."""
+        return self._report.status()
+
+    @property
+    def message(self) -> str:
+        """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
+        return self._report.message()
+
+
 def _complaints(checks: Sequence[Check]) -> tuple[bool, list[str]]:
     """Whether there is an error, and the messages, the gravest first. An error hides the rest, which follow from it."""
     known = [(check.status, message) for check in checks if (message := check.complaint())]
@@ -189,8 +212,7 @@ def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[
         if not is_known((inputs, rest)):
             # An invalid member's NaNs would reach the gradient of any parameter that it shares.
             valid = is_valid(*frozen((inputs, *rest)))
-            inputs = jax.tree.map(lambda x: jnp.where(valid, x, frozen(x)) if _traced(x) else x, inputs)
-            result, report, _ = whole(inputs, *rest)
+            result, report, _ = whole(frozen_unless(valid, inputs), *rest)
         else:
             result, report, _ = conclude(inputs, *rest)
         pass_on(report)
@@ -198,15 +220,6 @@ def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[
         return on_device(result), report
 
     return call
-
-
-def _traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
-
-
-def is_known(tree: Any) -> bool:
-    """Whether every value is concrete, as it is under a plain `jax.grad` but not under `jit` or `vmap`."""
-    return not any(_traced(leaf) and leaf.to_concrete_value() is None for leaf in jax.tree.leaves(tree))
 
 
 def stop_at_errors(checks: Sequence[Check]) -> None:

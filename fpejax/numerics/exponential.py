@@ -3,10 +3,11 @@
 import math
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from fpejax.numerics.arrays import Array, frozen, safe_divide
-from fpejax.numerics.saving import saving_loop
+from fpejax._jax.saving import saving_loop
+from fpejax._jax.tracing import frozen
+from fpejax.numerics.arrays import safe_divide
 
 Carry = tuple[Array, Array, Array]
 

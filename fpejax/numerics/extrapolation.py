@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from fpejax.numerics.arrays import Array, frozen
-from fpejax.numerics.rewriting import vmap
+from fpejax._jax.tracing import frozen
 
 ORDER = 6
 
@@ -38,5 +38,5 @@ def extrapolated_step(
         return lax.scan(substep, jnp.zeros_like(y), jnp.arange(ORDER))[0]
 
     counts = np.arange(1, ORDER + 1)
-    changes, best = vmap(euler)(counts), _weights(counts)
+    changes, best = jax.vmap(euler)(counts), _weights(counts)
     return best @ changes, (best - np.append(0.0, _weights(counts[1:]))) @ changes

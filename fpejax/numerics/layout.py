@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from fpejax._jax.host import on_host, xp
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, eps, tiny
 from fpejax.numerics import panels, portable
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, safe_divide, safe_log, tiny
-from fpejax.numerics.host import on_host, xp
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.panels import Panels
-from fpejax.numerics.rewriting import vmap
 
 _MARKS = 32
 _DEPTH = 36.0  # how far below its peak ln p is still worth resolving
@@ -39,7 +40,7 @@ class Support(eqx.Module):
 
     def leak(self, center: Array, logpdf: Callable[[Array], Array]) -> Array:
         """About how much mass lies beyond `first` and `last`. It is large if p has no norm."""
-        return jnp.sum(jnp.exp(vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
+        return jnp.sum(jnp.exp(jax.vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
 
 
 def probes(lo: Array, hi: Array, ratio: float) -> Array:
@@ -100,15 +101,15 @@ def spread(x: Array, pivots: Array, amounts: Array, shares: Array) -> Array:
     return panels.between(x[i], x[i + 1], pivots[i], jnp.clip(safe_divide(target - total[i], amounts[i]), 0, 1))[0]
 
 
-def running_sum(values: jax.Array, reverse: bool = False) -> jax.Array:
+def running_sum(values: Array, reverse: bool = False) -> Array:
     """Cumulative sums along the first axis. Those of positive terms never fall."""
     if on_host():
         return xp.cumsum(values[::-1], axis=0)[::-1] if reverse else xp.cumsum(values, axis=0)
 
-    def in_order(values: jax.Array) -> jax.Array:
+    def in_order(values: Array) -> Array:
         return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values, reverse=reverse)[1]
 
-    def in_parallel(values: jax.Array) -> jax.Array:
+    def in_parallel(values: Array) -> Array:
         sums = lax.cumsum(values, reverse=reverse)
         # Neighbouring sums are grouped differently, so rounding can put them out of order.
         highest = lax.cummax(frozen(sums), reverse=reverse)

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from fpejax._jax.host import traced_once, xp
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import eps
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import eps, frozen, safe_divide
-from fpejax.numerics.host import traced_once, xp
+from fpejax.numerics.arrays import safe_divide
 
 # Their type is the same in both precisions. JAX fails on an array that it has met as another type.
 ENDS = np.array([0, -1], np.int32)

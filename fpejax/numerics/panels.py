@@ -8,14 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
+from fpejax._jax.fusion import kept
+from fpejax._jax.host import on_host, xp
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, eps, precision, tiny
 from fpejax.numerics import portable
-from fpejax.numerics.arrays import Array, by_precision, eps, frozen, precision, safe_divide, safe_log, tiny
+from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.bases import gauss, gauss_to_edges
-from fpejax.numerics.fusion import kept
-from fpejax.numerics.host import on_host, xp
-from fpejax.numerics.rewriting import vmap
 
 ORDER = 16
 _FEW = 16  # sorted entries that are all compared, with no bisection
@@ -77,23 +79,23 @@ def locate(edges: Array, x: Array) -> Array:
     return xp.clip(search(edges, x, "right") - 1, 0, edges.size - 2)
 
 
-def search(ordered: jax.Array, x: ArrayLike, side: str = "left") -> jax.Array:
+def search(ordered: Array, x: ArrayLike, side: str = "left") -> Array:
     """`np.searchsorted`, as a far shorter program than JAX's own."""
     return xp.searchsorted(ordered, x, side) if on_host() else _count_before(*frozen((ordered, x)), side)
 
 
 @functools.partial(jax.jit, static_argnames="side")
-def _count_before(ordered: jax.Array, x: jax.Array, side: str) -> jax.Array:
-    def is_before(entries: jax.Array) -> jax.Array:
+def _count_before(ordered: Array, x: Array, side: str) -> Array:
+    def is_before(entries: Array) -> Array:
         """NaN comes last."""
         return ~(entries >= x) & ~jnp.isnan(entries) if side == "left" else (entries <= x) | jnp.isnan(x)
 
-    def halve(count: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+    def halve(count: Array, step: Array) -> tuple[Array, None]:
         last = jnp.minimum(count + step, ordered.size) - 1
         entries = ordered.at[last].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(is_before(entries), last + 1, count), None
 
-    def bisect(unroll: bool) -> jax.Array:
+    def bisect(unroll: bool) -> Array:
         return jax.lax.scan(halve, first, jnp.asarray(steps), unroll=unroll)[0]
 
     if ordered.size <= _FEW:
@@ -164,7 +166,7 @@ def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array
             x, stretch = between(panel[0], panel[1], panel[2], share)
             return f(x) * stretch
 
-        values = vmap(vmap(at, (None, 0)), (0, None))(panels, jnp.asarray(shares, panels.dtype))
+        values = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(panels, jnp.asarray(shares, panels.dtype))
         return jnp.where(jnp.isfinite(values), values, 0.0)
 
     def roughness(panels: Array) -> Array:
@@ -215,6 +217,6 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
         rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
-    total = jnp.sum(terms) + vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
+    total = jnp.sum(terms) + jax.vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
     infinite = ~jnp.isfinite(total)
     return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, concrete, finite, shown
+from fpejax._jax.tracing import concrete, shown
+from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, enforce, require
 
 

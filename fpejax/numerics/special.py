@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.fusion import kept
+from fpejax._jax.host import on_host, xp
+from fpejax._jax.types import by_precision
 from fpejax.numerics import portable
-from fpejax.numerics.arrays import Array, by_precision
-from fpejax.numerics.fusion import kept
-from fpejax.numerics.host import on_host, xp
-from fpejax.numerics.panels import gauss
-from fpejax.numerics.rewriting import shortened, vmap
+from fpejax.numerics.bases import gauss
 
 
 def horner(coefficients: list[float], z: Array) -> Array:
@@ -45,7 +45,7 @@ def _by_partials(f: Callable[..., Any], twin: Callable[..., Any] | None = None) 
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
         directions = jnp.eye(len(primals), dtype=jnp.result_type(*primals))
-        value, partials = vmap(lambda *v: jax.jvp(shortened(twin or f), primals, v), out_axes=(None, 0))(*directions)
+        value, partials = jax.vmap(lambda *v: jax.jvp(twin or f, primals, v), out_axes=(None, 0))(*directions)
         return value, jax.tree.map(lambda slopes: sum(slopes[i] * t for i, t in enumerate(tangents)), partials)
 
     wrapped = jax.custom_jvp(f)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpejax.numerics.arrays import frozen
-from fpejax.numerics.host import held, on_host, traced_once, xp
+from fpejax._jax.host import held, on_host, traced_once, xp
+from fpejax._jax.tracing import frozen
 
 Solver = Callable[[Array], Array]
 Maps = tuple[Array, ...]

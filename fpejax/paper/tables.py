@@ -4,8 +4,8 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array
 from fpejax.numerics.checks import Status
 from fpejax.paper.scenarios import EVERY, POINTS, TS, Run, at_nodes
 

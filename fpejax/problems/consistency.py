@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpejax._jax.staging import iterate, stage
+from fpejax._jax.tracing import frozen, is_traced
+from fpejax._jax.types import by_precision, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
-from fpejax.numerics.arrays import by_precision, finite, frozen, is_traced, tiny
+from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, Status, passed, require, verify
-from fpejax.numerics.rewriting import shortened
-from fpejax.numerics.staging import iterate, stage
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
 
 _MOST_PASSES = 60
@@ -82,7 +83,7 @@ def _given_back(m: Array, now: Snapshot, grid: Steady) -> tuple[Array, tuple[Arr
 @stage
 def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Array]:
     m, identity = search.field, jnp.eye(search.field.size)
-    jacobian, (found, x, masses, exists) = jax.jacfwd(shortened(_given_back), has_aux=True)(m, now, grid)
+    jacobian, (found, x, masses, exists) = jax.jacfwd(_given_back, has_aux=True)(m, now, grid)
     x = jnp.where(masses > 0, x, x[jnp.argmax(masses)])
     unit = masses @ jnp.abs(statistics(now, x) - found)
     unit = jnp.where(unit > 0, unit, 1.0)

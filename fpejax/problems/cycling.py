@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen, row
 from fpejax.densities.base import Density
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.periodic import Averaged, Periodic, phases, repeats
-from fpejax.numerics.arrays import frozen, row
 from fpejax.numerics.checks import Check, Status, stop_at_errors
-from fpejax.numerics.staging import light_stage, stage
 from fpejax.problems.consistency import settled_density
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline

@@ -7,20 +7,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from fpejax.grids.chain import Cells, discretise
-from fpejax.grids.ends import gap_check
-from fpejax.grids.steady import Stay, escapes, steady_mesh, steady_pair
-from fpejax.grids.support import find_support, walls_met
-from fpejax.grids.table import Table, tabulate
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage
+from fpejax._jax.tracing import frozen, row
+from fpejax._jax.types import by_precision, eps
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import by_precision, eps, frozen, non_negative, real, row
+from fpejax.numerics.arrays import non_negative
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
-from fpejax.numerics.staging import light_stage
+from fpejax.operators.chain import Cells, discretise
+from fpejax.operators.ends import gap_check
+from fpejax.operators.resting import Stay, escapes
+from fpejax.operators.table import Table, tabulate
+from fpejax.planning.steady import steady_mesh, steady_pair
+from fpejax.planning.support import find_support, walls_met
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 
 # The share of a time that gathers in the outer half of the way to 1e30. It is 6e-3 if the time diverges as a logarithm.

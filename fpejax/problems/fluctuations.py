@@ -9,22 +9,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from fpejax.grids import evolution, modes
-from fpejax.grids.evolution import Grid
-from fpejax.grids.modes import Dual
-from fpejax.grids.table import Table, tabulate
+from fpejax._jax.functions import Traced
+from fpejax._jax.host import xp
+from fpejax._jax.loops import in_blocks
+from fpejax._jax.staging import light_stage, on_device, resized, round_size, stage
+from fpejax._jax.tracing import concrete, frozen, is_known, row
+from fpejax._jax.types import by_precision
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
-from fpejax.numerics.arrays import by_precision, concrete, count, frozen, real, row, safe_divide, safe_sqrt
-from fpejax.numerics.checks import Check, Report, Status, enforce, guarded, is_known, require, stop_at_errors, verify
-from fpejax.numerics.functions import Traced
-from fpejax.numerics.host import xp
-from fpejax.numerics.loops import in_blocks
+from fpejax.numerics.arrays import safe_divide, safe_sqrt
+from fpejax.numerics.checks import Check, Report, Status, enforce, guarded, require, stop_at_errors, verify
+from fpejax.numerics.inputs import count, real
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.records import all_finite
-from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
+from fpejax.operators import modes
+from fpejax.operators.modes import Dual
+from fpejax.operators.table import Table, tabulate
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 from fpejax.problems.resting import Steady, density_on, steady_grid
+from fpejax.stepping import evolution
+from fpejax.stepping.evolution import Grid
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.timeline import Timeline
 

@@ -5,12 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.functions import Traced
+from fpejax._jax.staging import stage
+from fpejax._jax.tracing import concrete, frozen, shown
 from fpejax.densities.base import Density
 from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
-from fpejax.grids.jumps import hidden_jumps
-from fpejax.grids.start import locate_start
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
@@ -18,12 +20,12 @@ from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.models.mean_field import MeanField
 from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
-from fpejax.numerics.arrays import Array, concrete, frozen, real, shown
 from fpejax.numerics.checks import Check, enforce
-from fpejax.numerics.functions import Traced
+from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
-from fpejax.numerics.staging import stage
+from fpejax.planning.jumps import hidden_jumps
+from fpejax.planning.start import locate_start
 from fpejax.problems.consistency import in_first_field, settled_density
 from fpejax.problems.cycling import cycle_start
 from fpejax.signals import Signal, value_at

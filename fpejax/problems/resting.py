@@ -6,26 +6,29 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen, row
+from fpejax._jax.types import by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.table import TableDensity
 from fpejax.densities.tails import Tails
-from fpejax.grids import kinks
-from fpejax.grids.chain import Cells
-from fpejax.grids.ends import gap_check
-from fpejax.grids.steady import Stay, escapes, log_rest, steady_cells, steady_mesh, steady_pair
-from fpejax.grids.support import find_support, resting_support, walls_met
-from fpejax.grids.table import Table, tabulate
 from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import by_precision, frozen, row, safe_log
+from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.numerics.host import xp
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.staging import light_stage, stage
 from fpejax.numerics.tridiagonal import LOG_ZERO
+from fpejax.operators.chain import Cells
+from fpejax.operators.ends import gap_check
+from fpejax.operators.resting import Stay, escapes, log_rest
+from fpejax.operators.table import Table, tabulate
+from fpejax.planning import kinks
+from fpejax.planning.steady import steady_cells, steady_mesh, steady_pair
+from fpejax.planning.support import find_support, resting_support, walls_met
 
 _NONE = "The model has no stationary density"
 _HEAVY = (

@@ -7,27 +7,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.loops import when
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import concrete, frozen
+from fpejax._jax.types import eps, precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
-from fpejax.grids.placing import rounding_gap
-from fpejax.grids.start import locate_start
-from fpejax.grids.support import walls_met
 from fpejax.methods.base import limit_steps
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import among, population_of
 from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
-from fpejax.numerics.arrays import Array, concrete, count, eps, frozen, precision, random_key, setting
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_errors, verify
-from fpejax.numerics.host import xp
+from fpejax.numerics.inputs import count, random_key, setting
 from fpejax.numerics.layout import Support
-from fpejax.numerics.loops import when
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import clamp
-from fpejax.numerics.staging import heavy_stage, light_stage, stage
+from fpejax.planning.placing import rounding_gap
+from fpejax.planning.start import locate_start
+from fpejax.planning.support import walls_met
 from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
 from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
@@ -55,14 +58,14 @@ def simulate(
     of the paths, and misses any change in which of them are absorbed.
     """
     model, ts = read_model(model), read_times(ts)
-    plan = _Plan(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
-    limit_steps("simulate", ts, plan.dt, plan.max_steps)
-    size = plan.paths * (2 * ts.size + 40) * precision().bits / 8
-    limit_bytes(size, f"{plan.paths} paths at {ts.size} times", "Use fewer at once")
-    return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, random_key(key), plan)[0]
+    settings = _Settings(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
+    limit_steps("simulate", ts, settings.dt, settings.max_steps)
+    size = settings.paths * (2 * ts.size + 40) * precision().bits / 8
+    limit_bytes(size, f"{settings.paths} paths at {ts.size} times", "Use fewer at once")
+    return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, random_key(key), settings)[0]
 
 
-class _Plan(eqx.Module):
+class _Settings(eqx.Module):
     paths: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -70,7 +73,7 @@ class _Plan(eqx.Module):
 
 @guarded
 def _simulate(
-    inputs: tuple[Model, Any, Domain | None], ts: Array, key: Array, plan: _Plan
+    inputs: tuple[Model, Any, Domain | None], ts: Array, key: Array, settings: _Settings
 ) -> tuple[Array, list[Check]]:
     problem, checks = pose(*inputs, ts)
     stop_at_errors(checks)
@@ -84,9 +87,9 @@ def _simulate(
         if (known := concrete(singular.ends)) is not None and np.isinf(known).all():
             singular = None
     x0 = _first_points(
-        problem.initial, key, *ends, size=plan.paths, whole=problem.at_rest or isinstance(problem.domain, Ring)
+        problem.initial, key, *ends, size=settings.paths, whole=problem.at_rest or isinstance(problem.domain, Ring)
     )
-    rows, more = _paths(problem.timeline, problem.domain, x0, ends, absorbing, singular, key, plan)
+    rows, more = _paths(problem.timeline, problem.domain, x0, ends, absorbing, singular, key, settings)
     return rows, [*time_checks(ts), *checks, *more]
 
 
@@ -98,7 +101,7 @@ def _singular_ends(support: Support, width: Array, absorbing: Array) -> paths.Si
     return paths.SingularEnds(xp.where(singular, ends, -INWARD * np.inf), least, absorbing)
 
 
-@heavy_stage
+@stage
 def _paths(
     timeline: Timeline,
     domain: Domain,
@@ -107,7 +110,7 @@ def _paths(
     absorbing: Array,
     singular: paths.SingularEnds | None,
     key: Array,
-    plan: _Plan,
+    settings: _Settings,
 ) -> tuple[Array, list[Check]]:
     ring, ends, path_key = isinstance(domain, Ring), jnp.stack(walls), jax.random.split(key)[1]
     ordinary = absorbing if singular is None else absorbing & jnp.isinf(singular.ends)
@@ -150,10 +153,10 @@ def _paths(
         moved = jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved
         return (moved, gone, number + 1), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
 
-    state = (wrap(x0, *ends) if ring else x0, jnp.zeros((2, plan.paths), bool), jnp.uint32(0))
-    run = march(step, state, timeline, Pace(1, 1, plan.max_steps, plan.dt, allowance=0.5))
+    state = (wrap(x0, *ends) if ring else x0, jnp.zeros((2, settings.paths), bool), jnp.uint32(0))
+    run = march(step, state, timeline, Pace(1, 1, settings.max_steps, settings.dt, allowance=0.5))
     lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
-    message = f"{{lost}} of the paths blew up. Use a smaller dt than {plan.dt:g}, or a domain with walls."
+    message = f"{{lost}} of the paths blew up. Use a smaller dt than {settings.dt:g}, or a domain with walls."
     return run.states[0].T, [*run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
 
 

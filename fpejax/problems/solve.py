@@ -3,6 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, on_device, resized, round_size, stage
+from fpejax._jax.tracing import is_known, is_traced
+from fpejax._jax.types import precision
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
 from fpejax.methods.base import Evolution, Method
@@ -12,10 +18,7 @@ from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
-from fpejax.numerics.arrays import Array, is_traced, precision
-from fpejax.numerics.checks import Check, guarded, is_known, limit_bytes, stop_at_errors
-from fpejax.numerics.host import xp
-from fpejax.numerics.staging import light_stage, on_device, resized, round_size, stage
+from fpejax.numerics.checks import Check, guarded, limit_bytes, stop_at_errors
 from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times, time_checks
 from fpejax.signals import Signal, value_at
 

@@ -1,10 +1,12 @@
 """The density at which a model comes to rest."""
 
+from jax import Array
+
 from fpejax.densities.base import Density
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
-from fpejax.numerics.arrays import Array, real
 from fpejax.numerics.checks import Check, guarded
+from fpejax.numerics.inputs import real
 from fpejax.numerics.records import all_finite
 from fpejax.problems.consistency import settled_density
 from fpejax.problems.posing import read_fixed_domain, read_model, rules_at

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from fpejax.numerics.arrays import Array, Tree
-from fpejax.numerics.functions import traceable
-from fpejax.numerics.loops import in_blocks, length, padded
+from fpejax._jax.functions import traceable
+from fpejax._jax.loops import in_blocks, length, padded
+from fpejax._jax.types import Tree
 from fpejax.runs import placement
 
 _AXIS = "fpejax_members"
@@ -72,7 +73,7 @@ def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
 
 def _unpinned(leaf: Array) -> Array:
     """The array, free to move: JAX refuses to combine arrays that are pinned to different devices."""
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+    if not isinstance(leaf, Array) or isinstance(leaf, jax.core.Tracer):
         return leaf
     platform = placement.local_devices()[0].platform
     if not leaf.committed or not leaf.is_fully_addressable or jax.local_device_count(platform) == 1:

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from fpejax._jax.loops import even_share
 from fpejax.numerics.checks import limit_bytes
-from fpejax.numerics.loops import even_share
 from fpejax.runs import placement
 
 _CPU_CHUNK_BYTES = 2**26

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fpejax.runs.manifest import Manifest, NewerFormat
-from fpejax.runs.table import Table
+from fpejax.runs.table import Results
 
 _MANIFEST = "manifest.json"
 # Named by members and not by position, so that a rerun may cut the rest into other chunks.
@@ -60,13 +60,13 @@ class Store:
             )
         return store
 
-    def save(self, rows: range, table: Table) -> None:
+    def save(self, rows: range, table: Results) -> None:
         """Write these rows of the table as one chunk."""
         arrays: dict[str, Any] = dict(zip(self._names(), table.take(rows), strict=True))
         with _atomic(self.folder / f"chunk-{rows.start:012d}-{rows.stop:012d}.npz") as file:
             np.savez(file, identity=self.manifest.identity, start=rows.start, **arrays)
 
-    def load(self, table: Table) -> None:
+    def load(self, table: Results) -> None:
         """Fill the table from every intact chunk. The rows of a torn one stay pending."""
         for path in sorted(self.folder.iterdir()):
             if match := _CHUNK.fullmatch(path.name):

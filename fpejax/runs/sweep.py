@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from fpejax.numerics.arrays import Array, count
+from fpejax._jax.functions import traceable
+from fpejax._jax.programs import digest
 from fpejax.numerics.checks import warn
-from fpejax.numerics.functions import traceable
-from fpejax.numerics.programs import digest
+from fpejax.numerics.inputs import count
 from fpejax.numerics.progress import progress_bar
 from fpejax.runs import hosts, trees
 from fpejax.runs.axes import Axes, checked_axes, grid_shape, member_count, parameters
@@ -23,7 +24,7 @@ from fpejax.runs.chunks import chunk_size
 from fpejax.runs.manifest import Manifest, installed_versions
 from fpejax.runs.result import SweepResult
 from fpejax.runs.store import Store
-from fpejax.runs.table import Table, row_bytes
+from fpejax.runs.table import Results, row_bytes
 
 __all__ = ["SweepResult", "open_sweep", "sweep"]
 
@@ -53,7 +54,7 @@ def sweep(
         folder = None if store is None else _folder(store, "store")
         program, member = _trace(f, axes)
         leaves, structure = jax.tree.flatten(member)
-        table = Table(member_count(axes), leaves)
+        table = Results(member_count(axes), leaves)
         chunk = chunk_size(program, member_count(axes), row_bytes(leaves), chunk)
         manifest = Manifest(axes, digest(program), trees.outline(member), leaves, installed_versions())
     if not hosts.all_agree(f"{manifest.identity} {folder is None}"):
@@ -86,7 +87,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> SweepResult:
     """
     store = Store.open(_folder(folder, "folder"))
     manifest = store.manifest
-    table = Table(member_count(manifest.axes), manifest.leaves)
+    table = Results(member_count(manifest.axes), manifest.leaves)
     store.load(table)
     if missing := np.count_nonzero(table.pending):
         warn(
@@ -118,7 +119,7 @@ def _trace(f: Callable[[Any], Any], axes: Axes) -> tuple[Any, Any]:
     return program, member
 
 
-def _resume(folder: Path, manifest: Manifest, table: Table) -> Store | None:
+def _resume(folder: Path, manifest: Manifest, table: Results) -> Store | None:
     """Load the finished chunks. Only process 0 has the store, so the hosts need no shared disk."""
     store = None
     with hosts.failing_together():
@@ -148,13 +149,13 @@ def _compute(
         yield from zip(turn, hosts.gather(jax.device_get(run(parameters(axes, members)))), strict=False)
 
 
-def _progress_bar(table: Table, wanted: bool) -> Any:
+def _progress_bar(table: Results, wanted: bool) -> Any:
     size = table.pending.size
     done = size - int(np.count_nonzero(table.pending))
     return progress_bar(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)
 
 
-def _result(axes: Axes, table: Table, build: Callable[[list[np.ndarray]], Any]) -> SweepResult:
+def _result(axes: Axes, table: Results, build: Callable[[list[np.ndarray]], Any]) -> SweepResult:
     shape = grid_shape(axes)
     failed, *leaves = (column.reshape(*shape, *column.shape[1:]) for column in table.columns)
     return SweepResult(build(leaves), axes, failed, table.pending.reshape(shape))

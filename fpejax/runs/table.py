@@ -14,7 +14,7 @@ def row_bytes(leaves: Sequence[Any]) -> int:
     return 2 + sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
-class Table:
+class Results:
     """`columns` holds the failure flags and then the leaves. `pending` marks the rows still to fill."""
 
     def __init__(self, size: int, leaves: Sequence[Any]) -> None:

@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-
-from fpejax.numerics.arrays import Array
+from jax import Array
 
 
 def has_failed(result: Any) -> Array:

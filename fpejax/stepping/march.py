@@ -9,10 +9,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from fpejax.numerics.arrays import Array, Tree, by_precision, choose, eps, frozen, row, safe_divide
+from fpejax._jax.saving import saving_loop
+from fpejax._jax.tracing import choose, frozen, row
+from fpejax._jax.types import Tree, by_precision, eps
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
-from fpejax.numerics.saving import saving_loop
 from fpejax.stepping.timeline import Timeline
 
 MAX_STEPS = 16_384

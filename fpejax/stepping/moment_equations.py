@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import by_precision, eps
 from fpejax.densities.pearson import PearsonStationary
 from fpejax.models.base import Snapshot, derivative
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import extrapolation
-from fpejax.numerics.arrays import by_precision, eps, frozen, safe_divide
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.rewriting import shortened
 from fpejax.numerics.special import exp_differences
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
@@ -101,7 +102,7 @@ def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[A
         def rate(t: Array, y: Array) -> Array:
             return moment_rates(timeline.at(piece, t), y)
 
-        jacobian = jnp.nan_to_num(frozen(jax.jacfwd(shortened(rate), 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
+        jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
         change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
         new = frozen(y + change)
         # A start from a point has no width yet, so the first output time lends it one.

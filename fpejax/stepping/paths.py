@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import eps, tiny
 from fpejax.models.base import Snapshot
-from fpejax.numerics.arrays import eps, frozen, safe_divide, safe_sqrt, tiny
+from fpejax.numerics.arrays import safe_divide, safe_sqrt
 from fpejax.numerics.mesh import INWARD
 
 _NEAR = 15.0  # a path has a chance of about e^-15 to reach, within a step, an end that it is not near

@@ -1,12 +1,14 @@
 """A model with its times, its start and its domain."""
 
+from typing import NamedTuple
+
 import equinox as eqx
+from jax import Array
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.numerics.arrays import Array
 from fpejax.stepping.timeline import Timeline
 
 
@@ -30,3 +32,12 @@ class Problem(eqx.Module):
     def first_spread_row(self) -> int:
         """The first output whose density is not a point."""
         return int(isinstance(self.initial, Point))
+
+
+class Transition(NamedTuple):
+    """From x0 at t0 to x1 at t0 + wait. The wait is kept in place of t1, as it then keeps its digits in float32."""
+
+    t0: Array
+    wait: Array
+    x0: Array
+    x1: Array

@@ -4,13 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.models.mean_field import population_of
-from fpejax.numerics.arrays import Array, frozen
-from fpejax.numerics.host import xp
-from fpejax.numerics.staging import light_stage, stage
-from fpejax.signals import schedule
+from fpejax.models.walled import Walled
+from fpejax.operators.table import Table, table_at
+from fpejax.signals import Sampled, Signal, schedule
 
 _MOST_SAMPLES = 32
 
@@ -107,3 +110,24 @@ def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
         return middles
     golden = np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1  # in step with no period
     return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])
+
+
+@stage
+def tabulate_pieces(timeline: Timeline, *points: Array, ito: bool = False) -> list[Table]:
+    """For each array of points, the table on every piece of a timeline, along a leading axis."""
+    return [jax.vmap(lambda now, x: table_at(now, x, ito), (0, None))(timeline.each_piece(), x) for x in points]
+
+
+def wall_jumps(timeline: Timeline) -> Array | None:
+    """`Walled.jump` at the start of each piece of a run, or None if no wall can jump."""
+    model = timeline.model
+    walls = (model.lo, model.hi, *model.hidden) if isinstance(model, Walled) else ()
+    jumping = any(isinstance(wall, Signal) and not isinstance(wall, Sampled) and wall.jump_count for wall in walls)
+    return _wall_jumps(timeline) if jumping else None
+
+
+@stage
+def _wall_jumps(timeline: Timeline) -> Array:
+    assert isinstance(timeline.model, Walled)
+    times = timeline.piece_edges()[:-1]
+    return xp.where((times > timeline.ts[0])[:, None], jax.vmap(timeline.model.jump)(times), xp.array([0.0, 1.0]))

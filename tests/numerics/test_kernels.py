@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 
 from bench.replay import as_cuda
-from fpejax.numerics import fusion, panels, special, tridiagonal
+from fpejax._jax import fusion
+from fpejax.numerics import panels, special, tridiagonal
 from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.extrapolation import extrapolated_step
 

@@ -8,8 +8,8 @@ from jax import lax
 from jax.experimental import checkify
 from jax.sharding import PartitionSpec
 
-from fpejax.numerics.loops import anywhere
-from fpejax.numerics.reversible import bounded_while
+from fpejax._jax.loops import anywhere
+from fpejax._jax.reversible import bounded_while
 
 MOST = 30  # so the tape has blocks of 6 passes
 COUNTS = [0, 1, 5, 6, 7, 12, 13, 29, 30, 40]

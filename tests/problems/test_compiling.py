@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fpejax as fp
-from tests.cases import from_point, preparations, textbook
+from tests.cases import compilations, from_point, textbook
 
 PER_MODEL = {"_tabulate", "tabulate_pieces", "schedule", "_rules"}  # the model, evaluated
 QUESTIONS = {
@@ -29,10 +29,10 @@ def test_a_new_number_compiles_nothing_and_a_new_formula_only_itself(name, caplo
             result.pdf(np.linspace(-2, 2, 4 * n)), result.cdf(np.linspace(-2, 2, n)), result.expect(lambda x: n * x)
 
     ask(lambda x, t: 1.0 * x - x**3, 10)
-    with preparations(caplog) as names:
+    with compilations(caplog) as names:
         ask(lambda x, t: 1.3 * x - x**3, 12)
     assert names == []
-    with preparations(caplog) as names:
+    with compilations(caplog) as names:
         ask(lambda x, t: jnp.tanh(2 * x) - x * (1 + 0 * x ** (2 + list(QUESTIONS).index(name))), 10)
     assert names and set(names) <= PER_MODEL
 
@@ -45,13 +45,13 @@ def test_so_it_is_for_fisher_and_for_a_smooth_signal(caplog):
         )
 
     information(lambda x, t: -1.0 * x, 3), from_point(fp.SDE(lambda x, t: 1.0 * jnp.sin(t), lambda x, t: 1.0), 0, [1])
-    with preparations(caplog) as names:
+    with compilations(caplog) as names:
         g = information(lambda x, t: -1.3 * x, 3)
         sol = from_point(fp.SDE(lambda x, t: 1.3 * jnp.sin(t), lambda x, t: 1.0), 0, [1])
     assert names == []
     np.testing.assert_allclose(g.matrix[1:, 0, 0], 2 / 0.5**2, rtol=1e-4)
     assert sol.mean[1] == pytest.approx(1.3 * (1 - np.cos(1)), rel=1e-5)
-    with preparations(caplog) as names:
+    with compilations(caplog) as names:
         information(lambda x, t: -jnp.sinh(x), 5)
     assert set(names) <= PER_MODEL | {"broadcast_in_dim"}  # JAX fills in the zero derivatives of a new shape
 

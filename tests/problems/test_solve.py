@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fpejax as fp
-from tests.cases import TS, XS, preparations, reference, scenario
+from tests.cases import TS, XS, compilations, reference, scenario
 
 OU = fp.OrnsteinUhlenbeck(1, 0, 1)
 
@@ -126,9 +126,9 @@ def test_new_values_do_not_recompile(method, caplog):
         for model in [general] * isinstance(method, fp.PDEM) + [fp.ModelA(k, 0.1, 0.5, fp.Pulse(k, 0.1, k))]:
             fp.solve(model, [0, 0.5 + k / 100], method, initial=fp.Gaussian(k, 0.2)).pdf(k)
 
-    with preparations(caplog) as first:
+    with compilations(caplog) as first:
         run(1.0)
-    with preparations(caplog) as second:
+    with compilations(caplog) as second:
         run(1.3)
     assert first and not second
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fpejax.numerics.loops import in_blocks
+from fpejax._jax.loops import in_blocks
 from fpejax.runs import placement
 from fpejax.runs.batch import batch
 

@@ -97,7 +97,7 @@ def test_a_refusal_reaches_every_process(two_hosts):
 def test_a_solver_is_the_same_computation_on_another_machine():
     code = """
 import jax, fpejax as fp
-from fpejax.numerics.programs import digest
+from fpejax._jax.programs import digest
 fp.configure(cache=False)
 for method in (fp.Moments(), fp.FiniteVolume(), fp.Spectral()):
     def run(alpha):

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fpejax import AccuracyWarning
-from fpejax.numerics.programs import digest
+from fpejax._jax.programs import digest
 from fpejax.runs.sweep import open_sweep, sweep
 
 X, Y = np.array([1.0, 2.0]), np.arange(5.0)

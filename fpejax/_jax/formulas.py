@@ -1,0 +1,166 @@
+"""A traced function as a formula: its numbers lifted out, compared by content, and fit to be pickled."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from fpejax._jax.programs import digest
+from fpejax._jax.shards import varying_axes
+from fpejax._jax.staging import stage
+
+# Primitives that only call a jaxpr. All but the first carry a rule for derivatives.
+_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
+
+
+class Program:
+    """A jaxpr whose first inputs are the constants and the literal numbers of the function that it came from."""
+
+    def __init__(self, jaxpr: Any, label: str, code: Any = None) -> None:
+        self.jaxpr, self.label, self.text = jaxpr, label, str(jaxpr)  # printing is slow, and several readers need it
+        self.key = (digest(jaxpr, self.text), _derivative_rules(jaxpr, code) if "custom_" in self.text else None)
+
+    def __call__(self, *inputs: Any) -> list[Array]:
+        run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
+        return stage(lambda *bare: run(*bare))(*inputs) if varying_axes(list(inputs)) else run(*inputs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (_Listing.of(self.jaxpr), self.label)
+
+
+def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
+    """A jaxpr of (constants, literals, arguments), and the values of the first two.
+
+    It is the same for every value of a float in the source. A whole power stays, as its meaning differs at x < 0.
+    """
+    constants, literals = [], []
+
+    def expand(jaxpr: Any, consts: Any, inputs: Any) -> tuple[list[Any], list[Any]]:
+        """The equations and the outputs, with nested `jit` calls written out so that their numbers show."""
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, consts, strict=True):
+            names[variable] = core.Var(variable.aval)
+            constants.append((names[variable], np.array(value) if isinstance(value, np.ndarray) else value))
+
+        def read(atom: Any, keep: bool = False) -> Any:
+            atom = atom if isinstance(atom, core.Literal) else names[atom]
+            if not hasattr(atom, "val") or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
+                return atom
+            literals.append((core.Var(atom.aval), np.asarray(atom.val, atom.aval.dtype)))
+            return literals[-1][0]
+
+        equations: list[Any] = []
+        more: list[Any]
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "pvary":  # a mark of `shard_map`, which is made again wherever it is needed
+                more, results = [], [read(atom) for atom in equation.invars]
+            elif equation.primitive.name == "jit":
+                inner = equation.params["jaxpr"]
+                given = [atom if isinstance(atom, core.Literal) else names[atom] for atom in equation.invars]
+                more, results = expand(inner.jaxpr, inner.consts, given)
+            else:
+                given = [
+                    read(atom, equation.primitive.name == "pow" and i == 1) for i, atom in enumerate(equation.invars)
+                ]
+                results = [core.Var(variable.aval) for variable in equation.outvars]
+                more = [equation.replace(invars=given, outvars=results)]
+            equations += more
+            names.update(zip(equation.outvars, results, strict=True))
+        return equations, [read(atom) for atom in jaxpr.outvars]
+
+    jaxpr = closed.jaxpr
+    equations, outputs = expand(jaxpr, closed.consts, jaxpr.invars)
+    inputs = [variable for variable, _ in constants + literals] + list(jaxpr.invars)
+    whole = core.Jaxpr(
+        [], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names(), jaxpr.is_high
+    )
+    return whole, [value for _, value in constants], [value for _, value in literals]
+
+
+def _derivative_rules(jaxpr: Any, code: Any) -> Any:
+    """What tells apart custom derivative rules, which a printed jaxpr does not show."""
+    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
+
+    def pulled_back(*inputs: Any) -> Any:
+        outputs, pull = jax.vjp(lambda last: jax.core.eval_jaxpr(jaxpr, [], *inputs[:-2], *last)[0], inputs[-2:])
+        return pull(outputs)
+
+    try:
+        return digest(jax.make_jaxpr(pulled_back)(*shapes))
+    except (TypeError, ValueError, NotImplementedError):  # it has no reverse derivative
+        return code
+
+
+class _Listing(NamedTuple):
+    """A jaxpr in plain data. A step is (primitive, parameters, inputs); an input is a value's number, or an array."""
+
+    shapes: list[tuple[Any, Any]]
+    steps: list[tuple[str, dict[str, Any], list[Any]]]
+    outputs: list[Any]
+
+    @classmethod
+    def of(cls, part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(cls.of, part))
+        if not hasattr(part, "eqns"):
+            return part
+        jaxpr = getattr(part, "jaxpr", part)
+        made = itertools.chain(jaxpr.invars, *(equation.outvars for equation in jaxpr.eqns))
+        places: dict[Any, Any] = {variable: number for number, variable in enumerate(made)}
+        places |= zip(jaxpr.constvars, map(np.array, getattr(part, "consts", ())), strict=True)
+
+        def read(atoms: Any) -> list[Any]:
+            return [np.asarray(a.val, a.aval.dtype) if hasattr(a, "val") else places[a] for a in atoms]
+
+        def step(equation: Any) -> tuple[str, dict[str, Any], list[Any]]:
+            name, parameters = equation.primitive.name, equation.params
+            if "_prim" in parameters:  # one that JAX itself defines by others
+                expanded = jax.make_jaxpr(parameters["_prim"].expand)(*(atom.aval for atom in equation.invars))
+                name, parameters = "jit", {"jaxpr": expanded}
+            if name in _CALLS:
+                parameters = {"jaxpr": parameters.get("call_jaxpr") or parameters["jaxpr"]}
+            return name, {key: cls.of(value) for key, value in parameters.items()}, read(equation.invars)
+
+        return cls(
+            [(v.aval.shape, v.aval.dtype) for v in jaxpr.invars], list(map(step, jaxpr.eqns)), read(jaxpr.outvars)
+        )
+
+    def run(self, *inputs: Any) -> list[Any]:
+        known = {p.name: p for p in vars(jax.lax).values() if isinstance(p, core.Primitive)}
+        values = list(inputs)
+        for name, parameters, places in self.steps:
+            given = [values[place] if isinstance(place, int) else place for place in places]
+            if name in _CALLS:
+                values += parameters["jaxpr"].run(*given)
+            else:
+                result = known[name].bind(*given, **{key: _traced(value) for key, value in parameters.items()})
+                values += result if known[name].multiple_results else [result]
+        return [values[place] if isinstance(place, int) else place for place in self.outputs]
+
+
+def _traced(part: Any) -> Any:
+    if isinstance(part, _Listing):
+        return jax.make_jaxpr(part.run)(*(jax.ShapeDtypeStruct(*shape) for shape in part.shapes))
+    return tuple(map(_traced, part)) if type(part) is tuple else part
+
+
+def _restored(listing: _Listing, label: str) -> Program:
+    """The program again, with JAX's own derivative in place of any custom rule."""
+    with jax.enable_x64(any(dtype == np.float64 for _, dtype in listing.shapes)):
+        closed = _traced(listing)
+        if closed.consts:  # a jit call holds them
+            closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*closed.in_avals)
+        return Program(closed.jaxpr, label)

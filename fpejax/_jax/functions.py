@@ -1,0 +1,122 @@
+"""A user's function as a pytree: a fixed program, and the numbers that it holds or closes over."""
+
+import contextlib
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpejax._jax.formulas import Program, lifted
+from fpejax._jax.tracing import frozen, shown
+from fpejax._jax.types import precision
+
+
+class Traced(eqx.Module):
+    """A function of scalars, traced once. Later changes to its globals cannot make a result stale."""
+
+    program: Program = eqx.field(static=True)
+    constants: list[Array]
+    literals: list[Array]
+    parameters: list[Array]
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        arguments: tuple[str, ...],
+        observe: Callable[..., tuple[Any, ...]] = lambda call, *values: (call(*values),),
+    ) -> None:
+        """`observe(call, *values)` returns the value and any further outputs to keep with it."""
+        signature = f"{name}({', '.join(arguments)})"
+        _check_signature(function, signature, arguments)
+        leaves, structure = jax.tree.flatten(function)
+        numeric = [isinstance(leaf, float | np.ndarray | np.floating | Array) for leaf in leaves]
+        numbers = [leaf for leaf, is_number in zip(leaves, numeric, strict=True) if is_number]
+        self.parameters = [np.asarray(x, precision().dtype) if isinstance(x, float) else x for x in numbers]
+
+        def flat(parameters: list[Array], *values: Array) -> tuple[Array, ...]:
+            supply = iter(parameters)
+            filled = [next(supply) if is_number else x for x, is_number in zip(leaves, numeric, strict=True)]
+            value, *extras = observe(jax.tree.unflatten(structure, filled), *values)
+            return (_one_number(value, signature), *extras)
+
+        scalar = jax.ShapeDtypeStruct((), precision().dtype)
+        with traceable(signature):
+            closed = jax.make_jaxpr(flat)(self.parameters, *[scalar] * len(arguments))
+        jaxpr, self.constants, self.literals = lifted(closed)
+        inner = getattr(function, "func", function)
+        self.program = Program(
+            jaxpr, getattr(inner, "__name__", type(inner).__name__), getattr(inner, "__code__", None)
+        )
+
+    def outputs(self, *values: Array) -> list[Array]:
+        """Every output, for scalar arguments."""
+        typed = [jax.lax.convert_element_type(value, precision().dtype) for value in values]
+        return self.program(*self.constants, *frozen(self.literals), *self.parameters, *typed)
+
+    def __call__(self, *values: Array) -> Array:
+        return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
+
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds anything, without which it is continuous wherever it is finite."""
+        return self._uses("lt|le|gt|ge|eq|ne|floor|ceil|round|sign|rem|convert_element_type\\[new_dtype=int\\d+")
+
+    def may_kink(self) -> bool:
+        return self.may_jump() or self._uses("abs|max|min|clamp|sqrt|pow|log")
+
+    def _uses(self, primitives: str) -> bool:
+        return re.search(rf"= ({primitives})\b", self.program.text) is not None
+
+    @property
+    def uses_last_argument(self) -> bool:
+        jaxpr = self.program.jaxpr
+        atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+        return any(atom is jaxpr.invars[-1] for atom in atoms)
+
+
+@contextlib.contextmanager
+def traceable(signature: str) -> Iterator[None]:
+    """Explain what is wrong if JAX cannot trace the user's function of this signature."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{signature} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math "
+            "(jnp.sin, jnp.exp), with jnp.where in place of if, min and max, and without float()."
+        ) from error
+    except TypeError as error:
+        if str(error).startswith("xor does not accept"):
+            error.add_note(f"If {signature} has a power, write x**3 and not x^3.")
+        raise
+
+
+def _check_signature(function: Any, signature: str, arguments: tuple[str, ...]) -> None:
+    if not callable(function):
+        constant = f"lambda {', '.join(arguments)}: {function}"
+        hint = f" For a constant, write {constant}." if isinstance(function, int | float) else ""
+        raise ValueError(f"{signature} must be a function; got {shown(function)}.{hint}")
+    try:
+        declared = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    mismatch = ValueError(f"Expected a function {signature}; got one that takes {declared}.")
+    try:
+        declared.bind(*[0.0] * len(arguments))
+    except TypeError:
+        raise mismatch from None
+    # SciPy's order, (t, x), would trace without complaint and solve another equation.
+    if arguments == ("x", "t") and next(iter(declared.parameters)) == "t":
+        raise mismatch
+
+
+def _one_number(value: Any, signature: str) -> Array:
+    if value is None or jnp.asarray(value).size != 1 or jnp.iscomplexobj(value):
+        got = "None" if value is None else jax.typeof(jnp.asarray(value)).str_short()
+        raise ValueError(f"{signature} must return one real number for scalar arguments; got {got}.")
+    return jax.lax.convert_element_type(jnp.asarray(value).reshape(()), precision().dtype)

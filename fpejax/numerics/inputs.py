@@ -1,0 +1,62 @@
+"""Turning what users type into arrays, with errors that name the argument."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpejax._jax.tracing import concrete, is_traced, shown
+from fpejax._jax.types import precision
+
+
+def real(value: Any, name: str, ndim: int | None = None) -> Array:
+    """`value` as an array of the default float type, or an error that names the argument."""
+    traced = is_traced(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a number or a regular array; got {shown(value)}.") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real and numeric; got {shown(value)}.")
+    if ndim == 0 and array.ndim:
+        raise ValueError(
+            f"{name} must be a single number; got an array of shape {array.shape}. "
+            "For many values use jax.vmap, fpejax.batch or fpejax.sweep."
+        )
+    if ndim == 1 and (array.ndim != 1):
+        raise ValueError(f"{name} must be a one-dimensional array; got shape {array.shape}.")
+    dtype = precision().dtype
+    return jax.lax.convert_element_type(array, dtype) if traced else array.astype(dtype)
+
+
+def named_numbers(params: Any) -> dict[str, Array]:
+    """A dict of single numbers, sorted by name as JAX sorts it."""
+    if not isinstance(params, Mapping) or not params or not all(isinstance(name, str) for name in params):
+        raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {shown(params)}.')
+    return {name: real(params[name], f"params[{name!r}]", 0) for name in sorted(params)}
+
+
+def count(value: Any, name: str, least: int) -> int:
+    """`value` as a Python integer of at least `least`: a size, which must be known when tracing."""
+    known = concrete(value)
+    whole = known is not None and known.ndim == 0 and known.dtype.kind in "iuf" and np.isfinite(known)
+    if not whole or value != int(value) or value < least:
+        raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {shown(value)}.")
+    return int(value)
+
+
+def setting(value: Any, name: str) -> float:
+    """`value` as a positive Python float: a step or a length, which must be known when tracing."""
+    known = concrete(real(value, name, 0))
+    if known is None or not 0 < known < np.inf:
+        raise ValueError(f"{name} must be a fixed positive number; got {shown(value)}.")
+    return float(value)
+
+
+def random_key(key: Any) -> Array:
+    if not isinstance(key, Array | np.ndarray):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {shown(key)}.")
+    return key

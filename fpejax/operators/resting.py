@@ -1,0 +1,67 @@
+"""What does not depend on time: the stationary masses of a chain, and the time spent at its nodes.
+
+All is in logarithms, since these quantities span more than floating point does when the noise is weak.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from fpejax._jax.host import xp
+from fpejax.numerics import layout
+from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
+from fpejax.operators.chain import Cells, volumes
+
+_STEEPEST = 1e4  # a fall of ln p across one cell beyond which the cell is simply impassable
+
+
+def log_rest(mesh: Mesh, cells: Cells, center: Array) -> Array:
+    """ln p at the nodes, up to a constant, where no current flows."""
+    # Summing outwards from the bulk keeps the huge values of the tails out of it.
+    right = mesh.nodes[:-1] >= center
+    rises = layout.running_sum(xp.append(0.0, xp.where(right, cells.rise, 0.0)))
+    return rises - layout.running_sum(xp.append(xp.where(right, 0.0, cells.rise), 0.0), True) - xp.log(mesh.spacing)
+
+
+class Stay(NamedTuple):
+    """A chain that mass leaves by its `exits`. `solve` takes ln of a source to ln of the time spent at each node."""
+
+    solve: Solver
+    left: Array  # ln of the rates
+    right: Array
+    volumes: Array
+    exits: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, cells: Cells, exits: Array) -> "Stay":
+        widths = volumes(mesh, xp.where(exits, 1.0, cells.ends.powers))
+        rise, width = xp.clip(cells.rise, -_STEEPEST, _STEEPEST), xp.log(widths / mesh.spacing)
+        downhill = xp.log(cells.conductance * mesh.lengths * xp.maximum(*cells.weights))
+        uphill = xp.where(rise < 0, rise, 0.0)
+        left, right = (
+            xp.append(LOG_ZERO, downhill + uphill - rise - width[1:]),
+            xp.append(downhill + uphill - width[:-1], LOG_ZERO),
+        )
+        passing = xp.where(
+            exits & (cells.ends.passing > 0),
+            xp.log(xp.where(cells.ends.passing > 0, cells.ends.passing, 1.0)),
+            xp.where(exits, -_STEEPEST, 0.0),
+        )
+        # What reaches an exit is let out at the rate 1, so the time spent there is the chance of leaving by it.
+        out = xp.where(exits, 0.0, LOG_ZERO)
+        left = left.at[1].add(passing[0]).at[0].set(out[0]).at[-1].set(xp.where(exits[1], LOG_ZERO, left[-1]))
+        right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(xp.where(exits[0], LOG_ZERO, right[0]))
+        return cls(log_chain_solver(left, right), left, right, widths, exits)
+
+    def inside(self, logs: Array) -> Array:
+        """The logarithms with nothing at the exits."""
+        return logs.at[ENDS].set(xp.where(self.exits, LOG_ZERO, logs[ENDS]))
+
+    def from_node(self, index: Array) -> Array:
+        return self.solve(xp.where(xp.arange(self.left.size) == index, 0.0, LOG_ZERO))
+
+
+def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
+    """The ends from which mass does not return: those at infinity, and singular ones that trap it."""
+    return open_ends | ((mesh.gaps > 0) & (cells.ends.powers < 1e-9) & (cells.ends.passing > 0))

@@ -1,0 +1,64 @@
+"""The rough run of a population, whose model depends on its own average."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpejax._jax.staging import stage
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.mean_field import population_of, with_field
+from fpejax.numerics.mesh import Mesh
+from fpejax.operators.chain import Chain, Hops, discretise
+from fpejax.operators.coupling import averaging, consistent
+from fpejax.operators.table import Table, table_at
+from fpejax.planning.survey import RoughSteps, Survey, first_masses, glance, rough_run, without_spikes
+
+_ROUGH_PASSES = 4  # the steps of a survey are not kept short
+
+
+def population_glance(model: Model, last: Survey, plan: RoughSteps) -> tuple[Table, RoughSteps]:
+    """`glance`, for which a population is taken in the fields that a rough run of its own gives."""
+    if population_of(model) is None:
+        return glance(model, last, plan)
+    return _in_own_fields(model, last, plan), plan
+
+
+@stage
+def _in_own_fields(model: Model, last: Survey, plan: RoughSteps) -> Table:
+    mesh, absorbing = last.mesh, last.absorbing
+
+    def step(index: Array, h: Array, masses: Array) -> Array:
+        t = plan.times[index]
+
+        def stepped(m: Array) -> Array:
+            now = Snapshot(with_field(model, m), t)
+            chain = discretise(mesh, without_spikes(mesh, table_at(now, mesh.points)), absorbing)
+            return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
+
+        def moved(m: Array) -> tuple[Array, Array, None]:
+            after, slopes = jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size))
+            return after, slopes, None
+
+        after = consistent(moved, averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
+        return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), masses)
+
+    def table(t: Array, masses: Array) -> Table:
+        m = averaging(Snapshot(model, t), mesh, absorbing, False)(masses)
+        return table_at(Snapshot(with_field(model, m), t), mesh.points)
+
+    return jax.vmap(table)(plan.times, rough_run(last, plan, first_masses(last, plan), step))
+
+
+def _unpinned(chain: Chain, mesh: Mesh, drift: Array) -> Chain:
+    """The chain, with hops along the drift at the rate that gives each inner node exactly its mean velocity.
+
+    A population that draws itself together within one cell would otherwise never leave its node.
+    """
+    (left, right), widths = chain.rates, jnp.diff(mesh.nodes)
+    before, after, drift = widths[:-1], widths[1:], drift[1:-1]
+    return chain._replace(
+        rates=Hops(
+            left.at[1:-1].set(jnp.where(drift < 0, (right[1:-1] * after - drift) / before, left[1:-1])),
+            right.at[1:-1].set(jnp.where(drift >= 0, (left[1:-1] * before + drift) / after, right[1:-1])),
+        )
+    )
