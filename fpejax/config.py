@@ -22,8 +22,8 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None, cache: bool |
     """Turn on float64, give JAX one CPU device per usable core, tune XLA's CPU loops, and keep compiled programs.
 
     `cache` is True for the user's cache folder, False for none, or a folder. It holds at most
-    512 MiB, yields to a `jax_compilation_cache_dir` of the user's, and costs only time if it is
-    unwritable or damaged.
+    128 MiB for each kind of processor, yields to the user's own settings of JAX's cache, and is
+    not used if it cannot be written.
 
     Call it before the first JAX computation. Options already in `XLA_FLAGS` are kept, a GPU stays
     the default device, and a second call is harmless. It changes global state, so it does not

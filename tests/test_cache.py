@@ -1,8 +1,8 @@
-import concurrent.futures
 import errno
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,28 +12,31 @@ import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import fpejax as fp
-from fpejax import cache
 
 FOLDER, LIMIT = "jax_compilation_cache_dir", "jax_compilation_cache_max_size"
+LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
+
+pytestmark = pytest.mark.filterwarnings("error")  # JAX only warns of a fault in its cache
 
 
 @pytest.fixture(autouse=True)
 def root(tmp_path, monkeypatch):
-    """The default folder, in a process that has no cache until the test asks for one."""
+    """The default folder, in a process that has no cache until the test asks for one, and then keeps any program."""
     before = jax.config.values[FOLDER]
     fp.configure(cache=False)
-    own = jax.config.values[FOLDER]
+    own = {name: jax.config.values[name] for name in (FOLDER, LIMIT, LEAST_TIME)}
     jax.config.update(FOLDER, None)
+    jax.config.update(LEAST_TIME, 0.0)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     yield tmp_path / "fpejax"
     fp.configure(cache=False)
+    for name, value in own.items():
+        jax.config.update(name, value)
     reset_cache()
-    jax.config.update(LIMIT, -1)
-    jax.config.update(FOLDER, own)
     fp.configure(cache=Path(before).parent if before else False)
 
 
-def is_loaded():
+def is_loaded(number=1):
     """Whether a small program, which is not in memory, comes from the disk. Its answer must be right either way."""
     events = []
 
@@ -42,14 +45,14 @@ def is_loaded():
 
     jax.monitoring.register_event_listener(listen)
     try:
-        np.testing.assert_allclose(jax.jit(lambda x: jnp.sin(x) + 1)(0.5), np.sin(0.5) + 1)
+        np.testing.assert_allclose(jax.jit(lambda x: jnp.sin(x) + number)(0.5), np.sin(0.5) + number)
     finally:
         jax.monitoring.unregister_event_listener(listen)
     return "/jax/compilation_cache/cache_hits" in events
 
 
 def entries(folder):
-    return sorted(path for path in folder.rglob("*") if path.is_file())
+    return sorted(folder.rglob("*-cache"))
 
 
 def test_a_later_process_loads_every_program_in_silence(root):
@@ -62,6 +65,7 @@ print(jax.jit(jax.numpy.negative)(2.0), fp.batch(jax.numpy.linalg.inv)(np.full((
 print(events.count("cache_misses"), events.count("cache_hits"))
 """
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_", "TF_"))}
+    environment[LEAST_TIME.upper()] = "0"
     command = [sys.executable, "-W", "error", "-c", code]
     runs = [subprocess.run(command, env=environment, capture_output=True, text=True) for _ in range(2)]
     assert [run.stderr for run in runs] == ["", ""]
@@ -76,7 +80,15 @@ def test_the_cache_can_be_moved_and_turned_off(root, tmp_path):
     assert entries(tmp_path / "given")[0].parent.stat().st_mode & 0o077 == 0
     fp.configure(cache=False)
     assert not is_loaded() and not root.exists()
-    assert jax.config.values["jax_persistent_cache_min_compile_time_secs"] == 1
+
+
+def test_the_cache_is_bounded_and_turning_it_off_restores_the_options():
+    jax.config.update(LEAST_TIME, 1.0)
+    before = dict(jax.config.values)
+    fp.configure()
+    assert jax.config.values[LIMIT] == 128 * 2**20 and jax.config.values[LEAST_TIME] < 1
+    fp.configure(cache=False)
+    assert jax.config.values == before
 
 
 @pytest.mark.parametrize("first", [True, False], ids=["set before", "set after"])
@@ -85,22 +97,42 @@ def test_the_users_own_cache_wins(root, tmp_path, first):
         fp.configure()
     jax.config.update(FOLDER, str(tmp_path / "own"))
     reset_cache()
-    if first:
-        fp.configure()
-        assert jax.config.values["jax_persistent_cache_min_compile_time_secs"] == 1
-    is_loaded()
-    assert (tmp_path / "own").is_dir() and not root.exists()
-
-
-@pytest.mark.parametrize(
-    "damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:200] + bytes(8) + data[208:]]
-)
-def test_a_damaged_entry_is_compiled_again_and_replaced(root, damage):
     fp.configure()
     is_loaded()
-    (path,) = entries(root)
-    path.write_bytes(damage(path.read_bytes()))
+    assert entries(tmp_path / "own") and not entries(root)
+    assert jax.config.values[LIMIT] == -1
+
+
+def test_the_least_recently_used_entries_make_room_within_the_users_own_bound(root):
+    fp.configure()
+    is_loaded()
+    bound = int(3.5 * entries(root)[0].stat().st_size)
+    fp.configure(cache=False)
+    jax.config.update(LIMIT, bound)
+    fp.configure()
+    for number in range(2, 7):
+        assert [is_loaded(number), is_loaded()] == [False, True]
+        assert sum(path.stat().st_size for path in entries(root)) <= bound
+    assert [is_loaded(6), is_loaded(2)] == [True, False]
+
+
+def test_an_entry_whose_writer_was_killed_is_compiled_again_and_replaced(root):
+    fp.configure()
+    is_loaded()
+    (entry,), (age,) = entries(root), root.rglob("*-atime")
+    entry.write_bytes(entry.read_bytes()[:200])
+    age.unlink()
+    fp.configure()
     assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_other_files_in_the_folder_do_no_harm(root):
+    fp.configure()
+    other = next(root.iterdir()) / f"{'0' * 64}.entry"
+    other.write_bytes(b"a program of another release")
+    fp.configure()
+    assert [is_loaded(), is_loaded()] == [False, True]
+    assert other.exists()
 
 
 def test_a_folder_that_cannot_be_made_costs_only_time(root):
@@ -109,66 +141,23 @@ def test_a_folder_that_cannot_be_made_costs_only_time(root):
     assert [is_loaded(), is_loaded()] == [False, False]
 
 
-def test_a_full_disk_costs_only_time_and_keeps_no_draft(root, monkeypatch):
-    def full(path, data):
-        path.touch()
-        raise OSError(errno.ENOSPC, "No space left on device")
+@pytest.mark.parametrize("fault", [errno.EROFS, errno.ENOSPC], ids=["read-only", "full"])
+def test_a_folder_that_cannot_be_written_costs_only_time(root, monkeypatch, fault):
+    def refuse(**_):
+        raise OSError(fault, os.strerror(fault))
 
-    monkeypatch.setattr(Path, "write_bytes", full)
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)  # permissions would not bind root
     fp.configure()
     assert [is_loaded(), is_loaded()] == [False, False]
-    assert root.is_dir() and not entries(root)
 
 
-def test_a_read_only_cache_is_still_read(root, monkeypatch):
-    def refuse(*_, **__):
-        raise OSError(errno.EROFS, "Read-only file system")
-
-    fp.configure()
-    is_loaded()
-    with monkeypatch.context() as patch:  # permissions would not bind root
-        patch.setattr(os, "utime", refuse)
-        patch.setattr(Path, "write_bytes", refuse)
-        assert is_loaded()
-        assert jax.jit(lambda x: x * 3)(2.0) == 6
-
-
-def test_the_least_recently_used_entries_make_room(root):
-    jax.config.update(LIMIT, 10**6)
-    store, value = cache.Entries(root), bytes(10**5)
-    store.put("in use", value)
-    (store.folder / "notes.txt").touch()
-    for number in range(30):
-        for path in entries(root):  # a second passes, whatever the clock's resolution
-            os.utime(path, (0, path.stat().st_mtime - 1))
-        assert store.get("in use") == value
-        store.put(str(number), value)
-        assert sum(path.stat().st_size for path in entries(root)) <= 10**6
-    assert [store.get(key) for key in ("0", "25", "29")] == [None, value, value]
-    assert (store.folder / "notes.txt").exists()
-
-
-def test_writers_that_share_a_folder_read_whole_entries_or_none(root):
-    jax.config.update(LIMIT, 2**19)  # so that they also evict what the others are reading
-
-    def work(_):
-        store, found = cache.Entries(root), []
-        for number in [*range(12)] * 10:
-            store.put(str(number), bytes([number]) * 50_000)
-            found.append({None: "none", bytes([number]) * 50_000: "whole"}[store.get(str(number))])
-        return found
-
-    with concurrent.futures.ThreadPoolExecutor(3) as pool:
-        assert all("whole" in found for found in pool.map(work, range(3)))
-    assert not list(root.rglob("*.part"))
-
-
-def test_processors_differ_by_their_instructions_and_not_by_their_clocks(root, monkeypatch):
-    def store(flags, clock):
+def test_processors_differ_by_their_instructions_and_not_by_their_clocks(monkeypatch):
+    def is_loaded_on(flags, clock):
         with monkeypatch.context() as patch:
             patch.setattr(Path, "read_text", lambda *_, **__: f"model\t: 85\ncpu MHz\t: {clock}\nflags\t: {flags}\n")
-            return cache.Entries(root)
+            fp.configure()
+        return is_loaded()
 
-    store("avx2 avx512f", 2000).put("key", b"code")
-    assert store("avx2 avx512f", 3100).get("key") == b"code"
-    assert store("avx2", 2000).get("key") is None
+    assert not is_loaded_on("avx2 avx512f", 2000)
+    assert is_loaded_on("avx2 avx512f", 3100)
+    assert not is_loaded_on("avx2", 2000)
