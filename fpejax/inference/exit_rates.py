@@ -88,8 +88,8 @@ def _between_walls(problem: Problem, cells: int) -> tuple[Mesh, Mesh, Array, lis
     e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(x - ends[:, None]))))
     need += _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
     mesh = scale.mesh(equidistributed(base, need, cells // 2), everywhere)
-    timeline, concern = frozen(problem.timeline), kinks.Concern(limits, jnp.ones(2), ~everywhere)
-    mesh, smooth = kinks.refined(timeline.model, timeline.samples(smooth=8), mesh, scale, concern)
+    timeline, importance = frozen(problem.timeline), kinks.Importance(limits, jnp.ones(2), ~everywhere)
+    mesh, smooth = kinks.refined(timeline.model, timeline.samples(smooth=8), mesh, scale, importance)
     fine = mesh.halved().following(jnp.stack([start.support.first, start.support.last]))
     return fine, mesh, walls_met(problem.domain, support), [*start.checks, smooth]
 

@@ -18,7 +18,7 @@ from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.densities.series import Chart, SeriesDensity
-from fpejax.methods import resolution
+from fpejax.methods import spectral_checks
 from fpejax.methods.base import Evolution, Method, limit_steps
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
@@ -81,9 +81,9 @@ class Spectral(Method):
             timeline.bare() if timeline.stepwise else timeline, tables, chart, absorbing, first, self, **shape
         )
         from_point = np.bool_(problem.first_spread_row)
-        rough = seen and resolution.expected(*frozen((seen, reached, problem.ts, x)))
+        rough = seen and spectral_checks.expected(*frozen((seen, reached, problem.ts, x)))
         run, rows = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, **shape)
-        return run._replace(checks=[*checks, *stepping, *resolution.judge(*frozen((rows, chart)), rough, **shape)])
+        return run._replace(checks=[*checks, *stepping, *spectral_checks.judge(*frozen((rows, chart)), rough, **shape)])
 
 
 @stage
@@ -161,13 +161,13 @@ def _conclude(
     outflow: Array,
     chart: Chart,
     absorbing: Array,
-    rough: resolution.Expected | None,
+    rough: spectral_checks.Expected | None,
     ts: Array,
     from_point: Array,
     *,
     points: int,
     fourier: bool,
-) -> tuple[Evolution, resolution.Rows]:
+) -> tuple[Evolution, spectral_checks.Rows]:
     """The result, and what its checks need."""
     basis, ring = bases.basis(points, fourier), rough is None
     series = xp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
@@ -176,7 +176,7 @@ def _conclude(
     counts = ((ts > ts[0]) | ~from_point) & ~(xp.abs(mass) < xp.exp(deepest_log_mass()))
     shared = chart, xp.zeros(2, bool) if rough is None else rough.seen.open_ends
     charts, ends = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, ts.shape + leaf.shape), shared)
-    rows = resolution.Rows(
+    rows = spectral_checks.Rows(
         ts=ts,
         terms=terms,
         q=q,

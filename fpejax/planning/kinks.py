@@ -25,7 +25,7 @@ _MOST_PASSES = 9
 _WALL_PECLET = 0.1  # the cell at an absorbing wall must lie well inside the layer in which p falls to zero
 
 
-class Concern(NamedTuple):
+class Importance(NamedTuple):
     """What matters: `weight`, from 0 to 1, at the sorted points x; and the layers at absorbing walls."""
 
     x: Array
@@ -41,31 +41,31 @@ class _Pass(NamedTuple):
 
 
 @light_stage
-def ring_mesh(lo: Array, hi: Array, *, cells: int) -> tuple[Mesh, Scale, Concern]:
+def ring_mesh(lo: Array, hi: Array, *, cells: int) -> tuple[Mesh, Scale, Importance]:
     """Even cells round a ring, all of which matters."""
     scale, walls = Scale(lo, 1e8 * (hi - lo), xp.array([-np.inf, np.inf])), xp.zeros(2, bool)
     nodes = (lo + (hi - lo) * np.linspace(0, 1, cells + 1)).at[-1].set(hi)
-    return scale.mesh(nodes, walls), scale, Concern(nodes[ENDS], xp.ones(2), walls)
+    return scale.mesh(nodes, walls), scale, Importance(nodes[ENDS], xp.ones(2), walls)
 
 
-def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, concern: Concern) -> tuple[Mesh, Check]:
+def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, importance: Importance) -> tuple[Mesh, Check]:
     """A mesh of as many cells that resolves the model at `times`, and the check that it does."""
 
-    def improve(fixed: tuple[Model, Array, Scale, Concern], state: _Pass) -> tuple[_Pass, Array]:
+    def improve(fixed: tuple[Model, Array, Scale, Importance], state: _Pass) -> tuple[_Pass, Array]:
         return _split(state.following, tabulate(*fixed[:2], state.following.points), *fixed[2:])
 
     nothing: Any = np.zeros((), mesh.nodes.dtype)
-    last = iterate(improve, (model, times, scale, concern), _Pass(mesh, mesh, nothing, nothing), _MOST_PASSES)
+    last = iterate(improve, (model, times, scale, importance), _Pass(mesh, mesh, nothing, nothing), _MOST_PASSES)
     return last.mesh, _resolved(last.error, last.where)
 
 
 @light_stage
-def _split(mesh: Mesh, tables: Table, scale: Scale, concern: Concern) -> tuple[_Pass, Array]:
+def _split(mesh: Mesh, tables: Table, scale: Scale, importance: Importance) -> tuple[_Pass, Array]:
     in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
-    weight, tolerance = xp.interp(mesh.nodes[:-1], concern.x, concern.weight), by_precision(1e-5, 3e-3)
+    weight, tolerance = xp.interp(mesh.nodes[:-1], importance.x, importance.weight), by_precision(1e-5, 3e-3)
     rough = weight * (in_drift + in_noise) > tolerance
     rough |= at_ends(
-        concern.absorbing & (mesh.gaps == 0) & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > 1e-8), mesh.cells
+        importance.absorbing & (mesh.gaps == 0) & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > 1e-8), mesh.cells
     )
     # A jump of Q stays rough however small its cell, and does no harm there. One in 2A/Q is an error in ln p.
     errors = xp.where(rough, weight * in_drift, 0.0)

@@ -33,14 +33,14 @@ def lay_grid(
     coarse_cells, domain, timeline = -(-cells // 2), problem.domain, frozen(problem.timeline)
     if isinstance(domain, Ring):
         ends, coverage, checks = (domain.lo, domain.hi), None, []
-        mesh, scale, concern = kinks.ring_mesh(*frozen(ends), cells=coarse_cells)
+        mesh, scale, importance = kinks.ring_mesh(*frozen(ends), cells=coarse_cells)
     else:
         seen, start = survey(problem, glance)
         stop_at_errors(checks := start.checks)
-        mesh, reached, concern = working_mesh(seen, cells=coarse_cells)
+        mesh, reached, importance = working_mesh(seen, cells=coarse_cells)
         ends, coverage, scale = (start.support.first, start.support.last), Coverage(seen, reached), seen.scale
-    mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, concern)
-    return _paired(mesh, scale, concern.absorbing, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
+    mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, importance)
+    return _paired(mesh, scale, importance.absorbing, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
 
 
 @light_stage

@@ -71,8 +71,8 @@ def lay_patch(model: Model, support: Support, step: Transition, times: Array) ->
     """`times` stand for the wait."""
     model, support, step, times = frozen((model, support, step, times))
     mesh, scale, reached, growth, error, fourth_order = _plan(model, support, step, times, CELLS - 2)
-    concern = kinks.Concern(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
-    mesh, smooth = kinks.refined(model, times, mesh, scale, concern)
+    importance = kinks.Importance(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
+    mesh, smooth = kinks.refined(model, times, mesh, scale, importance)
 
     # A tiny cell does no harm, so the two points simply join the nodes.
     nodes = mesh.nodes

@@ -42,7 +42,7 @@ def nearest_inner(mesh: Mesh, x: Array) -> Array:
 class _Search(NamedTuple):
     mesh: Mesh
     scale: Scale
-    concern: kinks.Concern
+    importance: kinks.Importance
 
 
 def steady_mesh(
@@ -72,7 +72,7 @@ def _first_search(support: Support, center: Array, absorbing: Array | None) -> _
     return _Search(
         mesh,
         scale,
-        kinks.Concern(mesh.nodes, xp.ones_like(mesh.nodes), xp.zeros(2, bool) if absorbing is None else absorbing),
+        kinks.Importance(mesh.nodes, xp.ones_like(mesh.nodes), xp.zeros(2, bool) if absorbing is None else absorbing),
     )
 
 
@@ -144,7 +144,7 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Array 
     new = following.mesh(equidistributed(mesh, need, mesh.cells, limits), mesh.gaps > 0)
     # Rounding may keep cells from being as small as they would like, so it is the nodes that must come to rest.
     settled = xp.max(xp.diff(xp.interp(x, new.nodes, xp.arange(x.size, dtype=x.dtype)))) < _EVEN
-    return _Search(new, following, kinks.Concern(x, xp.sqrt(weight), leads_out)), settled
+    return _Search(new, following, kinks.Importance(x, xp.sqrt(weight), leads_out)), settled
 
 
 @light_stage

@@ -23,7 +23,7 @@ from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.chain import Cells, Chain, discretise, faces_of, survivors
 from fpejax.operators.outline import Outline, carried
 from fpejax.operators.table import Table, tabulate
-from fpejax.planning.kinks import Concern
+from fpejax.planning.kinks import Importance
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
 from fpejax.planning.start import Start, locate_start
 from fpejax.planning.support import walls_met
@@ -313,7 +313,7 @@ def _nearest(seen: Survey, masses: Array, tables: Table, plan: RoughSteps) -> Ar
 
 
 @light_stage
-def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Concern]:
+def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Importance]:
     """The mesh for a real run, whether it meets each end of the support, and where kinks matter.
 
     It follows the tails of the variance as well as those of the mass, and the path of a narrow peak.
@@ -334,4 +334,4 @@ def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Concern]:
     tails = xp.minimum(xp.where(seen.absorbing[0], 1.0, seen.below), xp.where(seen.absorbing[1], 1.0, seen.above))
     weight = xp.sqrt(tails.max(axis=1))
     weight = xp.maximum(weight, xp.maximum(xp.append(weight[1:], 0), xp.append(0, weight[:-1])))
-    return mesh, widened.reaches(tail), Concern(nodes, weight, seen.absorbing)
+    return mesh, widened.reaches(tail), Importance(nodes, weight, seen.absorbing)

@@ -66,8 +66,8 @@ def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady
     center, absorbing = where.reset, None
     if isinstance(where, Ring):
         support = Support(where.lo, where.hi, where.lo, where.hi)
-        even, scale, concern = kinks.ring_mesh(*frozen((where.lo, where.hi)), cells=steady_cells())
-        mesh, smooth = kinks.refined(frozen(model), frozen(times), even, scale, concern)
+        even, scale, importance = kinks.ring_mesh(*frozen((where.lo, where.hi)), cells=steady_cells())
+        mesh, smooth = kinks.refined(frozen(model), frozen(times), even, scale, importance)
     else:
         if center is None:
             support, center = resting_support(model, times, where)
