@@ -3,26 +3,30 @@
 import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from fpejax._jax.functions import Traced
+from fpejax._jax.types import Scalar
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.inputs import real
+from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import Record, all_finite, increasing
 
 # While a user's function is traced: its time argument, and the signals that were called on it.
-_watch: contextvars.ContextVar[tuple[Any, list["Signal"]]] = contextvars.ContextVar("signals")
+_watch: contextvars.ContextVar[tuple[Array | None, list["Signal"]]] = contextvars.ContextVar("signals")
 
 
 class Signal(Record):
     """A function of time. Call it with a time or an array of times."""
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Numbers) -> Array:
         watched, seen = _watch.get((None, []))
         if t is watched:
             seen.append(self)
@@ -32,9 +36,9 @@ class Signal(Record):
         raise NotImplementedError
 
     @property
-    def jumps(self) -> Array:
+    def jumps(self) -> Float[Array, " jumps"]:
         """The times at which the value or its slope jumps."""
-        return np.zeros(0)
+        return constant(np.zeros(0))
 
     @property
     def jump_count(self) -> int:
@@ -46,17 +50,21 @@ class Signal(Record):
         return False
 
     @property
-    def timescale(self) -> Array:
+    def timescale(self) -> Scalar:
         """A time within which it can change and change back, between two jumps."""
-        return np.inf
+        return constant(np.inf)
 
-    def extremes(self, times: Array) -> Array:
+    def extremes(self, times: Array | None) -> Array:
         """Values that include the least and the greatest, or failing that, the values at `times`."""
         raise NotImplementedError
 
-    def held(self, passed: Array) -> Any:
+    def held(self, passed: Bool[Array, " jumps"]) -> "Parameter":
         """What stands for the signal once the jumps marked in `passed` have happened."""
         return self
+
+
+Parameter: TypeAlias = Scalar | Signal  # as a model stores it
+ParameterLike: TypeAlias = ArrayLike | Signal | Callable[[Array], ArrayLike]  # as a user gives it
 
 
 class _Levels(Signal):
@@ -69,7 +77,7 @@ class _Levels(Signal):
     def _value(self, t: Array) -> Array:
         return self.held(t[..., None] >= self.jumps)
 
-    def held(self, passed: Array) -> Array:
+    def held(self, passed: Bool[Array, "... jumps"]) -> Array:
         return jnp.asarray(self.extremes(None))[jnp.sum(passed, axis=-1)]
 
 
@@ -80,12 +88,12 @@ def _stack(*values: Array) -> Array:
 class Pulse(_Levels):
     """base + height for start ≤ t < stop, and base at other times. `stop` may be infinite."""
 
-    height: Array
-    start: Array
-    stop: Array
-    base: Array
+    height: Scalar
+    start: Scalar
+    stop: Scalar
+    base: Scalar
 
-    def __init__(self, height: Array, start: Array, stop: Array, base: Array = 0.0) -> None:
+    def __init__(self, height: ArrayLike, start: ArrayLike, stop: ArrayLike, base: ArrayLike = 0.0) -> None:
         self.height, self.base = real(height, "height", 0), real(base, "base", 0)
         self.start, self.stop = real(start, "start", 0), real(stop, "stop", 0)
 
@@ -95,28 +103,28 @@ class Pulse(_Levels):
         return [*all_finite(height=self.height, base=self.base), order]
 
     @property
-    def jumps(self) -> Array:
+    def jumps(self) -> Float[Array, " jumps"]:
         return _stack(self.start, self.stop)
 
-    def extremes(self, times: Array) -> Array:
+    def extremes(self, times: Array | None) -> Array:
         return _stack(self.base, self.base + self.height, self.base)
 
 
 class _Table(Signal):
-    times: Array
-    values: Array
+    times: Float[Array, " times"]
+    values: Float[Array, " values"]
 
-    def __init__(self, times: Array, values: Array) -> None:
+    def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times, self.values = real(times, "times", 1), real(values, "values", 1)
 
     def checks(self) -> list[Check]:
         return [*all_finite(times=self.times, values=self.values), increasing("times", self.times)]
 
     @property
-    def jumps(self) -> Array:
+    def jumps(self) -> Float[Array, " jumps"]:
         return self.times
 
-    def extremes(self, times: Array) -> Array:
+    def extremes(self, times: Array | None) -> Array:
         return self.values
 
 
@@ -146,12 +154,12 @@ class Sampled(_Table):
 class Sine(Signal):
     """base + amplitude·sin(2πt/period + phase)."""
 
-    amplitude: Array
-    period: Array
-    phase: Array
-    base: Array
+    amplitude: Scalar
+    period: Scalar
+    phase: Scalar
+    base: Scalar
 
-    def __init__(self, amplitude: Array, period: Array, phase: Array = 0.0, base: Array = 0.0) -> None:
+    def __init__(self, amplitude: ArrayLike, period: ArrayLike, phase: ArrayLike = 0.0, base: ArrayLike = 0.0) -> None:
         self.amplitude, self.period = real(amplitude, "amplitude", 0), real(period, "period", 0)
         self.phase, self.base = real(phase, "phase", 0), real(base, "base", 0)
 
@@ -165,10 +173,10 @@ class Sine(Signal):
         return self.base + self.amplitude * jnp.sin(2 * np.pi * t / self.period + self.phase)
 
     @property
-    def timescale(self) -> Array:
+    def timescale(self) -> Scalar:
         return self.period
 
-    def extremes(self, times: Array) -> Array:
+    def extremes(self, times: Array | None) -> Array:
         return _stack(self.base - self.amplitude, self.base + self.amplitude)
 
 
@@ -178,21 +186,21 @@ class Formula(Signal):
     function: Traced
     arguments: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
         self.function = Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments))
         self.arguments = arguments
 
-    def __call__(self, *values: Array) -> Array:
-        return self.function(*values)
+    def __call__(self, *values: Numbers) -> Array:
+        return self.function(*map(jnp.asarray, values))
 
     def __repr__(self) -> str:
         return repr(self.function.program)
 
     def _recorded(self) -> list[Array]:
-        return self.function.outputs(*[0.0] * len(self.arguments))
+        return self.function.outputs(*[constant(0.0)] * len(self.arguments))
 
     @property
-    def jumps(self) -> Array:
+    def jumps(self) -> Float[Array, " jumps"]:
         return self._recorded()[1]
 
     @property
@@ -204,14 +212,14 @@ class Formula(Signal):
         return "t" not in self.arguments or not self.function.uses_last_argument
 
     @property
-    def timescale(self) -> Array:
+    def timescale(self) -> Scalar:
         return self._recorded()[2]
 
-    def extremes(self, times: Array) -> Array:
-        return np.zeros(0) if times is None else self(times)
+    def extremes(self, times: Array | None) -> Array:
+        return constant(np.zeros(0)) if times is None else self(times)
 
 
-def _with_jumps(timed: bool, call: Callable[..., Any], *values: Array) -> tuple[Any, ...]:
+def _with_jumps(timed: bool, call: Callable[..., ArrayLike], *values: Array) -> tuple[ArrayLike, Array, Scalar]:
     seen: list[Signal] = []
     token = _watch.set((values[-1] if timed else None, seen))
     try:
@@ -221,20 +229,20 @@ def _with_jumps(timed: bool, call: Callable[..., Any], *values: Array) -> tuple[
     return value, *schedule(list({id(signal): signal for signal in seen}.values()))
 
 
-def schedule(signals: list[Signal]) -> tuple[Array, Array]:
+def schedule(signals: list[Signal]) -> tuple[Float[Array, " jumps"], Scalar]:
     """The jumps of all the signals, in their order, and their shortest timescale."""
     jumps = jnp.concatenate([jnp.zeros(0), *(signal.jumps for signal in signals)])
     never = jnp.array(np.inf, jumps.dtype)  # a weak type would have every later stage compile again
     return jumps, functools.reduce(jnp.minimum, (signal.timescale for signal in signals), never)
 
 
-def parameter(value: Any, name: str) -> Any:
+def parameter(value: ParameterLike, name: str) -> Parameter:
     """A number, a signal or a function of t, in the form that models store."""
     if isinstance(value, Signal):
         return value
     return Formula(value, name) if callable(value) else real(value, name, 0)
 
 
-def value_at(parameter: Any, t: Array) -> Array:
+def value_at(parameter: Parameter | float, t: Array) -> Array:
     """The value of a stored parameter at time t."""
     return parameter(t) if isinstance(parameter, Signal) else jnp.asarray(parameter)

@@ -2,24 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen, shown
-from fpejax._jax.types import eps, tiny
+from fpejax._jax.types import Scalar, eps, tiny
 from fpejax.models.domains import Interval
 from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.inputs import real
+from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import Record
-from fpejax.signals import Formula, Signal, parameter, value_at
+from fpejax.signals import Formula, ParameterLike, Signal, parameter, value_at
 
 _PHI = {"ito": 0.0, "stratonovich": 1.0}
+_RANGE_SLACK = 2  # roundings by which a computed parameter may pass the end of its range
+_TRIAL_X = 0.5  # where a model is tried for NaN: inside the support of every built-in one
 
 
 class Model(Record):
@@ -31,13 +34,13 @@ class Model(Record):
     calculus: eqx.AbstractVar[str]
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {"epsilon": (-1, 1)}
 
-    def drift(self, x: Array, t: Array = 0.0) -> Array:
+    def drift(self, x: Numbers, t: Numbers = 0.0) -> Array:
         """The Itô drift A(x, t). x and t broadcast together."""
         x, t = _arguments(x, t)
         plain = self._force(x, t) + self._drive(t)
         return plain + derivative(lambda x: self._diffusion(x, t))(x) / 4 if self._phi else plain
 
-    def diffusion(self, x: Array, t: Array = 0.0) -> Array:
+    def diffusion(self, x: Numbers, t: Numbers = 0.0) -> Array:
         """Q(x, t), the variance gained per unit time. x and t broadcast together."""
         return self._diffusion(*_arguments(x, t))
 
@@ -57,7 +60,7 @@ class Model(Record):
     def _phi(self) -> float:
         return _PHI[self.calculus]
 
-    def _store(self, calculus: str = "ito", **parameters: Any) -> None:
+    def _store(self, calculus: str = "ito", **parameters: ParameterLike) -> None:
         """Keep numbers, signals and functions of t as the fields of those names."""
         if calculus not in _PHI:
             raise ValueError(f'calculus must be "stratonovich" or "ito"; got {shown(calculus)}.')
@@ -68,7 +71,7 @@ class Model(Record):
     def _values(self, t: Array, *names: str) -> list[Array]:
         return [value_at(getattr(self, name), t) for name in names]
 
-    def checks(self, times: Array = None) -> list[Check]:
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         """The rules for the parameters. Plain functions of t are tried at `times`."""
         checks = []
         for field in dataclasses.fields(self):
@@ -81,12 +84,12 @@ class Model(Record):
             checks.append(require(finite(value), f"{name} must be finite; got {{got}}.", got=value))
             if name in self._ranges:
                 lo, hi = self._ranges[name]
-                inside = ((value >= lo - 2 * eps()) & (value <= hi + 2 * eps())).all()
+                inside = ((value >= lo - _RANGE_SLACK * eps()) & (value <= hi + _RANGE_SLACK * eps())).all()
                 checks.append(require(inside, f"{name} must lie between {lo} and {hi}; got {{got}}.", got=value))
         return checks
 
 
-def _arguments(x: Array, t: Array) -> tuple[Array, Array]:
+def _arguments(x: Numbers, t: Numbers) -> tuple[Array, Array]:
     x, t = jnp.asarray(real(x, "x")), jnp.asarray(real(t, "t"))
     return jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, t.shape)), t
 
@@ -106,7 +109,7 @@ def is_constant(model: Model) -> bool:
     return all(signal.stepwise and not signal.jump_count for signal in signals_of(model))
 
 
-def is_signal(part: Any) -> bool:
+def is_signal(part: object) -> bool:
     return isinstance(part, Signal)
 
 
@@ -119,15 +122,15 @@ class Snapshot(eqx.Module):
     """A model at one instant."""
 
     model: Model
-    t: Array
+    t: Scalar
 
     @classmethod
-    def before(cls, model: Model, t: Array) -> "Snapshot":
+    def before(cls, model: Model, t: Scalar) -> "Snapshot":
         """The model as it stands just before t, or at t if, like √t at 0, it is undefined there."""
         if all(signal.stepwise or not isinstance(signal, Formula) for signal in signals_of(model)):
             return cls(model, just_before(t))
         times = jnp.stack([just_before(t), t])
-        undefined = frozen(jnp.isnan(model.drift(0.5, times) + model.diffusion(0.5, times)))
+        undefined = frozen(jnp.isnan(model.drift(_TRIAL_X, times) + model.diffusion(_TRIAL_X, times)))
         return cls(model, jnp.where(undefined[0] & ~undefined[1], t, times[0]))
 
     def drift(self, x: Array) -> Array:
@@ -144,6 +147,6 @@ class Snapshot(eqx.Module):
         return self.model._phi
 
     @property
-    def stationary_theta(self) -> Array:
+    def stationary_theta(self) -> Float[Array, "2"]:
         """(1, I): the stationary density's place in its family."""
         return jnp.stack([jnp.ones_like(self.t), self.model._drive(self.t)])

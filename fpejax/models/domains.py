@@ -1,20 +1,23 @@
 """Where the process lives: an interval with its walls, or a ring."""
 
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.tracing import concrete, shown
-from fpejax._jax.types import eps
+from fpejax._jax.types import Scalar, eps
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record, all_finite, describe
-from fpejax.signals import Signal, parameter
+from fpejax.signals import Parameter, ParameterLike, Signal, parameter
 
 _WALLS = ("reflecting", "absorbing")
+_MEETING_SLACK = 16  # roundings by which walls that are meant to meet may cross
 
 
 def _ordered(lo: Array, hi: Array) -> Check:
@@ -28,15 +31,20 @@ class Interval(Record):
     has left. With `reset`, what is absorbed comes back at that x at once.
     """
 
-    lo: Any
-    hi: Any
+    lo: Parameter
+    hi: Parameter
     left: str = eqx.field(static=True)
     right: str = eqx.field(static=True)
-    reset: Array = eqx.field(repr=False)
+    reset: Scalar | None = eqx.field(repr=False)
     bounded: tuple[bool, bool] = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, lo: Any, hi: Any, left: str = "reflecting", right: str = "reflecting", reset: Array = None
+        self,
+        lo: ParameterLike,
+        hi: ParameterLike,
+        left: str = "reflecting",
+        right: str = "reflecting",
+        reset: ArrayLike | None = None,
     ) -> None:
         for name, wall in (("left", left), ("right", right)):
             if wall not in _WALLS:
@@ -49,14 +57,16 @@ class Interval(Record):
         if reset is not None and not any(self.absorbing):
             raise ValueError('reset returns what a wall absorbs, so it needs a finite wall that is "absorbing".')
 
-    def checks(self, times: Array = None) -> list[Check]:
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         """The rules for the walls. Those that move are tried at `times`, of which the first is the start."""
-        if self.moves and times is None:
+        lo, hi = self.lo, self.hi
+        if not isinstance(lo, Signal) and not isinstance(hi, Signal):
+            checks = [_ordered(lo, hi), *self._finite(lo, hi)]
+        elif times is None:
             return []
-        lo, hi = (wall(times) if isinstance(wall, Signal) else wall for wall in (self.lo, self.hi))
-        walls = {name: end for name, end, wall in zip(("lo", "hi"), (lo, hi), self.bounded, strict=True) if wall}
-        checks = [*all_finite(**walls), self._apart(lo, hi, times)] if self.moves else [_ordered(lo, hi)]
-        checks += [] if self.moves else all_finite(**walls)
+        else:
+            lo, hi = (wall(times) if isinstance(wall, Signal) else wall for wall in (lo, hi))
+            checks = [*self._finite(lo, hi), self._apart(lo, hi, times)]
         if self.reset is not None:
             # A reflecting wall can take it; an absorbing one would send it round without end.
             clear = [
@@ -67,10 +77,14 @@ class Interval(Record):
             checks.append(require((clear[0] & clear[1]).all(), message, reset=self.reset, lo=lo, hi=hi))
         return checks
 
+    def _finite(self, lo: Array, hi: Array) -> list[Check]:
+        ends = zip(("lo", "hi"), (lo, hi), self.bounded, strict=True)
+        return all_finite(**{name: end for name, end, is_wall in ends if is_wall})
+
     def _apart(self, lo: Array, hi: Array, times: Array) -> Check:
         lo, hi = jnp.broadcast_arrays(lo, hi)
         width = hi - lo
-        rounding = 16 * eps() * (jnp.abs(lo[0]) + jnp.abs(hi[0]))
+        rounding = _MEETING_SLACK * eps() * (jnp.abs(lo[0]) + jnp.abs(hi[0]))
         apart = (width > 0) | (all(self.absorbing) & (width >= -rounding) & (width[0] > 0))
         first = jnp.argmin(jnp.where(apart, jnp.inf, times))
         return require(
@@ -97,7 +111,7 @@ class Interval(Record):
         return plain if self.reset is None else f"{plain[:-1]}, reset={describe(self.reset)})"
 
 
-def _is_finite(end: Any) -> bool:
+def _is_finite(end: Parameter) -> bool:
     known = None if isinstance(end, Signal) else concrete(end)
     return known is None or bool(np.isfinite(known))
 
@@ -105,15 +119,15 @@ def _is_finite(end: Any) -> bool:
 class Ring(Record):
     """lo ≤ x < hi, with the ends joined. The model must have the period hi - lo."""
 
-    lo: Array
-    hi: Array
+    lo: Scalar
+    hi: Scalar
     moves: ClassVar[bool] = False
     reset: ClassVar[None] = None
 
-    def __init__(self, lo: Array, hi: Array) -> None:
+    def __init__(self, lo: ArrayLike, hi: ArrayLike) -> None:
         self.lo, self.hi = real(lo, "lo", 0), real(hi, "hi", 0)
 
-    def checks(self, times: Array = None) -> list[Check]:
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         return [*all_finite(lo=self.lo, hi=self.hi), _ordered(self.lo, self.hi)]
 
     @property

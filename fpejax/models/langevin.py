@@ -1,13 +1,13 @@
 """Models with a force and a noise of the user's own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jax.typing import ArrayLike
 
 from fpejax.models.base import Model
-from fpejax.signals import Formula
+from fpejax.signals import Formula, Parameter, ParameterLike
 
 
 def correlated_noise(gain: Array, alpha: Array, beta: Array, epsilon: Array) -> Array:
@@ -24,20 +24,20 @@ class Langevin(Model):
 
     force: Formula
     gain: Formula
-    alpha: Any
-    beta: Any
-    epsilon: Any
-    drive: Any
+    alpha: Parameter
+    beta: Parameter
+    epsilon: Parameter
+    drive: Parameter
     calculus: str = eqx.field(static=True)
 
     def __init__(
         self,
-        force: Callable[[Array], Array],
-        gain: Callable[[Array], Array],
-        alpha: Any,
-        beta: Any,
-        epsilon: Any = 0.0,
-        drive: Any = 0.0,
+        force: Callable[[Array], ArrayLike],
+        gain: Callable[[Array], ArrayLike],
+        alpha: ParameterLike,
+        beta: ParameterLike,
+        epsilon: ParameterLike = 0.0,
+        drive: ParameterLike = 0.0,
         calculus: str = "stratonovich",
     ) -> None:
         self.force, self.gain = Formula(force, "force", ("x",)), Formula(gain, "gain", ("x",))
@@ -58,7 +58,10 @@ class SDE(Model):
     calculus: str = eqx.field(static=True)
 
     def __init__(
-        self, drift: Callable[[Array, Array], Array], sigma: Callable[[Array, Array], Array], calculus: str = "ito"
+        self,
+        drift: Callable[[Array, Array], ArrayLike],
+        sigma: Callable[[Array, Array], ArrayLike],
+        calculus: str = "ito",
     ) -> None:
         self.a, self.sigma = Formula(drift, "drift", ("x", "t")), Formula(sigma, "sigma", ("x", "t"))
         self._store(calculus)

@@ -4,7 +4,6 @@ A(x, t) = A₀(x, t) + force(x, m, t),    m(t) = ∫ statistic(x) p(x, t) dx
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.tracing import shown
@@ -22,7 +22,7 @@ from fpejax.models.domains import Interval
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check
-from fpejax.numerics.inputs import real
+from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import all_finite, describe
 from fpejax.signals import Formula
 
@@ -32,10 +32,10 @@ class Member(Model):
 
     model: Model
     force: Formula  # of x, each entry of m, and t
-    guess: Array
+    guess: Float[Array, "*entries"]
     calculus: str = eqx.field(static=True)
 
-    def checks(self, times: Any = None) -> list[Check]:
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         return [*self.model.checks(times), *all_finite(guess=self.guess)]
 
     def _coupling(self, x: Array, t: Array) -> Array:
@@ -72,8 +72,8 @@ class MeanField(Member):
         self,
         model: Model,
         force: Callable[[Array, Array, Array], ArrayLike],
-        statistic: Callable[[Array], Any] | None = None,
-        guess: Any = 0.0,
+        statistic: Callable[[Array], Numbers] | None = None,
+        guess: Numbers = 0.0,
     ) -> None:
         if not isinstance(model, Model) or isinstance(model, MeanField):
             raise ValueError(
@@ -106,9 +106,9 @@ def _identity(x: Array) -> Array:
     return x
 
 
-def _as_vector(call: Callable[[Array], Any], x: Array) -> tuple[float, Array]:
-    value = call(x)
-    if value is None or jnp.iscomplexobj(value := jnp.asarray(value)) or value.ndim > 1 or not value.size:
+def _as_vector(call: Callable[[Array], Numbers], x: Array) -> tuple[float, Array]:
+    value = None if (given := call(x)) is None else jnp.asarray(given)
+    if value is None or jnp.iscomplexobj(value) or value.ndim > 1 or not value.size:
         got = "None" if value is None else jax.typeof(value).str_short()
         raise ValueError(
             f"statistic(x) must return a real number or a short real vector, such as (cos x, sin x); got {got}."
@@ -119,40 +119,46 @@ def _as_vector(call: Callable[[Array], Any], x: Array) -> tuple[float, Array]:
 class _Entries(eqx.Module):
     """force(x, m, t) as a function of numbers alone."""
 
-    func: Callable[..., Any]
+    func: Callable[[Array, Array, Array], ArrayLike]
 
-    def __call__(self, x: Array, *rest: Array) -> Any:
+    def __call__(self, x: Array, *rest: Array) -> ArrayLike:
         return self.func(x, jnp.stack(rest[:-1]), rest[-1])
 
 
-def _of_entries(force: Callable[..., Any], size: int) -> Formula:
+def _of_entries(force: Callable[[Array, Array, Array], ArrayLike], size: int) -> Formula:
     # The first trace is for its complaints, which name the arguments as the user knows them.
     Traced(force, "force", ("x", "m", "t"), lambda call, x, m, t: (call(x, jnp.full(size, m), t),))
     return Formula(_Entries(force), "force", ("x", *(f"m{i}" for i in range(size)), "t"))
 
 
-def population_of(model: Model | None) -> Any:
+def population_of(model: Model | None) -> MeanField | None:
     """The `MeanField` that a model is, or that it wraps as its `inner`, or else None."""
     return model if model is None or isinstance(model, MeanField) else population_of(getattr(model, "inner", None))
 
 
+def _population(model: Model) -> MeanField:
+    population = population_of(model)
+    assert population is not None
+    return population
+
+
 def with_field(model: Model, m: Array) -> Model:
     """The model, with the entries of m as the `guess` of its population."""
-    return eqx.tree_at(lambda whole: population_of(whole).guess, model, m.reshape(population_of(model).guess.shape))
+    return eqx.tree_at(lambda whole: _population(whole).guess, model, m.reshape(_population(model).guess.shape))
 
 
-def field_of(model: Model) -> Array:
+def field_of(model: Model) -> Float[Array, " entries"]:
     """The `guess` of a model's population, as a vector."""
-    return population_of(model).guess.reshape(-1)
+    return _population(model).guess.reshape(-1)
 
 
 def statistics(now: Snapshot, x: Array) -> Array:
     """statistic(x) along a last axis, for points in the model's own frame."""
     x = now.model.outside(x, now.t) if isinstance(now.model, Walled) else x
-    return population_of(now.model)._statistic(x).reshape(*jnp.shape(x), -1)
+    return _population(now.model)._statistic(x).reshape(*jnp.shape(x), -1)
 
 
-def among(now: Snapshot, x: Array, weights: Array) -> Snapshot:
+def among(now: Snapshot, x: Float[Array, " points"], weights: Float[Array, " points"]) -> Snapshot:
     """The model in the field of members that stand at the points x, with these weights."""
     values = jnp.where(weights[:, None] > 0, statistics(now, x), 0.0)
     total = jnp.sum(weights)

@@ -1,23 +1,27 @@
 """Pearson diffusions: a linear drift and a quadratic diffusion, for which much is known in closed form."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from fpejax._jax.types import Scalar
 from fpejax.densities.pearson import PearsonStationary, Quadratic
 from fpejax.models.base import Model
 from fpejax.models.domains import Interval
 from fpejax.models.langevin import correlated_noise
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.inputs import real
+from fpejax.signals import Parameter, ParameterLike
+
+_ZERO = constant(0.0)
 
 
 class PearsonModel(Model):
     """F = f0 - rate·(x - origin), and a `Quadratic` Q with the same origin. A subclass writes `_parts`."""
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Array) -> tuple[Array | float, Array, Quadratic]:
         """f0, rate and Q."""
         raise NotImplementedError
 
@@ -41,9 +45,9 @@ class PearsonModel(Model):
 
 
 class _PaperModel(PearsonModel):
-    lam: Any
-    alpha: Any
-    beta: Any
+    lam: Parameter
+    alpha: Parameter
+    beta: Parameter
 
     def _variance_rule(self, t: Array) -> tuple[str, dict[str, Array]]:
         lam, alpha = self._values(t, "lam", "alpha")
@@ -55,32 +59,45 @@ class _PaperModel(PearsonModel):
 class ModelA(_PaperModel):
     """dx/dt = -λx + x η(t) + ξ(t) + I(t), with independent noises of strengths `alpha` and `beta`."""
 
-    drive: Any
+    drive: Parameter
     calculus: str = eqx.field(static=True)
 
-    def __init__(self, lam: Any, alpha: Any, beta: Any, drive: Any = 0.0, calculus: str = "stratonovich") -> None:
+    def __init__(
+        self,
+        lam: ParameterLike,
+        alpha: ParameterLike,
+        beta: ParameterLike,
+        drive: ParameterLike = 0.0,
+        calculus: str = "stratonovich",
+    ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, drive=drive)
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Array) -> tuple[Array | float, Array, Quadratic]:
         lam, alpha, beta = self._values(t, "lam", "alpha", "beta")
-        return 0.0, lam, Quadratic(beta**2, 0.0, alpha**2, 0.0)
+        return 0.0, lam, Quadratic(beta**2, _ZERO, alpha**2, _ZERO)
 
 
 class ModelB(_PaperModel):
     """`ModelA` with the correlation `epsilon` between its two noises."""
 
-    epsilon: Any
-    drive: Any
+    epsilon: Parameter
+    drive: Parameter
     calculus: str = eqx.field(static=True)
 
     def __init__(
-        self, lam: Any, alpha: Any, beta: Any, epsilon: Any, drive: Any = 0.0, calculus: str = "stratonovich"
+        self,
+        lam: ParameterLike,
+        alpha: ParameterLike,
+        beta: ParameterLike,
+        epsilon: ParameterLike,
+        drive: ParameterLike = 0.0,
+        calculus: str = "stratonovich",
     ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, epsilon=epsilon, drive=drive)
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Array) -> tuple[Array | float, Array, Quadratic]:
         lam, alpha, beta, epsilon = self._values(t, "lam", "alpha", "beta", "epsilon")
-        return 0.0, lam, Quadratic(beta**2, 2 * epsilon * alpha * beta, alpha**2, 0.0)
+        return 0.0, lam, Quadratic(beta**2, 2 * epsilon * alpha * beta, alpha**2, _ZERO)
 
     def _diffusion(self, x: Array, t: Array) -> Array:
         return correlated_noise(x, *self._values(t, "alpha", "beta", "epsilon"))
@@ -89,38 +106,45 @@ class ModelB(_PaperModel):
 class ModelC(_PaperModel):
     """dx/dt = -λ(x + s) + √(x² + 2sx + r²) η(t) + ξ(t) + I(t), with independent noises."""
 
-    r: Any
-    s: Any
-    drive: Any
+    r: Scalar
+    s: Scalar
+    drive: Parameter
     calculus: str = eqx.field(static=True)
 
     def __init__(
-        self, lam: Any, alpha: Any, beta: Any, r: Any, s: Any, drive: Any = 0.0, calculus: str = "stratonovich"
+        self,
+        lam: ParameterLike,
+        alpha: ParameterLike,
+        beta: ParameterLike,
+        r: ArrayLike,
+        s: ArrayLike,
+        drive: ParameterLike = 0.0,
+        calculus: str = "stratonovich",
     ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, drive=drive)
         self.r, self.s = real(r, "r", 0), real(s, "s", 0)
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Array) -> tuple[Array | float, Array, Quadratic]:
         lam, alpha, beta, r, s = self._values(t, "lam", "alpha", "beta", "r", "s")
-        return 0.0, lam, Quadratic(beta**2 + alpha**2 * (r - s) * (r + s), 0.0, alpha**2, -s)
+        return 0.0, lam, Quadratic(beta**2 + alpha**2 * (r - s) * (r + s), _ZERO, alpha**2, -s)
 
 
 class _Reverting(PearsonModel):
     """dX = rate·(mean - X) dt + sigma·√g(X) dW in the Itô sense, where g has the coefficients `_noise`."""
 
-    rate: Any
-    mean: Any
-    sigma: Any
+    rate: Parameter
+    mean: Parameter
+    sigma: Parameter
     calculus: str = eqx.field(static=True, repr=False)
     _noise: eqx.AbstractClassVar[tuple[float, float, float]]
 
-    def __init__(self, rate: Any, mean: Any, sigma: Any) -> None:
+    def __init__(self, rate: ParameterLike, mean: ParameterLike, sigma: ParameterLike) -> None:
         self._store(rate=rate, mean=mean, sigma=sigma)
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Array) -> tuple[Array | float, Array, Quadratic]:
         rate, mean, sigma = self._values(t, "rate", "mean", "sigma")
         d0, d1, d2 = (sigma**2 * g for g in self._noise)
-        return rate * mean, rate, Quadratic(d0, d1, d2, 0.0)
+        return rate * mean, rate, Quadratic(d0, d1, d2, _ZERO)
 
 
 class OrnsteinUhlenbeck(_Reverting):

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.staging import stage
-from fpejax._jax.types import by_precision, eps
+from fpejax._jax.types import Scalar, by_precision, eps
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.numerics.checks import Check, require
@@ -17,6 +18,9 @@ from fpejax.numerics.records import Record, all_finite
 from fpejax.signals import Signal
 
 _PHASES = 32  # times that stand for a period, in an average that only guides the search
+_OFF_EDGE = (1e-7, 1e-4)  # of a period, in float64 and float32: on the edge of a square wave, rounding picks the side
+_MOST_MISMATCH = (1e-4, 1e-3)  # of the swing: a weak signal must repeat as well as a strong one
+_ROUNDINGS = 64  # of a coefficient and of its phase, by which two periods may differ besides
 
 
 class Periodic(Record):
@@ -26,7 +30,7 @@ class Periodic(Record):
     fast one. A model without that period is refused.
     """
 
-    period: Array
+    period: Scalar
 
     def __init__(self, period: ArrayLike) -> None:
         self.period = real(period, "period", 0)
@@ -36,7 +40,7 @@ class Periodic(Record):
         return [*all_finite(period=self.period), positive]
 
 
-def phases(start: Array, period: Array) -> Array:
+def phases(start: Scalar, period: Scalar) -> Float[Array, " phases"]:
     """Times spread evenly over one period."""
     return start + period * (np.arange(_PHASES) + 0.5) / _PHASES
 
@@ -45,7 +49,7 @@ class Averaged(Model):
     """`inner` with its force and its diffusion averaged over some `times`."""
 
     inner: Model
-    times: Array
+    times: Float[Array, " phases"]
     calculus: str = eqx.field(static=True)
 
     def checks(self, times: Array | None = None) -> list[Check]:
@@ -62,20 +66,28 @@ class Averaged(Model):
 
 
 @stage
-def repeats(model: Model, domain: Domain | None, x: Array, times: Array, span: Array, period: Array) -> Check:
+def repeats(
+    model: Model,
+    domain: Domain | None,
+    x: Float[Array, " points"],
+    times: Float[Array, " times"],
+    span: Float[Array, "2"],
+    period: Scalar,
+) -> Check:
     """The rule that at `times` the walls, and the model at the points x, are as in another period of `span`."""
     walls = [wall for wall in ((domain.lo, domain.hi) if domain else ()) if isinstance(wall, Signal)]
 
     def coefficients(t: Array) -> Array:
         return jnp.concatenate([model.drift(x, t), model.diffusion(x, t), *(wall(t)[None] for wall in walls)])
 
-    times += by_precision(1e-7, 1e-4) * period  # on the very edge of a square wave, rounding picks the side
+    times += by_precision(*_OFF_EDGE) * period
     periods = jnp.floor((times - span[0]) / period)
     others = times - period * jnp.where(periods > 0, periods, -1)
     now, then = jax.vmap(jax.vmap(coefficients))(jnp.stack([times, others]))
-    # A weak signal must repeat as well as a strong one, so a difference is held against the swing.
-    rounding = 64 * eps() * (jnp.abs(now).max(axis=0) + np.pi * jnp.ptp(now, axis=0) * jnp.abs(times).max() / period)
-    differs = (jnp.abs(now - then) > by_precision(1e-4, 1e-3) * jnp.ptp(now, axis=0) + rounding).any(axis=1)
+    rounding = (
+        _ROUNDINGS * eps() * (jnp.abs(now).max(axis=0) + np.pi * jnp.ptp(now, axis=0) * jnp.abs(times).max() / period)
+    )
+    differs = (jnp.abs(now - then) > by_precision(*_MOST_MISMATCH) * jnp.ptp(now, axis=0) + rounding).any(axis=1)
     first = jnp.argmin(jnp.where(differs, times, jnp.inf))
     return require(
         ~differs.any(),

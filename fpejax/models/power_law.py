@@ -1,32 +1,42 @@
 """The paper's power-law model."""
 
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from fpejax._jax.types import Scalar
 from fpejax.models.base import Model
 from fpejax.numerics.inputs import real
+from fpejax.signals import Parameter, ParameterLike
 
 
 class PowerLaw(Model):
     """dx/dt = -λ x|x|^(r-1) + x|x|^(s-1) η(t) + ξ(t) + I(t), with independent noises and r, s ≥ 0."""
 
-    lam: Any
-    alpha: Any
-    beta: Any
-    r: Array
-    s: Array
-    drive: Any
+    lam: Parameter
+    alpha: Parameter
+    beta: Parameter
+    r: Scalar
+    s: Scalar
+    drive: Parameter
     calculus: str = eqx.field(static=True)
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {"r": (0, np.inf), "s": (0, np.inf)}
 
     def __init__(
-        self, lam: Any, alpha: Any, beta: Any, r: Array, s: Array, drive: Any = 0.0, calculus: str = "stratonovich"
+        self,
+        lam: ParameterLike,
+        alpha: ParameterLike,
+        beta: ParameterLike,
+        r: ArrayLike,
+        s: ArrayLike,
+        drive: ParameterLike = 0.0,
+        calculus: str = "stratonovich",
     ) -> None:
         self._store(calculus, lam=lam, alpha=alpha, beta=beta, drive=drive)
         self.r, self.s = real(r, "r", 0), real(s, "s", 0)

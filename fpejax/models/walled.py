@@ -5,33 +5,34 @@
 The drift of y is (A - ∂x/∂t)/scale and its diffusion is Q/scale², in either calculus.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Pair, Scalar, by_precision
 from fpejax.models.base import Model, just_before
 from fpejax.models.domains import Interval
 from fpejax.numerics.checks import Check
-from fpejax.signals import Signal, value_at
+from fpejax.signals import Parameter, Signal, value_at
+
+_NARROWEST = (1e-9, 1e-4)  # of the first width, in float64 and float32: walls that have met keep this gap
 
 
 class Walled(Model):
     """`inner` between `lo` and `hi`, which stand at `first` at the start. It also keeps the point of a `reset`."""
 
     inner: Model
-    lo: Any
-    hi: Any
-    first: Array
-    reset: Array | None
+    lo: Parameter
+    hi: Parameter
+    first: Pair
+    reset: Scalar | None
     hidden: list[Signal]  # jumps that a wall makes without telling
     anchor: int | None = eqx.field(static=True)  # the side from which x is measured; None if nothing moves
     calculus: str = eqx.field(static=True)
 
-    def __init__(self, inner: Model, domain: Interval, ends: Array, hidden: list[Signal]) -> None:
+    def __init__(self, inner: Model, domain: Interval, ends: Pair, hidden: list[Signal]) -> None:
         """`ends` are those of the support at the start. A singular end must stand still, so it replaces its wall."""
         moving = [isinstance(wall, Signal) for wall in (domain.lo, domain.hi)]
         self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
@@ -41,10 +42,10 @@ class Walled(Model):
     def checks(self, times: Array | None = None) -> list[Check]:
         return []  # those of the model and of the domain are made before they are joined
 
-    def walls(self, t: Array) -> Array:
+    def walls(self, t: Scalar) -> Pair:
         return jnp.stack([value_at(self.lo, t), value_at(self.hi, t)])
 
-    def frame(self, t: Array) -> tuple[Array, Array, Array]:
+    def frame(self, t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The anchor at the start, the anchor at one time t, and the scale."""
         if self.anchor is None:
             return jnp.zeros_like(t), jnp.zeros_like(t), jnp.ones_like(t)
@@ -52,7 +53,7 @@ class Walled(Model):
         first, now = jnp.where(finite, self.first, 0.0), jnp.where(finite, self.walls(t), 0.0)
         scale = jnp.where(finite.all(), (now[1] - now[0]) / jnp.where(finite.all(), first[1] - first[0], 1.0), 1.0)
         side = jnp.where(finite[self.anchor], self.anchor, 1 - self.anchor)
-        narrowest = by_precision(1e-9, 1e-4)  # walls that have met keep this gap, which empties at once
+        narrowest = by_precision(*_NARROWEST)  # which empties at once
         return first[side], now[side], jnp.where(scale < narrowest, narrowest, scale)
 
     def outside(self, y: Array, t: Array) -> Array:
@@ -60,12 +61,12 @@ class Walled(Model):
         first, now, scale = self.frame(t)
         return now + scale * (y - first)
 
-    def reentry(self, t: Array) -> Array | None:
+    def reentry(self, t: Scalar) -> Scalar | None:
         """The y at which absorbed mass comes back."""
         first, now, scale = self.frame(t)
         return None if self.reset is None else first + (self.reset - now) / scale
 
-    def jump(self, t: Array) -> Array:
+    def jump(self, t: Scalar) -> Float[Array, "2"]:
         """(a, b) such that what stands at y just after the time t stood at a + b·y just before it."""
         (first, before, old_scale), (_, after, new_scale) = self.frame(just_before(t)), self.frame(t)
         ratio = new_scale / old_scale

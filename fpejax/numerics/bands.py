@@ -5,35 +5,38 @@ E is kept apart from the identity, since in float32 its entries are often below 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from fpejax._jax.loops import in_stretches, stretch
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import precision
+from fpejax._jax.types import Index, precision
 
+Vector: TypeAlias = Float[Array, " n"]
 # The 2r + 1 diagonals of a matrix: entry i of diagonal k multiplies p[i + k - r].
-Band = Sequence[Array]
+Band: TypeAlias = Sequence[Vector]
 
 _LEAP = 4  # steps that are taken at once; the band of a longer leap leaves a CPU's first cache in a reverse pass
+_MOSTLY_LEFT = 0.5  # of a node's mass: past this share, what remains is smaller than the change
 
 
-def times(band: Band, p: Array) -> Array:
+def times(band: Band, p: Vector) -> Vector:
     """E p."""
     return _times_padded(band, jnp.pad(p, len(band) // 2))
 
 
-def _times_padded(band: Band, padded: Array) -> Array:
+def _times_padded(band: Band, padded: Array) -> Vector:
     return functools.reduce(jnp.add, (diagonal * padded[k : k + diagonal.size] for k, diagonal in enumerate(band)))
 
 
-def changing_steps(band_at: Callable[[Array], Band], p: Array, first: Array, steps: Array, bound: int) -> Array:
+def changing_steps(band_at: Callable[[Index], Band], p: Vector, first: Index, steps: Index, bound: int) -> Vector:
     """p after `steps` ≤ `bound` steps, with E = `band_at(n)` for n = first, first + 1, …"""
 
-    def advance(p: Array, done: Array, count: Array) -> Array:
+    def advance(p: Vector, done: Index, count: Index) -> Vector:
         # A step that is masked must not read the band beyond the end, where it may be undefined.
         last = jnp.maximum(steps - 1, 0)
         return _masked(lambda i, p: times(band_at(first + jnp.minimum(done + i, last)), p), p, count, stretch(bound))
@@ -41,7 +44,7 @@ def changing_steps(band_at: Callable[[Array], Band], p: Array, first: Array, ste
     return in_stretches(advance, p, steps, bound)
 
 
-def equal_steps(band: Band, p: Array, steps: Array, bound: int) -> Array:
+def equal_steps(band: Band, p: Vector, steps: Index, bound: int) -> Vector:
     """(1 + E)ⁿ p for n = `steps` ≤ `bound`, several steps at a time."""
     leap, most = _composed(band), max(bound // _LEAP, 1)
     p = in_stretches(lambda p, _, count: _leaps(stretch(most), list(leap), p, count), p, steps // _LEAP, most)
@@ -63,8 +66,8 @@ def _composed(band: Band) -> Array:
 class _Sum(NamedTuple):
     """A running total, with Kahan's compensation in float32."""
 
-    value: Array
-    lost: Array
+    value: Vector
+    lost: Vector
 
     @classmethod
     def of(cls, value: Array) -> "_Sum":
@@ -77,7 +80,7 @@ class _Sum(NamedTuple):
         return _Sum(new, frozen((change + self.lost) - (new - self.value)))
 
 
-def _masked(change: Callable[..., Array], p: Array, count: Array, length: int) -> Array:
+def _masked(change: Callable[[Index, Vector], Vector], p: Vector, count: Index, length: int) -> Vector:
     """Add `change(i, p)` for i < `count`, in a loop of known `length`, which can run backwards and never waits."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -98,7 +101,7 @@ def _step(band: Band, total: _Sum, padded: Array) -> tuple[_Sum, Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _leaps(length: int, band: Band, p: Array, count: Array) -> Array:
+def _leaps(length: int, band: Band, p: Vector, count: Index) -> Vector:
     """(1 + E)ⁿ p for n = `count` ≤ `length`."""
     start = _Sum.of(p), jnp.zeros(p.size + len(band) - 1)
     return lax.platform_dependent(
@@ -108,7 +111,9 @@ def _leaps(length: int, band: Band, p: Array, count: Array) -> Array:
 
 
 @_leaps.defjvp
-def _leaps_jvp(length: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _leaps_jvp(
+    length: int, primals: tuple[Band, Vector, Index], tangents: tuple[Band, Vector, Index]
+) -> tuple[Vector, Vector]:
     """dp ← dp + E dp + dE p, with E dp summed by columns, so that a reverse pass sums by rows: the fast way."""
     (band, p, count), (band_dot, p_dot, _) = primals, tangents
     reach, active = len(band) // 2, jnp.arange(length) < count
@@ -128,7 +133,7 @@ def _leaps_jvp(length: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _leaps(length, *primals), lax.scan(follow, p_dot, (history, active))[0]
 
 
-def powers(band: Band, rows: Array, steps: Array, bound: int) -> Array:
+def powers(band: Band, rows: Float[Array, "rows n"], steps: Int[Array, " rows"], bound: int) -> Float[Array, "rows n"]:
     """(1 + E)ⁿ p for each row p and its own n ≤ `bound` in `steps`, by squaring a dense matrix.
 
     A power is held as diag(unit) + rest. `unit` is 1 until most of a node's mass has left it, and
@@ -140,7 +145,7 @@ def powers(band: Band, rows: Array, steps: Array, bound: int) -> Array:
     def square(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
         rows, unit, rest = state
         rows = jnp.where((steps[:, None] >> bit) & 1, unit * rows + product(rows, rest), rows)
-        spent = jnp.where(jnp.diagonal(rest) < -0.5, unit, 0.0)
+        spent = jnp.where(jnp.diagonal(rest) < -_MOSTLY_LEFT, unit, 0.0)
         unit, rest = unit - spent, rest + spent * jnp.eye(size)
         # A power that no row needs might overflow.
         needed = jnp.max(steps) >> bit > 1

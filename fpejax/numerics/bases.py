@@ -12,11 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.fusion import kept
+from fpejax._jax.types import Scalar
 from fpejax.numerics.portable import cos_pi, sin_pi
 
 _NEWTON_STEPS = 5  # each squares an error that starts below a tenth of the nodes' spacing
+_UNROLL = 4  # terms of a series in each pass of its loop, since one is only a few operations
 
 
 class Basis(NamedTuple):
@@ -122,10 +125,17 @@ def _balanced(matrix: np.ndarray) -> np.ndarray:
     return rest - np.diag(rest.sum(axis=1))
 
 
-def evaluate(terms: Array, xi: Array, periodic: bool) -> Array:
+def evaluate(terms: Float[Array, "terms parts"], xi: Scalar, periodic: bool) -> Scalar:
     """The Fourier or Chebyshev series at one point, by Clenshaw's recurrence."""
     c = jnp.cos(np.pi * xi) if periodic else xi
     zero = jnp.zeros_like(terms[0] * c)
-    (b1, b2), _ = lax.scan(lambda b, a: ((a + 2 * c * b[0] - b[1], b[0]), None), (zero, zero), terms[:0:-1], unroll=4)
+
+    def recur(b: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        return (term + 2 * c * b[0] - b[1], b[0]), None
+
+    (b1, b2), _ = lax.scan(recur, (zero, zero), terms[:0:-1], unroll=_UNROLL)
     cosines = terms[0, 0] + c * b1[0] - b2[0]
-    return cosines + kept(jnp.sin(np.pi * xi)) * b1[1] if periodic else cosines
+    if not periodic:
+        return cosines
+    sine = kept(jnp.sin(np.pi * xi))
+    return cosines + sine * b1[1]

@@ -1,22 +1,30 @@
 """The action of a matrix exponential at many times at once."""
 
 import math
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from fpejax._jax.saving import saving_loop
 from fpejax._jax.tracing import frozen
-from fpejax.numerics.arrays import safe_divide
+from fpejax._jax.types import Flag, Index
+from fpejax.numerics.arrays import constant, safe_divide
 
-Carry = tuple[Array, Array, Array]
+Carry: TypeAlias = tuple[Array, Array, Array]  # the states above the change, `kept`, and the digits that are left
 
 _MOST_PASSES = 48  # of two doublings each. Rounding in the digits can call for one more.
 _FOLD = 0.5**0.5  # a share of survivors above this is still a quarter after two doublings
 _TERMS = 16  # of the Taylor series, which reach rounding for a matrix of norm 1
 
 
-def exponential_action(generator: Array, start: Array, times: Array, alive: Array | bool = True) -> Array:
+def exponential_action(
+    generator: Float[Array, "n n"],
+    start: Float[Array, "*starts n"],
+    times: Float[Array, " times"],
+    alive: Bool[Array, " n"] | bool = True,
+) -> Float[Array, "times *starts n"]:
     """exp(t·generator) @ start for each t ≥ 0, for a generator whose columns sum to zero. Several starts are rows.
 
     Scaling and squaring passes through exp(2^k·unit·generator) for every k, and each time takes the
@@ -40,7 +48,7 @@ def exponential_action(generator: Array, start: Array, times: Array, alive: Arra
     states = jnp.polyval(terms[::-1], remainders[:, None, None]).reshape(-1, len(generator))
     digits = jnp.repeat(digits, terms.shape[1])
 
-    def twice(carry: Carry) -> tuple[Carry, Array, Array, None]:
+    def twice(carry: Carry) -> tuple[Carry, Flag, Index, None]:
         """Two doublings in each pass halve the upkeep of the factor, and the times that a GPU is waited for."""
         rows, kept, digits = carry
         change, kept = _tended(rows[len(states) :], kept, alive)
@@ -67,12 +75,15 @@ def _tended(change: Array, kept: Array, alive: Array | bool) -> tuple[Array, Arr
     return change + jnp.diag(jnp.where(folds, kept, 0.0)), jnp.where(folds, 0.0, kept)
 
 
-def _expm1(matrix: Array) -> Array:
+def _expm1(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """exp(matrix) - 1 in six products, by Horner's rule in the fourth power."""
     square = matrix @ matrix
     powers = (matrix, square, square @ matrix, square @ square)
-    total = None
-    for first in range(_TERMS - 3, 0, -4):
-        block = sum(power / float(math.factorial(first + i)) for i, power in enumerate(powers))
-        total = block if total is None else block + powers[3] @ total
+
+    def block(first: int) -> Array:
+        return sum((power / float(math.factorial(first + i)) for i, power in enumerate(powers)), constant(0))
+
+    total = block(_TERMS - 3)
+    for first in range(_TERMS - 7, 0, -4):
+        total = block(first) + powers[3] @ total
     return total

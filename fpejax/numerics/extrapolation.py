@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Scalar
 
 ORDER = 6
 
@@ -18,15 +21,15 @@ def _weights(counts: np.ndarray) -> np.ndarray:
 
 
 def extrapolated_step(
-    rate: Callable[[Array, Array], Array], jacobian: Array, t: Array, y: Array, h: Array
-) -> tuple[Array, Array]:
+    rate: Callable[[Scalar, Array], Array], jacobian: Float[Array, "n n"], t: Scalar, y: Float[Array, " n"], h: Scalar
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The change of y over a step h of dy/dt = rate(t, y), and an estimate of its error.
 
     Linearly implicit Euler with 1 to 6 substeps, extrapolated. Its order holds with any matrix for
     `jacobian`, which therefore needs no derivative.
     """
 
-    def euler(count: Array) -> Array:
+    def euler(count: ArrayLike) -> Array:
         dt = h / count
         damping = jnp.linalg.inv(jnp.eye(y.size) - frozen(dt * jacobian))
 

@@ -1,18 +1,22 @@
 """Turning what users type into arrays, with errors that name the argument."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from fpejax._jax.tracing import concrete, is_traced, shown
-from fpejax._jax.types import precision
+from fpejax._jax.types import Scalar, precision
+from fpejax.numerics.arrays import constant
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # what a user may give for an array
 
 
-def real(value: Any, name: str, ndim: int | None = None) -> Array:
+def real(value: object, name: str, ndim: int | None = None) -> Array:
     """`value` as an array of the default float type, or an error that names the argument."""
     traced = is_traced(value)
     try:
@@ -26,29 +30,30 @@ def real(value: Any, name: str, ndim: int | None = None) -> Array:
             f"{name} must be a single number; got an array of shape {array.shape}. "
             "For many values use jax.vmap, fpejax.batch or fpejax.sweep."
         )
-    if ndim == 1 and (array.ndim != 1):
+    if ndim == 1 and array.ndim != 1:
         raise ValueError(f"{name} must be a one-dimensional array; got shape {array.shape}.")
     dtype = precision().dtype
-    return jax.lax.convert_element_type(array, dtype) if traced else array.astype(dtype)
+    return jax.lax.convert_element_type(array, dtype) if traced else constant(array.astype(dtype))
 
 
-def named_numbers(params: Any) -> dict[str, Array]:
+def named_numbers(params: object) -> dict[str, Scalar]:
     """A dict of single numbers, sorted by name as JAX sorts it."""
     if not isinstance(params, Mapping) or not params or not all(isinstance(name, str) for name in params):
         raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {shown(params)}.')
     return {name: real(params[name], f"params[{name!r}]", 0) for name in sorted(params)}
 
 
-def count(value: Any, name: str, least: int) -> int:
+def count(value: object, name: str, least: int) -> int:
     """`value` as a Python integer of at least `least`: a size, which must be known when tracing."""
     known = concrete(value)
-    whole = known is not None and known.ndim == 0 and known.dtype.kind in "iuf" and np.isfinite(known)
-    if not whole or value != int(value) or value < least:
-        raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {shown(value)}.")
-    return int(value)
+    if known is not None and known.ndim == 0 and known.dtype.kind in "iuf" and np.isfinite(known):
+        whole = int(known)
+        if whole == known and whole >= least:
+            return whole
+    raise ValueError(f"{name} must be a fixed whole number of at least {least}; got {shown(value)}.")
 
 
-def setting(value: Any, name: str) -> float:
+def setting(value: float | Array, name: str) -> float:
     """`value` as a positive Python float: a step or a length, which must be known when tracing."""
     known = concrete(real(value, name, 0))
     if known is None or not 0 < known < np.inf:
@@ -56,7 +61,7 @@ def setting(value: Any, name: str) -> float:
     return float(value)
 
 
-def random_key(key: Any) -> Array:
+def random_key(key: object) -> Array:
     if not isinstance(key, Array | np.ndarray):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {shown(key)}.")
-    return key
+    return constant(key)

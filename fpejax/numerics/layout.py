@@ -8,47 +8,60 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.host import on_host, xp
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, eps, tiny
+from fpejax._jax.types import Flag, Index, Pair, Scalar, by_precision, eps, tiny
 from fpejax.numerics import panels, portable
-from fpejax.numerics.arrays import safe_divide, safe_log
+from fpejax.numerics.arrays import constant, safe_divide, safe_log
 from fpejax.numerics.panels import Panels
 
-_MARKS = 32
+_MARKS = 32  # edges of panels that a layout places, besides the graded ones
 _DEPTH = 36.0  # how far below its peak ln p is still worth resolving
+_HEIGHT = _DEPTH / 4  # the same above its value at the median, so that one spike does not take every mark
+_ROOT = 8  # marks follow the change of this root of p, which gives the tails a share of them
+_MASS_WEIGHT = 1e-3  # of the mass beside that change, so that a flat density has marks too
+_WIDTH_PER_QUARTILES = 0.75  # a Gaussian's standard deviation is 0.74 of its interquartile range
+_LEAST_WIDTH = 16  # roundings of the centre, so that the nodes about it differ
+_GUESSED_REACH = 3  # widths on each side that the marks of a guess cover: nearly all of a Gaussian
+_SAME_MARK = 8  # roundings by which a mark may move, where its neighbours coincide with it
+_SAME_WIDTH = 0.7  # in ln(width): a factor of two
+_MOST_PASSES = 24  # ends a search whose marks never come to rest
+_PROBED_E_FOLDS = 69.0  # probes on a line run from 1e-30 to 1e30, which float32 holds
+_PROBED_E_FOLDS_TO_WALL = 30  # between walls, they come within 1e-13 of the width
+_NEGLIGIBLE = (1e-4, 1e-2)  # of the mass, in float64 and float32
 
 
 class Support(eqx.Module):
     """The interval (lo, hi) that holds the mass, and the points `first` and `last` nearest to its
     ends at which the model can be evaluated. They equal the ends at an ordinary wall."""
 
-    lo: Array
-    hi: Array
-    first: Array
-    last: Array
+    lo: Scalar
+    hi: Scalar
+    first: Scalar
+    last: Scalar
 
-    def panels(self, center: Array, width: Array, marks: Array) -> Panels:
+    def panels(self, center: Scalar, width: Scalar, marks: Float[Array, " marks"]) -> Panels:
         center = jnp.clip(center, self.first, self.last)
         return panels.graded(center, width, self.lo, self.hi, marks, (self.first, self.last))
 
-    def scales(self, center: Array) -> Array:
+    def scales(self, center: Scalar) -> Pair:
         """The lengths over which a power law changes at `first` and at `last`; zero at an ordinary wall."""
         ends = jnp.stack([self.lo, self.hi])
         return jnp.abs(jnp.stack([self.first, self.last]) - jnp.where(jnp.isinf(ends), center, ends))
 
-    def leak(self, center: Array, logpdf: Callable[[Array], Array]) -> Array:
+    def leak(self, center: Scalar, logpdf: Callable[[Scalar], Scalar]) -> Scalar:
         """About how much mass lies beyond `first` and `last`. It is large if p has no norm."""
         return jnp.sum(jnp.exp(jax.vmap(logpdf)(jnp.stack([self.first, self.last])) + safe_log(self.scales(center))))
 
 
-def probes(lo: Array, hi: Array, ratio: float) -> Array:
+def probes(lo: Scalar, hi: Scalar, ratio: float) -> Float[Array, " probes"]:
     """Sorted points of [lo, hi] at every scale, each about `ratio` times as far out as the last."""
-    outward = portable.exp(np.arange(-69.0, 69.0, math.log(ratio)))
+    outward = portable.exp(np.arange(-_PROBED_E_FOLDS, _PROBED_E_FOLDS, math.log(ratio)))
     on_line = jnp.clip(np.concatenate([-outward[::-1], [0.0], outward]), lo, hi)
     bounded = jnp.isfinite(hi - lo)
-    share = np.concatenate([[0.0], 1 / (1 + portable.exp(np.linspace(30, 0, outward.size)))])
+    share = np.concatenate([[0.0], 1 / (1 + portable.exp(np.linspace(_PROBED_E_FOLDS_TO_WALL, 0, outward.size)))])
     inside = jnp.concatenate([lo + (hi - lo) * share, hi - (hi - lo) * share[-2::-1]])
     return jnp.where(bounded, inside, on_line)
 
@@ -56,21 +69,22 @@ def probes(lo: Array, hi: Array, ratio: float) -> Array:
 class Layout(eqx.Module):
     """Where a density lives: its median, a width, and marks that crowd where ln p changes."""
 
-    center: Array
-    width: Array
-    marks: Array
+    center: Scalar
+    width: Scalar
+    marks: Float[Array, " marks"]
 
     @classmethod
-    def about(cls, center: Array, width: Array) -> "Layout":
-        return frozen(cls(center, width, center + width * np.linspace(-3, 3, _MARKS)))
+    def about(cls, center: Scalar, width: Scalar) -> "Layout":
+        return frozen(cls(center, width, center + width * np.linspace(-_GUESSED_REACH, _GUESSED_REACH, _MARKS)))
 
     def panels(self, support: Support) -> Panels:
         # Fractional powers have a kink at 0, so it is always an edge.
         return support.panels(self.center, self.width, jnp.append(self.marks, 0.0))
 
-    def agrees_with(self, other: "Layout") -> Array:
-        gaps = jnp.abs(jnp.asarray(jnp.gradient(self.marks))) + 8 * eps() * jnp.abs(self.marks)
-        return (jnp.abs(self.marks - other.marks) <= gaps).all() & (jnp.abs(jnp.log(self.width / other.width)) < 0.7)
+    def agrees_with(self, other: "Layout") -> Flag:
+        gaps = jnp.abs(jnp.asarray(jnp.gradient(self.marks))) + _SAME_MARK * eps() * jnp.abs(self.marks)
+        same_marks = (jnp.abs(self.marks - other.marks) <= gaps).all()
+        return same_marks & (jnp.abs(jnp.log(self.width / other.width)) < _SAME_WIDTH)
 
 
 def refined(grid: Panels, log_density: Array) -> Layout:
@@ -80,23 +94,28 @@ def refined(grid: Panels, log_density: Array) -> Layout:
     level = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density).ravel()
     below = jnp.cumsum(jax.nn.softmax(level + safe_log(w)))
     low, median, high = jnp.sum(below < np.array([[0.25], [0.5], [0.75]]), axis=1)
-    width = jnp.maximum((x[high] - x[low]) * 0.75, w[median])
+    width = jnp.maximum((x[high] - x[low]) * _WIDTH_PER_QUARTILES, w[median])
 
     level = jnp.maximum(level - level[median], -1 / eps())
     before, after = jnp.append(level[0], level[:-1]), jnp.append(level[1:], level[-1])
     # A peak between two nodes may stand as far above them as they stand above their neighbours.
     is_peak = (level > before) & (level >= after)
-    level = jnp.clip(jnp.where(is_peak, 2 * level - jnp.minimum(before, after), level), -_DEPTH, _DEPTH / 4)
-    change = jnp.abs(jnp.diff(jnp.exp(level / 8))) + 1e-3 * jnp.diff(below)
+    level = jnp.clip(jnp.where(is_peak, 2 * level - jnp.minimum(before, after), level), -_DEPTH, _HEIGHT)
+    change = jnp.abs(jnp.diff(jnp.exp(level / _ROOT))) + _MASS_WEIGHT * jnp.diff(below)
     pivots = jnp.repeat(grid.pivots, grid.order)[:-1]
     marks = spread(x, pivots, change, (np.arange(_MARKS) + 0.5) / _MARKS)
-    return Layout(x[median], jnp.maximum(width, 16 * eps() * jnp.abs(x[median]) + tiny()), marks)
+    return Layout(x[median], jnp.maximum(width, _LEAST_WIDTH * eps() * jnp.abs(x[median]) + tiny()), marks)
 
 
-def spread(x: Array, pivots: Array, amounts: Array, shares: Array) -> Array:
+def spread(
+    x: Float[Array, " gaps+1"],
+    pivots: Float[Array, " gaps"],
+    amounts: Float[Array, " gaps"],
+    shares: Array | np.ndarray,
+) -> Array:
     """The points below which the given shares of `amounts`, one for each gap in x, lie."""
     total = running_sum(jnp.append(0.0, amounts))
-    target = shares * total[-1]
+    target = constant(shares) * total[-1]
     i = jnp.clip(panels.search(total, target) - 1, 0, amounts.size - 1)
     return panels.between(x[i], x[i + 1], pivots[i], jnp.clip(safe_divide(target - total[i], amounts[i]), 0, 1))[0]
 
@@ -119,18 +138,19 @@ def running_sum(values: Array, reverse: bool = False) -> Array:
     return lax.platform_dependent(values, cpu=in_order, default=in_parallel)
 
 
-def settle(log_density: Callable[[Panels, Array], Array], support: Support, layout: Layout) -> Layout:
+def settle(log_density: Callable[[Panels, Scalar], Array], support: Support, layout: Layout) -> Layout:
     """Refine until the layout stays put. `log_density(panels, center)` must carry no derivative."""
 
-    def step(state: tuple[Layout, Array, Array]) -> tuple[Layout, Array, Array]:
+    def step(state: tuple[Layout, Flag, Index]) -> tuple[Layout, Flag, Index]:
         old, _, passes = state
         grid = old.panels(support)
         new = refined(grid, log_density(grid, old.center))
         return new, new.agrees_with(old), passes + 1
 
-    return lax.while_loop(lambda state: ~state[1] & (state[2] < 24), step, (layout, False, 0))[0]
+    start = layout, constant(False), constant(0)
+    return lax.while_loop(lambda state: ~state[1] & (state[2] < _MOST_PASSES), step, start)[0]
 
 
 def negligible() -> float:
     """The mass that a quadrature may miss without a complaint."""
-    return by_precision(1e-4, 1e-2)
+    return by_precision(*_NEGLIGIBLE)

@@ -11,10 +11,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.host import traced_once, xp
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import eps
+from fpejax._jax.types import Pair, eps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import safe_divide
 
@@ -22,23 +23,31 @@ from fpejax.numerics.arrays import safe_divide
 ENDS = np.array([0, -1], np.int32)
 INWARD = np.array([1, -1], np.int32)
 
+_EVEN = 1e-12  # a cell with less growth is taken for even, since its coordinate would be 0/0
+
 
 class Mesh(eqx.Module):
     """`spacing` is ρ at the nodes. `gaps` run from the outer nodes to singular ends, and are 0 at other ends."""
 
-    nodes: Array
-    spacing: Array
-    gaps: Array
-    growth: Array  # the rise of ln ρ across each cell
-    lengths: Array  # of the cells, in ξ
-    points: Array  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
-    stretches: tuple[Array, ...]  # `stretch` at those two
+    nodes: Float[Array, " nodes"]
+    spacing: Float[Array, " nodes"]
+    gaps: Pair
+    growth: Float[Array, " cells"]  # the rise of ln ρ across each cell
+    lengths: Float[Array, " cells"]  # of the cells, in ξ
+    points: Float[
+        Array, " points"
+    ]  # where a model is evaluated: the nodes, then the first and the second Gauss point of each cell
+    stretches: tuple[Float[Array, " cells"], ...]  # `stretch` at those two
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__  # Equinox would make a pytree of a method at each call
 
     def __init__(
-        self, nodes: Array, spacing: Array | None = None, gaps: Array | None = None, sampled: bool = True
+        self,
+        nodes: Float[Array, " nodes"],
+        spacing: Float[Array, " nodes"] | None = None,
+        gaps: Pair | None = None,
+        sampled: bool = True,
     ) -> None:
         """A mesh that is not `sampled` has no Gauss points, which a density does not need."""
         self.nodes = nodes
@@ -67,7 +76,7 @@ class Mesh(eqx.Module):
         share = safe_divide(before, before + after), safe_divide(after, before + after)
         return (share[0] * self.spacing[1:] + share[1] * self.spacing[:-1]) * self.lengths
 
-    def volumes(self) -> Array:
+    def volumes(self) -> Float[Array, " nodes"]:
         """The width that each node stands for: the weights of the trapezoidal rule in ξ."""
         return self.spacing * (xp.append(self.lengths, 0.0) + xp.append(0.0, self.lengths)) / 2
 
@@ -95,7 +104,7 @@ class Mesh(eqx.Module):
         spacing = interleaved(self.spacing, self.spacing[:-1] * xp.exp(self.growth / 2))
         return Mesh(interleaved(self.nodes, middles), spacing, self.gaps)
 
-    def following(self, ends: Array) -> "Mesh":
+    def following(self, ends: Pair) -> "Mesh":
         """The same mesh, which in a derivative moves as `ends` do."""
         nodes, moves = frozen(self.nodes), ends - frozen(ends)
         shares = xp.stack([nodes[-1] - nodes, nodes - nodes[0]]) / (nodes[-1] - nodes[0])
@@ -104,7 +113,7 @@ class Mesh(eqx.Module):
 
 def curved_share(linear: Array, growth: Array) -> Array:
     """The s of a point that lies the share `linear` of the way across a cell in x."""
-    even, rise = xp.abs(growth) < 1e-12, xp.maximum(linear * xp.expm1(growth), eps() - 1)
+    even, rise = xp.abs(growth) < _EVEN, xp.maximum(linear * xp.expm1(growth), eps() - 1)
     return xp.where(even, linear, xp.log1p(rise) / xp.where(even, 1.0, growth))
 
 

@@ -1,9 +1,9 @@
 """The packages that fpejax can do without."""
 
-from typing import Any
+from types import ModuleType
 
 
-def import_xarray() -> Any:
+def import_xarray() -> ModuleType:
     try:
         import xarray
     except ImportError as error:

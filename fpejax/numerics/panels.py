@@ -10,29 +10,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from fpejax._jax.fusion import kept
 from fpejax._jax.host import on_host, xp
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, eps, precision, tiny
+from fpejax._jax.types import Flag, Flags, Scalar, by_precision, eps, precision, tiny
 from fpejax.numerics import portable
 from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.bases import gauss, gauss_to_edges
 
-ORDER = 16
+ORDER = 16  # nodes in a panel
 _FEW = 16  # sorted entries that are all compared, with no bisection
 # asinh of each edge's distance from the centre, in widths.
 _GRADING = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.75, 5.75, 7, 9, 12, 17, 25, 40, 65, 105, 156])
+_WIDE = 2  # a panel across which the distance from its pivot changes by a larger factor is spaced in the logarithm
+_FURTHEST_POWER = 0.22  # of the largest float: below a quarter, so that the fourth power of a node does not overflow
+_SHORT_OF_END = 4  # roundings, so that no node falls on an end
+_LEAST_GAP_POWER = 0.8  # of `tiny()`: the nodes and weights within such a gap are still normal numbers
+_ROUGHEST = 8  # panels that `refinement` follows at once, and so the most jumps that it resolves
+_HALVINGS = (32, 16)  # in float64 and float32: they pin a jump to 2e-10 or 2e-5 of its panel
+
+# A tail is continued from its outermost node and an inner one. A depth is ln(distance from the peak), less its mean.
+_INNER_DEPTH = 0.8  # of the outermost's, so that both lie in the tail
+_LEAST_DEPTH = 6  # a tail that ends within 400 typical distances is not taken for a power law
+_LEAST_TAIL = 1e-9  # of ∫|integrand|; a smaller tail is left out
+_LEAST_DECAY = 1.05  # an integrand that falls by a smaller factor between the two is taken to diverge
 
 
-def between(a: Array, b: Array, pivot: Array, s: Array) -> tuple[Array, Array]:
+def between(a: Array, b: Array, pivot: Array, s: ArrayLike) -> tuple[Array, Array]:
     """The point a share s of the way from a to b, and its derivative in s.
 
     Where the distance from `pivot` changes by a large factor, the way is measured in its
     logarithm, which turns a power law into an exponential.
     """
     ratio = frozen(safe_divide(b - pivot, a - pivot))
-    wide = (ratio > 0) & ((ratio > 2) | (ratio < 0.5))
+    wide = (ratio > 0) & ((ratio > _WIDE) | (ratio < 1 / _WIDE))
     growth = xp.diff(xp.log(xp.abs(xp.where(wide, xp.stack([a - pivot, b - pivot]), 1.0))), axis=0)[0]
     distance = (a - pivot) * xp.exp(s * growth)
     return xp.where(wide, pivot + distance, a + (b - a) * s), xp.where(wide, distance * growth, b - a)
@@ -49,16 +62,16 @@ def rule(a: Array, b: Array, pivot: Array, order: int = ORDER) -> tuple[Array, A
 class Panels(eqx.Module):
     """A partition of a density's support. `open_ends` tells where a tail runs on past the last edge."""
 
-    edges: Array
-    pivots: Array
-    open_ends: Array
+    edges: Float[Array, " panels+1"]
+    pivots: Float[Array, " panels"]
+    open_ends: Flags
     order: int = eqx.field(static=True, default=ORDER)
 
-    def rule(self) -> tuple[Array, Array]:
-        """Nodes and weights, each of shape (panels, order)."""
+    def rule(self) -> tuple[Float[Array, "panels order"], Float[Array, "panels order"]]:
+        """Nodes and weights."""
         return kept(rule(self.edges[:-1], self.edges[1:], self.pivots, self.order))
 
-    def parts(self) -> Array:
+    def parts(self) -> Float[Array, " panels*order+1"]:
         """The edges of one part for each node, which is as long as the node's weight says."""
         shares = np.append(0.0, np.cumsum(gauss(self.order)[1])[:-1])
         starts = between(self.edges[:-1, None], self.edges[1:, None], self.pivots[:, None], shares)[0]
@@ -106,17 +119,24 @@ def _count_before(ordered: Array, x: Array, side: str) -> Array:
     return jax.lax.platform_dependent(cpu=lambda: bisect(False), default=lambda: bisect(True))
 
 
-def plain(edges: Array, open_ends: Array, order: int) -> Panels:
+def plain(edges: Float[Array, " panels+1"], open_ends: Flags, order: int) -> Panels:
     """Panels with no logarithmic spacing."""
     return Panels(edges, edges[:-1], open_ends, order)
 
 
 def e_folds() -> float:
-    """How far `graded` panels follow a tail, in ln(distance/width). The fourth power of a node must not overflow."""
-    return min(_GRADING[-1], 0.22 * math.log(precision().max))
+    """How far `graded` panels follow a tail, in ln(distance/width)."""
+    return min(_GRADING[-1], _FURTHEST_POWER * math.log(precision().max))
 
 
-def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reach: Array = None) -> Panels:
+def graded(
+    center: Scalar,
+    width: Scalar,
+    lo: Scalar | float,
+    hi: Scalar | float,
+    marks: Float[Array, " marks"],
+    reach: tuple[Scalar, Scalar] | None = None,
+) -> Panels:
     """Panels that resolve a peak and widen away from it, with further edges at `marks`.
 
     They shrink again towards a finite end, and never pass `reach`, a pair that by default stops a
@@ -133,14 +153,16 @@ def graded(center: Array, width: Array, lo: Array, hi: Array, marks: Array, reac
     return Panels(edges, nearest_pivots(edges, center, lo, hi), jnp.isinf(jnp.stack([lo, hi])))
 
 
-def nearest_pivots(edges: Array, center: Array, lo: Array, hi: Array) -> Array:
+def nearest_pivots(
+    edges: Float[Array, " panels+1"], center: Scalar, lo: Scalar | float, hi: Scalar | float
+) -> Float[Array, " panels"]:
     """For each interval, whichever of `center` and the two ends is nearest."""
     middle = (edges[:-1] + edges[1:]) / 2
     end = jnp.where(middle < center, lo, hi)
     return frozen(jnp.where(jnp.abs(middle - end) < jnp.abs(middle - center), end, center))
 
 
-def _towards(end: Array, center: Array, offsets: Array) -> Array:
+def _towards(end: Scalar | float, center: Scalar, offsets: Array) -> Array:
     bounded = jnp.isfinite(end)
     end = jnp.where(bounded, end, center)
     room = end - center
@@ -150,11 +172,17 @@ def _towards(end: Array, center: Array, offsets: Array) -> Array:
     return jnp.where(bounded, squeezed, center + offsets)
 
 
-def _short_of(end: Array, direction: int) -> Array:
-    return end + direction * frozen(jnp.where(jnp.isfinite(end), 4 * eps() * jnp.abs(end) + tiny() ** 0.8, 0.0))
+def least_gap() -> float:
+    """How far panels stop short of an end at 0, where rounding sets no limit."""
+    return tiny() ** _LEAST_GAP_POWER
 
 
-def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array:
+def _short_of(end: Scalar | float, direction: int) -> Scalar:
+    gap = jnp.where(jnp.isfinite(end), _SHORT_OF_END * eps() * jnp.abs(end) + least_gap(), 0.0)
+    return end + direction * frozen(gap)
+
+
+def refinement(f: Callable[[Scalar], Array], grid: Panels, among: Bool[Array, " panels"]) -> Array:
     """What ∫ f dx gains when the roughest panels, of those in the mask `among`, are halved again and again."""
     s, w = gauss(grid.order)
     to_edges = gauss_to_edges(grid.order)
@@ -184,14 +212,20 @@ def refinement(f: Callable[[Array], Array], grid: Panels, among: Array) -> Array
         return halves[jax.lax.top_k(roughness(halves), len(panels))[1]], panels
 
     first = jnp.stack([grid.edges[:-1], jnp.where(among, grid.edges[1:], grid.edges[:-1]), grid.pivots], axis=1)
-    first = first[jax.lax.top_k(roughness(first), min(len(first), 8))[1]]
-    split = jax.lax.scan(descend, first, length=int(by_precision(32, 16)))[1].reshape(-1, 3)
+    first = first[jax.lax.top_k(roughness(first), min(len(first), _ROUGHEST))[1]]
+    split = jax.lax.scan(descend, first, length=int(by_precision(*_HALVINGS)))[1].reshape(-1, 3)
     integrals = jnp.tensordot(w, sampled(s, jnp.concatenate([split, halved(split)])), (0, 1))
     whole, left, right = jnp.split(integrals, 3)
     return jnp.sum(left + right - whole, axis=0)
 
 
-def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Array:
+def average(
+    x: Float[Array, " nodes"],
+    w: Float[Array, " nodes"],
+    p: Float[Array, " nodes"],
+    values: Float[Array, " nodes"],
+    open_ends: Flags,
+) -> Scalar:
     """Σ w·p·values / Σ w·p, with power-law tails continued past the outermost nodes.
 
     The result is infinite where that continuation diverges.
@@ -205,14 +239,15 @@ def average(x: Array, w: Array, p: Array, values: Array, open_ends: Array) -> Ar
     depth -= frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
     per_depth = p * jnp.abs(distance) * values
 
-    def remainder(side: Array, is_open: Array) -> Array:
+    def remainder(side: Bool[Array, " nodes"], is_open: Flag) -> Scalar:
         # Two nodes near the end give the rate at which the integrand falls with ln|distance|.
         outer = jnp.argmax(jnp.where(side & usable, depth, -jnp.inf))
-        inner = jnp.argmin(jnp.where(side & usable, jnp.abs(depth - 0.8 * depth[outer]), jnp.inf))
-        matters = is_open & side[outer] & (depth[outer] > 6) & (per_depth[inner] * jnp.sign(per_depth[outer]) > 0)
-        matters &= (inner != outer) & (jnp.abs(per_depth[outer]) > 1e-9 * jnp.sum(jnp.abs(terms)))
+        inner = jnp.argmin(jnp.where(side & usable, jnp.abs(depth - _INNER_DEPTH * depth[outer]), jnp.inf))
+        matters = is_open & side[outer] & (depth[outer] > _LEAST_DEPTH)
+        matters &= per_depth[inner] * jnp.sign(per_depth[outer]) > 0
+        matters &= (inner != outer) & (jnp.abs(per_depth[outer]) > _LEAST_TAIL * jnp.sum(jnp.abs(terms)))
         ratio = jnp.where(matters, per_depth[inner], 2.0) / jnp.where(matters, per_depth[outer], 1.0)
-        diverges = ratio < 1.05
+        diverges = ratio < _LEAST_DECAY
         decay_length = jnp.where(matters, depth[outer] - depth[inner], 0) / jnp.log(jnp.where(diverges, 2, ratio))
         rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)

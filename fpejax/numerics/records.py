@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import concrete, shown
-from fpejax.numerics.arrays import finite
+from fpejax.numerics.arrays import constant, finite
 from fpejax.numerics.checks import Check, enforce, require
+
+_MOST_SHOWN = 6  # entries of an array; a longer one would not fit a line
 
 
 class Record(eqx.Module):
@@ -33,12 +36,14 @@ class Record(eqx.Module):
         return f"{type(self).__name__}({', '.join(f'{n}={describe(getattr(self, n))}' for n in shown)})"
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A short text for a field: numbers by value, long arrays by their ends."""
     known = concrete(value) if eqx.is_array(value) else None
     if known is None:
         return shown(value)
-    return np.array2string(known + 0, threshold=6, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format})
+    return np.array2string(
+        known + 0, threshold=_MOST_SHOWN, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format}
+    )
 
 
 def all_finite(**values: Array) -> list[Check]:
@@ -48,10 +53,10 @@ def all_finite(**values: Array) -> list[Check]:
     ]
 
 
-def increasing(name: str, times: Array) -> Check:
+def increasing(name: str, times: Float[Array, " times"]) -> Check:
     """The rule that a list of times rises strictly."""
     if times.size < 2:
-        return require(np.True_, "")
+        return require(constant(np.True_), "")
     rises = times[1:] > times[:-1]
     first = rises.argmin()
     return require(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,21 @@ from jax import Array
 
 from fpejax._jax.fusion import kept
 from fpejax._jax.host import on_host, xp
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Scalar, Tree, by_precision
 from fpejax.numerics import portable
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.bases import gauss
+
+SERIES_RADIUS = 0.1  # within it a difference would cancel, and a short series takes its place
+_LOG_TERMS = 15  # of the series of a logarithm: 0.1¹⁵/17 is below rounding
+_ROOTS = (11, 7)  # in float64 and float32: so many square roots bring any float within a factor of two of 1
+_ORDER_NEAR_ONE = 8  # of the Gauss rule that is then enough
+_STIRLING_STEP = 0.05  # of the trapezoidal rule in s, for t = exp(s - exp(-s))
+_STIRLING_RANGE = (-3.6, 2.0)  # of s; beyond it the integrand is below rounding
+_TRIGAMMA_SHIFTS = 12  # take z to where seven terms of the asymptotic series reach rounding
+_EXP_RADIUS, _EXP_TERMS = 0.5, 14  # of the series that serves where nodes are close: 0.5¹⁴/15! is below rounding
+
+Differences: TypeAlias = dict[tuple[int, int], Array]
 
 
 def horner(coefficients: list[float], z: Array) -> Array:
@@ -31,19 +43,21 @@ def _polynomial(coefficients: tuple[float, ...], z: Array) -> Array:
 
 
 @_polynomial.defjvp
-def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """The derivative as a polynomial of its own, which compiles far faster than the differentiated loop."""
     slope = _polynomial(tuple(n * c for n, c in enumerate(coefficients))[1:], *primals)
     return _polynomial(coefficients, *primals), slope * tangents[0]
 
 
-def _by_partials(f: Callable[..., Any], twin: Callable[..., Any] | None = None) -> Callable[..., Any]:
+def _by_partials(f: Callable[..., Tree], twin: Callable[..., Tree] | None = None) -> Callable[..., Tree]:
     """A function of a few scalars that is differentiated through its partial derivatives, or those of an equal `twin`.
 
     A reverse pass then stores only the slopes, and compiles in half the time.
     """
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
         directions = jnp.eye(len(primals), dtype=jnp.result_type(*primals))
         value, partials = jax.vmap(lambda *v: jax.jvp(twin or f, primals, v), out_axes=(None, 0))(*directions)
         return value, jax.tree.map(lambda slopes: sum(slopes[i] * t for i, t in enumerate(tangents)), partials)
@@ -64,10 +78,12 @@ def bernoulli_pair(z: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _bernoulli(size: Array) -> Array:
     """B(z) for z ≥ 0."""
-    small = size < 0.1
+    small = size < SERIES_RADIUS
     safe = xp.where(small, 1.0, size)
     decay = xp.exp(-safe)
-    return xp.where(small, 1 + size * _bernoulli_chord(xp.where(small, size, 0.0)), kept(safe * decay / (1 - decay)))
+    series = 1 + size * _bernoulli_chord(xp.where(small, size, 0.0))
+    quotient = safe * decay / (1 - decay)
+    return xp.where(small, series, kept(quotient))
 
 
 def _bernoulli_chord(z: Array) -> Array:
@@ -78,21 +94,26 @@ def _bernoulli_chord(z: Array) -> Array:
 
 @_bernoulli.defjvp
 def _bernoulli_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (size,), small = primals, primals[0] < 0.1
+    (size,), small = primals, primals[0] < SERIES_RADIUS
     value = _bernoulli(size)
     chord = jnp.where(small, _bernoulli_chord(jnp.where(small, size, 0.0)), (value - 1) / jnp.where(small, 1.0, size))
     return value, -value * (1 + chord) * tangents[0]
 
 
+def log1p_series(z: Array) -> Array:
+    """(z - ln(1 + z)) / z², for a real or complex z within `SERIES_RADIUS`."""
+    return horner([(-1) ** n / (n + 2) for n in range(_LOG_TERMS)], z)
+
+
 def log1p_remainder(z: Array, log1p: Array) -> Array:
     """(z - ln(1 + z)) / z², given ln(1 + z), which the caller may know better than z near -1."""
-    small = jnp.abs(z) < 0.1
+    small = jnp.abs(z) < SERIES_RADIUS
     safe = jnp.where(small, 1.0, z)
-    series = horner([(-1) ** n / (n + 2) for n in range(15)], jnp.where(small, z, 0.0))
+    series = log1p_series(jnp.where(small, z, 0.0))
     return jnp.where(small, series, (1 - log1p / safe) / safe)
 
 
-def moment_of_reciprocal(total: Array, product: Array, gap: Array) -> Array:
+def moment_of_reciprocal(total: Scalar, product: Scalar, gap: Scalar) -> Scalar:
     """I = ∫₀¹ t dt / q for q = (1 - t + at)(1 - t + bt), from a + b, ab and (a - b)².
 
     a and b are positive, or complex conjugates. I and L = ∫₀¹ dt / q are divided differences of ln,
@@ -109,7 +130,7 @@ def moment_of_reciprocal(total: Array, product: Array, gap: Array) -> Array:
 
 
 @_by_partials
-def _by_roots(square: Array, root: Array) -> Array:
+def _by_roots(square: Scalar, root: Scalar) -> Scalar:
     """I, from (α + β)² and αβ."""
 
     def take_roots(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -118,23 +139,22 @@ def _by_roots(square: Array, root: Array) -> Array:
         of_i /= 1 + total + root
         return (total + 2 * next_root, next_root, 2 * (of_l + of_i) / total, 2 * of_i), None
 
-    start = (square, root, jnp.zeros_like(root), jnp.ones_like(root))
-    square, root, of_l, of_i = jax.lax.scan(take_roots, start, length=int(by_precision(11, 7)))[0]
-    t, weights = gauss(8)
+    start: tuple[Array, ...] = (square, root, jnp.zeros_like(root), jnp.ones_like(root))
+    square, root, of_l, of_i = jax.lax.scan(take_roots, start, length=int(by_precision(*_ROOTS)))[0]
+    t, weights = gauss(_ORDER_NEAR_ONE)
     q = (1 - t) ** 2 + t * (1 - t) * (square - 2 * root) + (t * root) ** 2
     return jnp.dot((of_l + of_i * t) / q, weights, precision="highest")
 
 
-def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
+def stirling_remainder(total: Scalar, product: Scalar | float = 0.0) -> Scalar:
     """R(w₁) + R(w₂) from w₁ + w₂ and w₁w₂, for a real or a complex conjugate pair.
 
     R(w) = 2 ∫₀^∞ atan(wt) / (exp(2πt) - 1) dt = w/12 - w³/360 + … is what Stirling's formula
     leaves of ln Γ(1/w). The integral has no branches, so it is smooth through w = 0.
     """
-    step = 0.05  # of the trapezoidal rule in s
-    s = np.arange(-3.6, 2.0, step)
+    s = np.arange(*_STIRLING_RANGE, _STIRLING_STEP)
     t = portable.exp(s - portable.exp(-s))
-    weights = 2 * step * t * (1 + portable.exp(-s)) / portable.expm1(2 * np.pi * t)
+    weights = 2 * _STIRLING_STEP * t * (1 + portable.exp(-s)) / portable.expm1(2 * np.pi * t)
     # The factors of 2 stop XLA from making this an arctan, which jaxlib 0.10 gets wrong on 512-bit vectors.
     return jnp.sum(weights * jnp.arctan2(2 * t * total, 2 - 2 * t**2 * product))
 
@@ -142,14 +162,13 @@ def stirling_remainder(total: Array, product: Array = 0.0) -> Array:
 @jax.jit
 def trigamma_remainder(z: Array) -> Array:
     """ψ′(z) - 1/z for real or complex z with Re z > 0. The leading term is left to cancel exactly."""
-    shifts = 12
-    steps = z[..., None] + np.arange(shifts)
-    w = 1 / (z + shifts)
+    steps = z[..., None] + np.arange(_TRIGAMMA_SHIFTS)
+    w = 1 / (z + _TRIGAMMA_SHIFTS)
     tail = horner([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6], w * w)
     return jnp.sum(1 / steps / steps / (steps + 1), axis=-1) + w * w * (1 / 2 + w * tail)
 
 
-def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], Array]:
+def exp_differences(c: Array, a: Array) -> tuple[Differences, Array]:
     """The divided differences exp[c, ia, (i+1)a, …, ja] for 0 ≤ i ≤ j ≤ 2, and exp[0, a].
 
     They are the integrals ∫₀¹ exp(c(1-s)) f(s) ds of the responses f of a linear relaxation, and
@@ -160,28 +179,28 @@ def exp_differences(c: Array, a: Array) -> tuple[dict[tuple[int, int], Array], A
     return _by_partials(unrolled, rolled)(c, a)
 
 
-def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[dict[tuple[int, int], Array], Array]:
-    terms, radius = 14, 0.5
+def _exp_differences(c: Array, a: Array, unroll: bool) -> tuple[Differences, Array]:
     exp_c, exp_a = jnp.exp(c), jnp.exp(a)
-    slow = jnp.abs(a) < radius
-    series = horner([1 / math.factorial(n + 1) for n in range(terms)], jnp.where(slow, a, 0.0))
+    slow = jnp.abs(a) < _EXP_RADIUS
+    series = horner([1 / math.factorial(n + 1) for n in range(_EXP_TERMS)], jnp.where(slow, a, 0.0))
     relaxed = jnp.where(slow, series, (exp_a - 1) / jnp.where(slow, 1.0, a))
     gaps = [k * a - c for k in range(3)]
-    near = [jnp.abs(gap) < radius for gap in gaps]
+    near = [jnp.abs(gap) < _EXP_RADIUS for gap in gaps]
     small_gaps = [jnp.where(close, gap, 0.0) for close, gap in zip(near, gaps, strict=True)]
     inverse = [1 / jnp.where(close, 1.0, gap) for close, gap in zip(near, gaps, strict=True)]
 
     spans = [(i, j) for j in range(3) for i in range(j, -1, -1)]
 
-    def divide(quotients: dict[Any, Array], coefficient: Array) -> tuple[dict[Any, Array], None]:
+    def divide(quotients: Differences, coefficient: Array) -> tuple[Differences, None]:
         """One term of the synthetic divisions of the Taylor polynomial about c, each of which adds a node."""
         return {
             (i, j): quotients[i, j] * small_gaps[i] + quotients.get((i + 1, j), coefficient) for i, j in spans
         }, None
 
-    taylor = np.array([1 / math.factorial(n) for n in range(terms, 0, -1)])
-    quotients = jax.lax.scan(divide, dict.fromkeys(spans, jnp.zeros_like(gaps[0])), taylor, unroll=unroll)[0]
-    table: dict[tuple[int, int], Array] = {}
+    taylor = np.array([1 / math.factorial(n) for n in range(_EXP_TERMS, 0, -1)])
+    zeros: Differences = dict.fromkeys(spans, jnp.zeros_like(gaps[0]))
+    quotients = jax.lax.scan(divide, zeros, constant(taylor), unroll=unroll)[0]
+    table: Differences = {}
     for i, j in spans:
         without_c = exp_a**i * relaxed ** (j - i) / math.factorial(j - i)
         by_first = (without_c - table.get((i + 1, j), exp_c)) * inverse[i]
