@@ -11,19 +11,21 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.ticker import SymmetricalLogLocator
 
+from fpejax._jax.tracing import is_traced
+from fpejax._jax.types import Tree
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.maximize import Fit
 from fpejax.methods.solution import Solution
-from fpejax.numerics.inputs import count, real
+from fpejax.numerics.inputs import Numbers, count, real
 
 __all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "moments", "waterfall"]
 
@@ -31,11 +33,22 @@ _LINEAR_RANGE = 30  # a linear scale shows a value this many times smaller than 
 _COLOUR_RANGE = 5  # the same for a peak in linear colours
 _FEWEST_POINTS = 2.5  # across a peak: the spacing is then the standard deviation of a Gaussian
 _NO_CORRELATION = 1e-5  # g_ab below this share of √(g_aa g_bb) may be only rounding, in float32 at least
+_CURVE_GAPS = 10  # between the curves of a waterfall, by default
+_OVERLAP = 4  # curves that its highest peak spans
+_FAINT_AND_BRIGHT = (0.25, 0.95)  # shares of the time for which the peak is below these two levels of colour
+_CLIPPED = 1.01  # of the top of the colours; a smaller excess cannot be seen
+_POINTS = 400  # in x, about one for each pixel
+_ANGLES = 201  # around an ellipse
+_FRAME_MS = 60  # 100 times play in six seconds
+_BULK = 0.002  # of the mass may be left out on each side
+_EDGE = 1e-7  # of the mass: a margin stops here, so that it does not pass an end of the support
+_REACH = 4  # interquartile ranges, at which a power-law tail is cut short
+_MARGINS = 20  # in the width of the bulk
 
 
 def waterfall(
     solution: Solution,
-    x: Array = None,
+    x: Numbers | None = None,
     *,
     every: int | None = None,
     shift: float | None = None,
@@ -48,8 +61,8 @@ def waterfall(
     It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     ts, x, p = _sampled(solution, x)
-    rows = range(0, ts.size, max(round((ts.size - 1) / 10), 1) if every is None else count(every, "every", 1))
-    shift = np.nanmax(p) / 4 if shift is None else float(real(_known(shift), "shift", 0))
+    rows = range(0, ts.size, max(round((ts.size - 1) / _CURVE_GAPS), 1) if every is None else count(every, "every", 1))
+    shift = np.nanmax(p) / _OVERLAP if shift is None else float(real(_known(shift), "shift", 0))
     if not np.isfinite(shift):
         raise ValueError(f"shift must be a finite number; got {shift}.")
     ax = _axes(ax)
@@ -65,7 +78,7 @@ def waterfall(
     return ax
 
 
-def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+def heatmap(solution: Solution, x: Numbers | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The density as colour, over time and x, with lines for the walls.
 
     Logarithmic times get logarithmic colours too, if the peak's height changes widely. A peak that is
@@ -77,7 +90,7 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     places = np.log(ts) if logarithmic else ts
     widths = np.gradient(places) if ts.size > 1 else np.ones(1)
     # The sharp first rows of a start from a point would otherwise take the whole scale.
-    faint, bright = np.quantile(np.nan_to_num(p).max(axis=1), [0.25, 0.95], method="inverted_cdf", weights=widths)
+    faint, bright = np.quantile(np.nan_to_num(p).max(axis=1), _FAINT_AND_BRIGHT, method="inverted_cdf", weights=widths)
     own: dict[str, Any] = {"cmap": "magma", "rasterized": True}
     if logarithmic and 0 < _COLOUR_RANGE * faint < bright and style.keys().isdisjoint({"norm", "vmin", "vmax"}):
         own["norm"] = SymLogNorm(_decade(faint), vmin=0, vmax=bright)
@@ -86,7 +99,7 @@ def heatmap(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     # Left to itself, matplotlib would put the cells' edges halfway in t, which may be below zero at the first.
     cells = (np.exp(_edges(places)), _edges(x)) if logarithmic and "shading" not in style else (ts, x)
     mesh = ax.pcolormesh(*cells, p.T, **own | style)
-    clipped = np.nanmax(p) > 1.01 * mesh.get_clim()[1]
+    clipped = np.nanmax(p) > _CLIPPED * mesh.get_clim()[1]
     marks: dict[str, Any] = {}
     if "norm" in own and bright < 100 * faint:  # whole decades might leave a single mark
         marks = {"ticks": SymmetricalLogLocator(base=10, linthresh=_decade(faint), subs=(1, 2, 5)), "format": "%g"}
@@ -130,7 +143,7 @@ def moments(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes
     return ax
 
 
-def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: Any) -> Axes:
+def fisher(matrix: FisherMatrix, ts: Numbers, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Every distinct entry of a Fisher matrix against the times `ts`.
 
     If the entries differ widely in size, the scale is logarithmic, on both sides of zero if need be.
@@ -138,7 +151,7 @@ def fisher(matrix: FisherMatrix, ts: Array, *, ax: Axes | None = None, **style: 
     """
     if not isinstance(matrix, FisherMatrix):
         raise ValueError(f"plot.fisher takes a FisherMatrix, from fpejax.fisher; got a {type(matrix).__name__}.")
-    ts = real(_known(ts), "ts", 1)
+    ts = np.asarray(real(_known(ts), "ts", 1))
     if (shape := np.shape(_known(matrix).matrix))[:-2] != ts.shape:
         raise ValueError(f"plot.fisher needs one matrix for each of ts; got shape {shape} and {ts.size} times.")
     ax = _axes(ax)
@@ -171,7 +184,7 @@ def ellipses(
     shares = np.ravel(real(_known(levels), "levels"))
     if not (shares.size and np.all((shares > 0) & (shares < 1))):
         raise ValueError(f"levels must be one or more numbers between 0 and 1; got {levels}.")
-    ax, angle = _axes(ax), np.linspace(0, 2 * np.pi, 201)
+    ax, angle = _axes(ax), np.linspace(0, 2 * np.pi, _ANGLES)
     outline = factor @ np.stack([np.cos(angle), np.sin(angle)])
     (dot,) = ax.plot(*center, "o", **style)
     for level in shares:
@@ -184,7 +197,7 @@ def ellipses(
     return ax
 
 
-def animate(solution: Solution, x: Array = None, *, ax: Axes | None = None, **style: Any) -> FuncAnimation:
+def animate(solution: Solution, x: Numbers | None = None, *, ax: Axes | None = None, **style: Any) -> FuncAnimation:
     """An animation with one frame for each time, which is returned in place of the axes.
 
     Show it with `to_jshtml()`. It needs concrete values: no `jit`, `vmap` or `grad`.
@@ -194,11 +207,11 @@ def animate(solution: Solution, x: Array = None, *, ax: Axes | None = None, **st
     (line,) = axes.plot(x, p[0], **style)
     axes.set(xlabel="$x$", ylabel="$p(x, t)$", xlim=x[[0, -1]], ylim=(min(np.nanmin(p), 0), 1.05 * np.nanmax(p)))
 
-    def draw(i: int) -> list[Any]:
+    def draw(i: int) -> list[Artist]:
         line.set_ydata(p[i])
         return [line, axes.set_title(f"$t$ = {ts[i]:g}")]
 
-    return FuncAnimation(axes.figure, draw, frames=ts.size, interval=60)
+    return FuncAnimation(axes.figure, draw, frames=ts.size, interval=_FRAME_MS)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -209,7 +222,7 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _against_time(ax: Axes, ts: np.ndarray, *series: Array) -> list[np.ndarray]:
+def _against_time(ax: Axes, ts: np.ndarray, *series: ArrayLike) -> list[np.ndarray]:
     """Set up the axis of time, and return the times and the rows of each series that it can show."""
     ax.set_xlabel("$t$")
     if logarithmic := _is_logarithmic(ts):
@@ -252,8 +265,8 @@ def _show_small_entries(ax: Axes, matrices: np.ndarray) -> None:
         ax.set_yscale("symlog", linthresh=_decade(typical[matters].min()))
 
 
-def _known(tree: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+def _known(tree: Tree) -> Tree:
+    if is_traced(tree):
         raise ValueError("A picture needs concrete values. Return the result from jit, vmap or grad, and then draw it.")
     return tree
 
@@ -292,20 +305,20 @@ def _times(solution: Solution) -> np.ndarray:
 
 def _bulk(solution: Solution) -> np.ndarray:
     """Points that cover the bulk of the density at every time."""
-    quantiles = np.asarray(solution.density.quantile([1e-7, 0.002, 0.25, 0.75, 0.998, 1 - 1e-7]))
+    quantiles = np.asarray(solution.density.quantile([_EDGE, _BULK, 0.25, 0.75, 1 - _BULK, 1 - _EDGE]))
     quantiles = quantiles[np.isfinite(quantiles).all(axis=1)]
     if not quantiles.size or np.ptp(quantiles) == 0:
         raise ValueError("The density has no width at any time, so there is nothing to draw. Solve to a later time.")
     (first, lo, low), (high, hi, last) = quantiles[:, :3].min(axis=0), quantiles[:, 3:].max(axis=0)
-    reach = 4 * (high - low)  # a power-law tail is cut short
+    reach = _REACH * (high - low)
     lo, hi = max(lo, low - reach), min(hi, high + reach)
-    margin = (hi - lo) / 20
+    margin = (hi - lo) / _MARGINS
     ends = np.array([max(lo - margin, first), min(hi + margin, last)])
     if solution._walls is not None:  # a wall that is anywhere near belongs in the picture
         walls = np.asarray(solution._walls)
         outermost = np.array([walls[:, 0].min(), walls[:, 1].max()])
         ends = np.where(np.abs(outermost - ends) < hi - lo, outermost + np.array([-margin, margin]) / 2, ends)
-    return np.linspace(ends[0], ends[1], 400)
+    return np.linspace(ends[0], ends[1], _POINTS)
 
 
 def _with_narrow_peaks(solution: Solution, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -318,10 +331,10 @@ def _with_narrow_peaks(solution: Solution, x: np.ndarray, p: np.ndarray) -> np.n
     return np.where(narrow[:, None], np.diff(solution.cdf(_edges(x))) / np.diff(_edges(x)), p)
 
 
-def _sampled(solution: Solution, x: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _sampled(solution: Solution, x: Numbers | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the points and the density there, with NaN where it is infinite."""
     ts = _times(solution)
-    x = _bulk(solution) if x is None else real(_known(x), "x", 1)
+    x = _bulk(solution) if x is None else np.asarray(real(_known(x), "x", 1))
     if x.size < 2 or not np.isfinite(x).all() or not (np.diff(x) > 0).all():
         raise ValueError(f"x must be two or more finite, increasing points; got {np.array2string(x, threshold=6)}.")
     p = np.asarray(solution.pdf(x))

@@ -1,14 +1,16 @@
 """The cdf of one density, and its inverse."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Index, Pair, Scalar
 from fpejax.densities.tails import Tails, in_gaps
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import safe_divide, safe_log
@@ -16,7 +18,9 @@ from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import Panels, clamp
 
-Function = Callable[[Array], Array]
+Function: TypeAlias = Callable[[Array], Array]
+
+_NEWTON_STEPS = 3  # each squares the error of a guess that is already within one part of a panel
 
 
 class Cumulative(NamedTuple):
@@ -24,9 +28,9 @@ class Cumulative(NamedTuple):
 
     grid: Panels
     tails: Tails | None
-    rough: Array  # the cdf at the edges of `grid.parts()`, to within the mass of a part
-    lumps: Array  # the masses in the two gaps
-    total: Array
+    rough: Float[Array, " parts+1"]  # the cdf at the edges of `grid.parts()`, to within the mass of a part
+    lumps: Pair  # the masses in the two gaps
+    total: Scalar
     cdf: Function  # at one x
     with_pdf: Callable[[Array], tuple[Array, Array]]  # the cdf and the pdf at an array of points
 
@@ -70,12 +74,12 @@ class Cumulative(NamedTuple):
         x = frozen(panels.between(edges[i], edges[i + 1], grid.pivots[i // grid.order], share)[0])
         lo, hi = edges[xp.maximum(i - 1, 0)], edges[xp.minimum(i + 2, edges.size - 1)]
 
-        def newton(_: Array, x: Array) -> Array:
+        def newton(_: Index, x: Array) -> Array:
             cdf, pdf = self.with_pdf(x := frozen(x))
             step = safe_divide(target - cdf, frozen(pdf))
             return frozen(xp.clip(x + step, lo, hi)) + (step - frozen(step))
 
-        x = xp.fori_loop(0, 3, newton, x)
+        x = xp.fori_loop(0, _NEWTON_STEPS, newton, x)
         if tails is not None:
             for side, outward in enumerate((target, (1 - levels) * self.total)):
                 in_gap = (outward < self.lumps[side]) & (tails.gaps[side] != 0)

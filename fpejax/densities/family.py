@@ -6,21 +6,31 @@ The stationary density is the member θ = (1, I). The analytic methods move thro
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, precision, tiny
+from fpejax._jax.types import Flag, Index, Scalar, by_precision, precision, tiny
 from fpejax.densities.base import Density
 from fpejax.numerics import layout, panels
-from fpejax.numerics.arrays import safe_log
+from fpejax.numerics.arrays import constant, safe_log
 from fpejax.numerics.layout import Layout, Support
 from fpejax.numerics.panels import Panels, clamp
+
+_STEEPEST_POWER = 0.6  # of the largest float: a cap on S′, which leaves room to integrate it over a long panel
+_ORDER_BETWEEN_NODES = 4  # of the rule from one node to the next, which is a small part of a panel
+_MOST_GROWTH = 10  # d ln p / d ln(distance) towards an end; above it p is taken to grow exponentially
+_MATCHED = (1e-7, 3e-3)  # a miss, in float64 and float32, which two more Newton steps bring to rounding
+_MOST_PASSES = 60  # of that search, which ends one that has no root
+_STEP_SHARES = (0, 1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 4)  # of Newton's step, tried at once; 0 gives the present miss
+
+Theta: TypeAlias = Float[Array, "2"]
 
 
 class Terms(Protocol):
@@ -34,7 +44,7 @@ class Terms(Protocol):
 
 def slopes(terms: Terms, x: Array) -> Array:
     """S′(x), on a new last axis."""
-    largest = float(precision().max) ** 0.6
+    largest = float(precision().max) ** _STEEPEST_POWER
     inverse = 2 / jnp.maximum(terms.diffusion(x), 2 / largest)
     return jnp.stack([jnp.clip(terms.force(x) * inverse, -largest, largest), inverse], axis=-1)
 
@@ -55,16 +65,16 @@ class Family(eqx.Module):
 
     terms: Terms
     grid: Panels
-    anchor: Array
-    at_edges: Array
-    at_nodes: Array
+    anchor: Index
+    at_edges: Float[Array, "panels+1 2"]
+    at_nodes: Float[Array, "nodes 2"]
 
-    def __init__(self, terms: Terms, grid: Panels, center: Array) -> None:
+    def __init__(self, terms: Terms, grid: Panels, center: Scalar) -> None:
         self.terms, self.grid, self.anchor = terms, grid, grid.locate(center)
         points = jnp.concatenate([grid.edges[:-1, None], grid.rule()[0]], axis=1).ravel()
         points = jnp.append(points, grid.edges[-1])
         stride = grid.order + 1
-        steps = rise(terms, points[:-1], points[1:], jnp.repeat(grid.pivots, stride), order=4)
+        steps = rise(terms, points[:-1], points[1:], jnp.repeat(grid.pivots, stride), _ORDER_BETWEEN_NODES)
         # Summing outwards from the bulk keeps the huge values of the tails out of it.
         right = (jnp.arange(len(steps)) >= stride * self.anchor)[:, None]
         zero = jnp.zeros((1, 2))
@@ -77,18 +87,18 @@ class Family(eqx.Module):
     def nodes(self) -> Array:
         return self.grid.rule()[0].ravel()
 
-    def log_shape(self, theta: Array) -> Array:
+    def log_shape(self, theta: Theta) -> Array:
         """ln p at the nodes, up to a constant."""
         return self.at_nodes @ theta + log_base(self.terms, self.nodes)
 
-    def log_masses(self, theta: Array) -> Array:
+    def log_masses(self, theta: Theta) -> Array:
         return self.log_shape(theta) + safe_log(self.grid.rule()[1].ravel())
 
-    def probability(self, theta: Array) -> Array:
+    def probability(self, theta: Theta) -> Array:
         """The share of the mass at each node."""
         return jax.nn.softmax(self.log_masses(theta))
 
-    def member(self, theta: Array) -> "FamilyDensity":
+    def member(self, theta: Theta) -> "FamilyDensity":
         log_norm = jax.nn.logsumexp(self.log_masses(theta))
         return FamilyDensity(self.terms, self.grid, self.anchor, self.at_edges, theta, log_norm)
 
@@ -102,10 +112,10 @@ class FamilyDensity(Density):
 
     terms: Terms
     grid: Panels
-    anchor: Array
-    at_edges: Array
-    theta: Array
-    log_norm: Array
+    anchor: Index
+    at_edges: Float[Array, "panels+1 2"]
+    theta: Theta
+    log_norm: Scalar
 
     def _logpdf(self, x: Array) -> Array:
         edges = self.grid.edges
@@ -123,7 +133,7 @@ class FamilyDensity(Density):
         center, edges = self.grid.edges[self.anchor], self.grid.edges[np.array([0, -1])]
         # Where p grows exponentially towards an end, its norm is all rounding, and so is the leak.
         growth = slopes(self.terms, edges) @ self.theta * np.array([-1, 1]) * reach.scales(center)
-        return frozen(jnp.where((growth > 10).any(), jnp.inf, reach.leak(center, self._logpdf)))
+        return frozen(jnp.where((growth > _MOST_GROWTH).any(), jnp.inf, reach.leak(center, self._logpdf)))
 
 
 def _statistics(table: Family | FamilyDensity, x: Array) -> Array:
@@ -138,13 +148,15 @@ def laid_out(terms: Terms, support: Support, where: Layout) -> Family:
     return Family(terms, where.panels(support), where.center)
 
 
-def settle(terms: Terms, support: Support, theta: Array, guess: Layout) -> Layout:
+def settle(terms: Terms, support: Support, theta: Theta, guess: Layout) -> Layout:
     """The layout that suits the member θ."""
     terms, support, theta = frozen((terms, support, theta))
     return layout.settle(lambda grid, center: Family(terms, grid, center).log_shape(theta), support, guess)
 
 
-def whitened(probability: Array, values: Array) -> tuple[Array, Array]:
+def whitened(
+    probability: Float[Array, " nodes"], values: Float[Array, "nodes 2"]
+) -> tuple[Float[Array, "nodes 2"], Float[Array, "2 2"]]:
     """Two columns of values, centred and made nearly orthonormal, and the constant matrix that does it.
 
     For a narrow peak the two parts of S are almost proportional, so their covariance would cancel.
@@ -164,7 +176,7 @@ def _norm(vector: Array) -> Array:
     return largest * jnp.linalg.norm(vector / largest)
 
 
-def solve_pair(matrix: Array, vector: Array) -> Array:
+def solve_pair(matrix: Float[Array, "2 2"], vector: Float[Array, "2"]) -> Float[Array, "2"]:
     """The solution of two linear equations."""
     (a, b), (c, d) = matrix
     return jnp.stack([d * vector[0] - b * vector[1], a * vector[1] - c * vector[0]]) / (a * d - b * c)
@@ -174,10 +186,10 @@ def match(
     terms: Terms,
     support: Support,
     excess: Callable[[Family], Array],
-    theta: Array,
+    theta: Theta,
     guess: Layout,
     standardised: bool = False,
-) -> tuple[Array, Layout, Array]:
+) -> tuple[Theta, Layout, Flag]:
     """The θ under which the two columns of `excess(family)`, given at the nodes, average to zero.
 
     Returns θ, its layout and whether it was found. `excess` is a pytree, so that the search can be
@@ -187,16 +199,17 @@ def match(
     a power of x has an infinite spread in a heavy tail, against which any miss would pass.
     """
     still_terms, still_support, still_excess = frozen((terms, support, excess))
-    tolerance = by_precision(1e-7, 3e-3)
+    tolerance = by_precision(*_MATCHED)
 
-    def newton(family: Family, values: Array, theta: Array) -> tuple[Array, Array]:
+    def newton(family: Family, values: Array, theta: Theta) -> tuple[Array, Array]:
         probability = family.probability(theta)
         scores, basis = whitened(probability, family.at_nodes)
         targets, units = whitened(probability, values)
         residual = probability @ jnp.where(probability[:, None] > 0, values, 0.0) @ units
-        return -basis @ solve_pair((probability * targets.T) @ scores, residual), (np.eye(2) if standardised else units)
+        step = -basis @ solve_pair((probability * targets.T) @ scores, residual)
+        return step, constant(np.eye(2)) if standardised else units
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple[Theta, Layout, Flag, Index]) -> tuple[Theta, Layout, Flag, Index]:
         theta, where, _, passes = state
         family = laid_out(still_terms, still_support, where)
         values = still_excess(family)
@@ -207,20 +220,20 @@ def match(
             size = jnp.linalg.norm(probability @ jnp.where(probability[:, None] > 0, values, 0.0) @ units)
             return jnp.where(jnp.isnan(size), jnp.inf, size)
 
-        trials = theta + np.array([0, 1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 4])[:, None] * jnp.nan_to_num(step)
+        trials = theta + np.array(_STEP_SHARES)[:, None] * jnp.nan_to_num(step)
         misses = jax.vmap(miss)(trials)
         theta = trials[jnp.argmin(misses)]
         return theta, layout.refined(family.grid, family.log_shape(theta)), misses[0] < tolerance, passes + 1
 
-    start = (frozen(theta), guess, False, 0)
-    theta, where, found, _ = lax.while_loop(lambda state: ~state[2] & (state[3] < 60), improve, start)
+    start = (frozen(theta), guess, constant(False), constant(0))
+    theta, where, found, _ = lax.while_loop(lambda state: ~state[2] & (state[3] < _MOST_PASSES), improve, start)
     family = laid_out(terms, support, where)
     values = excess(family)
     polished = lax.scan(lambda theta, _: (theta + newton(family, values, theta)[0], None), theta, length=2)[0]
     return jnp.where(found, polished, theta), where, found
 
 
-def gaussian_guess(terms: Terms, support: Support, mean: Array, variance: Array) -> tuple[Array, Layout]:
+def gaussian_guess(terms: Terms, support: Support, mean: Scalar, variance: Scalar) -> tuple[Theta, Layout]:
     """The θ whose ln p has about the slope and curvature of this Gaussian, and a layout for it."""
     terms, support, mean, variance = frozen((terms, support, mean, variance))
     width = jnp.sqrt(variance)

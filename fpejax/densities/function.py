@@ -8,7 +8,7 @@ from jax import Array
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import eps, tiny
+from fpejax._jax.types import Scalar, eps, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.tails import Tails
@@ -19,13 +19,18 @@ from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels, clamp
 
+_PROBE_RATIO = 1.01  # so a peak is found if it is about a hundredth as wide as its distance from 0
+_LEAST_GAP_POWER = 0.5  # of `tiny()`: at a singular end at 0, 1/x and its slope are still finite there
+_MOST_NEGATIVE = 1e-6  # of the integral; less is taken for rounding
+_LEAST_POWER = 1e-6  # ν at a singular end; less is taken for the 0 of 1/x, which has no integral
+
 
 class FunctionDensity(Density):
     """function(x) / norm between the outer edges of `grid`."""
 
     function: Traced
     grid: Panels
-    norm: Array
+    norm: Scalar
     tails: Tails
     periodic: bool = eqx.field(static=True)
 
@@ -53,7 +58,7 @@ def _usable(function: Traced, x: Array, inside: Array, grid: Panels) -> Array:
 
 
 @stage
-def normalised(function: Traced, lo: Array, hi: Array, *, periodic: bool) -> tuple[FunctionDensity, list[Check]]:
+def normalised(function: Traced, lo: Scalar, hi: Scalar, *, periodic: bool) -> tuple[FunctionDensity, list[Check]]:
     """Find where the function lives on (lo, hi), and divide it by its integral."""
     still = frozen(function)
 
@@ -61,12 +66,12 @@ def normalised(function: Traced, lo: Array, hi: Array, *, periodic: bool) -> tup
         value = still(x)
         return safe_log(jnp.where(jnp.isfinite(value), value, 0.0))
 
-    x = layout.probes(*frozen((lo, hi)), ratio=1.01)
+    x = layout.probes(*frozen((lo, hi)), ratio=_PROBE_RATIO)
     best = x[jnp.argmax(log_value(x[:-1]) + safe_log(jnp.diff(x)))]
     ends = jnp.stack([lo, hi])
     singular = jnp.isfinite(ends) & jnp.isinf(still(ends)) & (not periodic)
     room = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(ends)))
-    gaps = frozen(jnp.where(singular, jnp.sqrt(eps() * jnp.abs(ends) * room) + tiny() ** 0.5, 0.0))
+    gaps = frozen(jnp.where(singular, jnp.sqrt(eps() * jnp.abs(ends) * room) + tiny() ** _LEAST_GAP_POWER, 0.0))
     support = Support(lo, hi, *jnp.where(jnp.isinf(ends), x[ENDS], ends + INWARD * gaps))
     scale = jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(best))
     # The probes see every peak at once, so they give the first layout; the panels then sharpen it.
@@ -86,7 +91,7 @@ def normalised(function: Traced, lo: Array, hi: Array, *, periodic: bool) -> tup
     )
     checks = [
         require(
-            jnp.sum(jnp.minimum(masses, 0)) >= -1e-6 * jnp.abs(norm),
+            jnp.sum(jnp.minimum(masses, 0)) >= -_MOST_NEGATIVE * jnp.abs(norm),
             "initial(x) must not be negative; it is at x = {x}. Give a domain on which it is a density.",
             x=nodes.ravel()[jnp.argmin(masses)],
         ),
@@ -94,7 +99,7 @@ def normalised(function: Traced, lo: Array, hi: Array, *, periodic: bool) -> tup
             norm > 0, "initial(x) is zero or NaN wherever it was tried. For a very narrow start use Gaussian or Point."
         ),
         require(
-            (powers > 1e-6).all() & (leak < layout.negligible() * norm),
+            (powers > _LEAST_POWER).all() & (leak < layout.negligible() * norm),
             "initial(x) must have a finite integral, but it does not fall off. Give a finite domain.",
         ),
     ]

@@ -3,8 +3,10 @@
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import xp
+from fpejax._jax.types import Pair, Scalar
 from fpejax.densities.base import Density
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.tails import Atoms, Tails, in_gaps
@@ -22,13 +24,13 @@ class GridDensity(Density):
     It is zero outside the nodes, except in the gaps of its `tails`, or unless it is `periodic`.
     """
 
-    nodes: Array
-    values: Array
-    mass: Array
-    open_ends: Array
+    nodes: Float[Array, "*batch nodes"]
+    values: Float[Array, "*batch nodes"]
+    mass: Float[Array, "*batch"]
+    open_ends: Bool[Array, "*batch 2"]
     smooth: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True, default=False)
-    spacing: Array = None
+    spacing: Float[Array, "*batch nodes"] | None = None
     tails: Tails | None = None
 
     @property
@@ -38,7 +40,7 @@ class GridDensity(Density):
     def _mesh(self) -> Mesh:
         return Mesh(self.nodes, self.spacing, sampled=False)
 
-    def _cubics(self, mesh: Mesh) -> tuple[Array, Array, Array]:
+    def _cubics(self, mesh: Mesh) -> tuple[Float[Array, "4 cells"], Float[Array, " cells"], Scalar | float]:
         """Each cell's end values and two bulges, for the density in ξ; its mass; and the factor that gives `mass`."""
         h, q = mesh.lengths, self.values * mesh.spacing
         left, right = q[:-1], q[1:]
@@ -64,7 +66,7 @@ class GridDensity(Density):
         scale = safe_divide(self.mass, masses.sum() + self._lumps().sum(), 1.0) if self.smooth else 1.0
         return xp.stack([left, right, start, end]), masses, scale
 
-    def _lumps(self) -> Array:
+    def _lumps(self) -> Pair:
         return xp.zeros(2) if self.tails is None else self.values[ENDS] * self.tails.gaps / self.tails.powers
 
     def _pdf(self, x: Array) -> Array:

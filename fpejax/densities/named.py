@@ -1,58 +1,39 @@
 """The three densities that the paper names, with their Fisher matrices in closed form."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
-from fpejax.densities.base import Density
+from fpejax._jax.types import Scalar
+from fpejax.densities.base import Density, Named
+from fpejax.densities.escort import Flaws
 from fpejax.densities.information import FisherMatrix
 from fpejax.numerics import panels
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.inputs import real
+from fpejax.numerics.inputs import Numbers
 from fpejax.numerics.panels import Panels
-from fpejax.numerics.records import Record, all_finite
-from fpejax.numerics.special import horner, log1p_remainder, stirling_remainder, trigamma_remainder
+from fpejax.numerics.special import (
+    SERIES_RADIUS,
+    log1p_remainder,
+    log1p_series,
+    stirling_remainder,
+    trigamma_remainder,
+)
 
-
-class Named(Density):
-    """A density whose fields are its parameters. Traced parameters that break a rule give NaN."""
-
-    __repr__ = Record.__repr__
-
-    def _store(self, **values: Any) -> None:
-        arrays = {name: real(value, name) for name, value in values.items()}
-        try:
-            shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
-        except ValueError:
-            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-            raise ValueError(f"The parameters must broadcast together; got the shapes {shapes}.") from None
-        for name, array in arrays.items():
-            setattr(self, name, array + np.zeros(shape, array.dtype))
-
-    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
-        return self._replaced, {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def _above(self, **bounds: float) -> list[Check]:
-        _, values = self._own_parameters()
-        rules = [
-            require((values[name] > bound).all(), f"{name} must be above {bound}; got {{got}}.", got=values[name])
-            for name, bound in bounds.items()
-        ]
-        return all_finite(**values) + rules
+_HALVINGS = 8  # of the way to a cut-off; they reach 1/256 of it
 
 
 class Gaussian(Named):
     """p(x) = exp(-(x - mean)² / (2·variance)) / √(2π·variance)."""
 
-    mean: Array
-    variance: Array
+    mean: Float[Array, "*batch"]
+    variance: Float[Array, "*batch"]
 
-    def __init__(self, mean: Array, variance: Array) -> None:
+    def __init__(self, mean: Numbers, variance: Numbers) -> None:
         self._store(mean=mean, variance=variance)
 
     def checks(self) -> list[Check]:
@@ -72,8 +53,8 @@ class Gaussian(Named):
     def _cdf(self, x: Array) -> Array:
         return special.ndtr(self._standard(x))
 
-    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
-        return self._replaced({"variance": self.variance / q}), (np.False_, np.False_)
+    def _escort(self, q: Scalar) -> tuple[Density, Flaws]:
+        return self._replaced({"variance": self.variance / q}), Flaws()
 
     def _quantile(self, levels: Array) -> Array:
         return self.mean + jnp.sqrt(self.variance) * special.ndtri(levels)
@@ -85,10 +66,10 @@ class Gaussian(Named):
 class InverseGamma(Named):
     """p(x) = κ^(δ-1) x^(-δ) exp(-κ/x) / Γ(δ-1) where κ/x > 0. A negative kappa mirrors it onto x < 0."""
 
-    delta: Array
-    kappa: Array
+    delta: Float[Array, "*batch"]
+    kappa: Float[Array, "*batch"]
 
-    def __init__(self, delta: Array, kappa: Array) -> None:
+    def __init__(self, delta: Numbers, kappa: Numbers) -> None:
         self._store(delta=delta, kappa=kappa)
 
     def checks(self) -> list[Check]:
@@ -103,8 +84,8 @@ class InverseGamma(Named):
     def as_inverse_gamma(self) -> "InverseGamma":
         return self
 
-    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
-        return self._replaced({"delta": q * self.delta, "kappa": q * self.kappa}), (q * self.delta <= 1, np.False_)
+    def _escort(self, q: Scalar) -> tuple[Density, Flaws]:
+        return self._replaced({"delta": q * self.delta, "kappa": q * self.kappa}), Flaws(diverges=q * self.delta <= 1)
 
     def _logpdf(self, x: Array) -> Array:
         # About x = κ/n the terms of size n·ln n cancel on paper, not in floating point.
@@ -135,12 +116,12 @@ class InverseGamma(Named):
 class PearsonIV(Named):
     """p(x) = exp(2c·atan z) / (Z (1 + z²)^b), with z = a (x + shift) and Z = √π Γ(b) Γ(b-½) / (a |Γ(b+ic)|²)."""
 
-    a: Array
-    b: Array
-    c: Array
-    shift: Array
+    a: Float[Array, "*batch"]
+    b: Float[Array, "*batch"]
+    c: Float[Array, "*batch"]
+    shift: Float[Array, "*batch"]
 
-    def __init__(self, a: Array, b: Array, c: Array, shift: Array = 0.0) -> None:
+    def __init__(self, a: Numbers, b: Numbers, c: Numbers, shift: Numbers = 0.0) -> None:
         self._store(a=a, b=b, c=c, shift=shift)
 
     def checks(self) -> list[Check]:
@@ -156,8 +137,8 @@ class PearsonIV(Named):
     def as_pearson_iv(self) -> "PearsonIV":
         return self
 
-    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
-        return self._replaced({"b": q * self.b, "c": q * self.c}), (q * self.b <= 0.5, np.False_)
+    def _escort(self, q: Scalar) -> tuple[Density, Flaws]:
+        return self._replaced({"b": q * self.b, "c": q * self.c}), Flaws(diverges=q * self.b <= 0.5)
 
     def _logpdf(self, x: Array) -> Array:
         # With the mode m = c/b and w = (z - m)/(m - i), ln p falls by 2b·Re[(1 + im)·ln(1 + w)].
@@ -198,10 +179,10 @@ def _pearson_information(b: Array, c: Array) -> tuple[Array, Array, Array]:
 
 def _fall_from_mode(z: Array, m: Array) -> Array:
     """½ ln((1 + z²)/(1 + m²)) - m (atan z - atan m), whose linear terms cancel near z = m."""
-    near = jnp.abs(z - m) < 0.1 * jnp.sqrt(1 + m**2)
+    near = jnp.abs(z - m) < SERIES_RADIUS * jnp.sqrt(1 + m**2)
     step = jnp.where(near, z - m, 0.0)
     w = step * jax.lax.complex(m, jnp.ones_like(m)) / (1 + m**2)
-    series = (step * w * horner([(-1) ** n / (n + 2) for n in range(15)], w)).imag
+    series = (step * w * log1p_series(w)).imag
     return jnp.where(near, series, jnp.log((1 + z**2) / (1 + m**2)) / 2 - m * jnp.arctan2(z - m, 1 + z * m))
 
 
@@ -210,6 +191,6 @@ def _infinite_unless(exists: Array, moment: Array) -> Array:
     return jnp.where(exists, moment, frozen(moment) * jnp.inf)
 
 
-def halvings(target: Array, start: Array) -> Array:
+def halvings(target: Scalar | float, start: Scalar) -> Float[Array, " halvings"]:
     """Points that close in on `target`, where a skewed density is cut off much faster than its width."""
-    return target + (start - target) * 0.5 ** np.arange(1, 9)
+    return target + (start - target) * 0.5 ** np.arange(1, _HALVINGS + 1)

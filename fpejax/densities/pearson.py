@@ -1,34 +1,41 @@
 """The densities of the Pearson diffusions, in one form that is smooth through all their limits."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import choose, frozen
-from fpejax._jax.types import eps, precision, tiny
-from fpejax.densities.base import Density, each
+from fpejax._jax.types import Flag, Pair, Scalar, eps, precision
+from fpejax.densities.base import Density, OwnParameters
 from fpejax.densities.named import InverseGamma, PearsonIV, halvings
+from fpejax.densities.rows import each
 from fpejax.densities.tails import Tails
 from fpejax.numerics import panels
-from fpejax.numerics.arrays import safe_divide, safe_sqrt
+from fpejax.numerics.arrays import constant, safe_divide, safe_sqrt
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
 from fpejax.numerics.special import moment_of_reciprocal, stirling_remainder
 
+_ROUNDINGS_OF_Q = 2  # of the sum of its terms' sizes: a smaller Q may have either sign
+_DOUBLE_ROOT = 64  # roundings of d0: a least value of Q within them is taken for zero
+_FURTHEST_MARK = 50  # widths from the mean; a vertex of Q that lies further out needs no edges
+_HEAVY = 0.55  # k/d2. The variance is infinite below 0.5, and a poor parameter just above
+
 
 class Quadratic(eqx.Module):
     """Q(x) = d0 + d1·y + d2·y², with y = x - origin."""
 
-    d0: Array
-    d1: Array
-    d2: Array
-    origin: Array
+    d0: Float[Array, "*batch"]
+    d1: Float[Array, "*batch"]
+    d2: Float[Array, "*batch"]
+    origin: Float[Array, "*batch"]
 
     def __call__(self, x: Array) -> Array:
         y = x - self.origin
@@ -37,7 +44,7 @@ class Quadratic(eqx.Module):
     def clearly_positive(self, x: Array) -> Array:
         """Whether Q(x) > 0 in any order of rounding. XLA may compute one expression twice, in two ways."""
         y = jnp.abs(x - self.origin)
-        return self(x) > 2 * eps() * (jnp.abs(self.d0) + y * (jnp.abs(self.d1) + y * jnp.abs(self.d2)))
+        return self(x) > _ROUNDINGS_OF_Q * eps() * (jnp.abs(self.d0) + y * (jnp.abs(self.d1) + y * jnp.abs(self.d2)))
 
     def slope(self, x: Array) -> Array:
         return self.d1 + 2 * self.d2 * (x - self.origin)
@@ -64,11 +71,21 @@ class Quadratic(eqx.Module):
         exist = (gap >= 0) & jnp.stack([self.d2 != 0, half != 0])
         below = jnp.where(exist & (roots < x), roots, -jnp.inf)
         above = jnp.where(exist & (roots > x), roots, jnp.inf)
-        return jnp.where(below[0] > below[1], *below), jnp.where(above[0] < above[1], *above)
+        return _either(below[0] > below[1], below), _either(above[0] < above[1], above)
+
+
+def _either(takes_first: Flag, pair: Pair) -> Scalar:
+    first, second = pair
+    return jnp.where(takes_first, first, second)
 
 
 class _Pearson(Density):
     """(ln p)′ = -(2·drift + Q′)/Q for a linear drift: the paper's parameters follow from the two."""
+
+    if TYPE_CHECKING:  # a field of each subclass, but not its first
+
+        @property
+        def q(self) -> Quadratic: ...
 
     def _family(self) -> tuple[Array, Array, Quadratic]:
         """k, the restoring drift at the vertex of Q, and Q."""
@@ -86,7 +103,7 @@ class _Pearson(Density):
         singular = finite & (powers > 0)
         return Tails(edges, jnp.where(singular, INWARD * (edges - ends), 0.0), jnp.where(singular, powers, 1.0))
 
-    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
+    def _own_parameters(self) -> OwnParameters:
         mean, variance = self.mean, self.variance
         message = "This density has no finite variance to serve as a parameter. Use fisher(density.as_pearson_iv())."
         enforce([require(~jnp.isinf(variance).any(), message)])
@@ -106,7 +123,7 @@ class _Pearson(Density):
     def _pearson_iv(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
         floor = q(q.vertex)
-        fits = (q.d2 > 0) & (floor > 64 * eps() * q.d0)
+        fits = (q.d2 > 0) & (floor > _DOUBLE_ROOT * eps() * q.d0)
         a = jnp.sqrt(q.d2 / jnp.where(fits, floor, jnp.nan))
         message = "This density is no Pearson IV: that needs alpha != 0 and a diffusion that never vanishes."
         return {"a": a, "b": 1 + k / q.d2, "c": a * push / q.d2, "shift": -q.vertex}, [
@@ -116,7 +133,7 @@ class _Pearson(Density):
     @stage
     def _inverse_gamma(self) -> tuple[dict[str, Array], list[Check]]:
         k, push, q = each(type(self)._family, self)
-        fits = (q.d2 > 0) & (jnp.abs(q(q.vertex)) <= 64 * eps() * q.d0)
+        fits = (q.d2 > 0) & (jnp.abs(q(q.vertex)) <= _DOUBLE_ROOT * eps() * q.d0)
         d2 = jnp.where(fits & (q.vertex == 0), q.d2, jnp.nan)
         message = "This inverse gamma starts at x = {start}, not at 0, so InverseGamma cannot stand for it."
         return {"delta": 2 + 2 * k / d2, "kappa": 2 * push / d2}, [
@@ -135,8 +152,8 @@ class PearsonDensity(_Pearson):
     It is the Gaussian, gamma, beta, beta prime, inverse gamma or Pearson IV, as Q has it.
     """
 
-    mean: Array
-    variance: Array
+    mean: Float[Array, "*batch"]
+    variance: Float[Array, "*batch"]
     q: Quadratic
 
     def _shape(self) -> Quadratic:
@@ -144,7 +161,7 @@ class PearsonDensity(_Pearson):
         silent = (self.q.d0 == 0) & (self.q.d1 == 0) & (self.q.d2 == 0)
         return eqx.tree_at(lambda q: q.d0, self.q, jnp.where(silent, frozen(self.variance), self.q.d0))
 
-    def _exists(self) -> Array:
+    def _exists(self) -> Flag:
         q = self._shape()
         return (self.variance > 0) & (q(self.mean) + jnp.minimum(q.d2, 0) * self.variance > 0)
 
@@ -192,13 +209,16 @@ class PearsonDensity(_Pearson):
         sigma, _, d2, _ = frozen(self._standardised())
         width = sigma / jnp.sqrt(1 + jnp.maximum(d2, 0))
         focus = jnp.where(q.d2 > 0, q.vertex, self.mean)
-        marks = jnp.clip(halvings(focus, self.mean), self.mean - 50 * width, self.mean + 50 * width)
+        marks = jnp.clip(
+            halvings(focus, self.mean), self.mean - _FURTHEST_MARK * width, self.mean + _FURTHEST_MARK * width
+        )
         ends = jnp.stack(self._support())
         # The panels stop where rounding would spoil the distance from an end; `_tails` covers the rest.
         near = frozen(jnp.minimum(width, jnp.abs(ends - self.mean)))
-        gaps = frozen(jnp.sqrt(eps() * jnp.abs(ends)) * jnp.sqrt(near) + tiny() ** 0.8)
+        gaps = frozen(jnp.sqrt(eps() * jnp.abs(ends)) * jnp.sqrt(near) + panels.least_gap())
         reach = jnp.where(jnp.isfinite(ends), ends + INWARD * jnp.nan_to_num(gaps), -INWARD * float(precision().max))
-        return panels.graded(self.mean, width, ends[0], ends[1], marks, tuple(reach))
+        lo, hi, (first, last) = ends[0], ends[1], reach
+        return panels.graded(self.mean, width, lo, hi, marks, (first, last))
 
     def _support(self) -> tuple[Array, Array]:
         return self._shape().positive_about(self.mean)
@@ -207,16 +227,16 @@ class PearsonDensity(_Pearson):
 class PearsonStationary(_Pearson):
     """The stationary density for the drift push - k·(x - origin) and the diffusion Q, however heavy its tail."""
 
-    push: Array
-    k: Array
+    push: Float[Array, "*batch"]
+    k: Float[Array, "*batch"]
     q: Quadratic
 
     def _family(self) -> tuple[Array, Array, Quadratic]:
         return self.k, self.push - self.k * (self.q.vertex - self.q.origin), self.q
 
-    def _heavy(self) -> Array:
+    def _heavy(self) -> Flag:
         """Whether the variance is infinite, or so nearly that it is a poor parameter."""
-        return (self.q.d2 > 0) & (self.k < 0.55 * self.q.d2)
+        return (self.q.d2 > 0) & (self.k < _HEAVY * self.q.d2)
 
     def _core(self) -> PearsonDensity:
         """This density, or if it is heavy, the lighter one proportional to p/Q."""
@@ -226,7 +246,7 @@ class PearsonStationary(_Pearson):
         return PearsonDensity(mean, q(mean) / (2 * k - q.d2), q)
 
     @stage  # traced once, however often it is asked
-    def _beta_prime(self) -> tuple[Array, Array, Array, Array, Array]:
+    def _beta_prime(self) -> tuple[Flag, Scalar, Scalar, Scalar, Scalar]:
         """Whether p ∝ z^(s-1) (1+z)^(-s-τ) is needed, as p/Q has no norm; root, unit of z, s and τ."""
         k, push, q = self._family()
         half = safe_sqrt(safe_divide(-q(q.vertex), q.d2))
@@ -234,9 +254,10 @@ class PearsonStationary(_Pearson):
         needed = self._heavy() & (half > 0) & (s < 2)
         side = jnp.where(push < 0, -half, half)
         values = (q.vertex + side, 2 * side, s, 1 + safe_divide(2 * k, q.d2))
-        return needed, *choose(needed, values, (0.0, 1.0, 1.0, 1.0))
+        harmless = constant(0.0), constant(1.0), constant(1.0), constant(1.0)
+        return needed, *choose(needed, values, harmless)
 
-    def _exists(self) -> Array:
+    def _exists(self) -> Flag:
         needed, _, _, s, _ = self._beta_prime()
         return (self.k > 0 - jnp.maximum(self.q.d2, 0) / 2) & jnp.where(needed, s > 0, self._core()._exists())
 

@@ -1,16 +1,19 @@
 """A start from one point, and the densities of a run whose first row is that point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.tracing import frozen
-from fpejax.densities.base import Density, Samples
-from fpejax.densities.named import InverseGamma, PearsonIV
+from fpejax._jax.types import Flag, Scalar
+from fpejax.densities.base import Density, Named, OwnParameters
+from fpejax.densities.escort import Flaws
+from fpejax.densities.integrable import Samples
 from fpejax.densities.tails import Atoms, Tails
 from fpejax.numerics.checks import Check
 from fpejax.numerics.inputs import real
@@ -21,9 +24,9 @@ from fpejax.numerics.records import Record, all_finite
 class Point(Record):
     """All the mass at x0: an `initial` for `solve` and `simulate`."""
 
-    x0: Array
+    x0: Scalar
 
-    def __init__(self, x0: Array) -> None:
+    def __init__(self, x0: ArrayLike) -> None:
         self.x0 = real(x0, "x0", 0)
 
     def checks(self) -> list[Check]:
@@ -34,11 +37,11 @@ class FromPoint(Density):
     """`spread`, except where `atom` is true: there all the mass is at x0, and the pdf is 0 or infinite."""
 
     spread: Density
-    x0: Array
-    atom: Array
+    x0: Float[Array, "*batch"]
+    atom: Bool[Array, "*batch"]
 
     @classmethod
-    def first_row(cls, rows: Density, x0: Array) -> "FromPoint":
+    def first_row(cls, rows: Density, x0: Scalar) -> "FromPoint":
         index = np.arange(rows.batch_shape[0])
         # The second row stands in for the first, which keeps its 0/0 out of every gradient.
         spread = jax.tree.map(lambda leaf: xp.concatenate([leaf[1:2], leaf[1:]]) if index.size > 1 else leaf, rows)
@@ -48,20 +51,20 @@ class FromPoint(Density):
     def _light(self) -> bool:
         return self.spread._light
 
-    def as_pearson_iv(self) -> PearsonIV:
+    def as_pearson_iv(self) -> Named:
         return self._without_atom(self.spread.as_pearson_iv())
 
-    def as_inverse_gamma(self) -> InverseGamma:
+    def as_inverse_gamma(self) -> Named:
         return self._without_atom(self.spread.as_inverse_gamma())
 
-    def _own_parameters(self) -> tuple[Any, dict[str, Array]]:
+    def _own_parameters(self) -> OwnParameters:
         build, values = self.spread._own_parameters()
         return lambda values: FromPoint(build(values), self.x0, self.atom), values
 
-    def _without_atom(self, density: Array) -> Array:
+    def _without_atom(self, density: Named) -> Named:
         return jax.tree.map(lambda leaf: xp.where(self.atom, np.nan, leaf), density)
 
-    def _either(self, at_atom: Array, elsewhere: Array) -> Array:
+    def _either(self, at_atom: Array | float, elsewhere: Array) -> Array:
         return xp.where(self.atom, at_atom + frozen(0 * self.x0), elsewhere)  # a voided run stays NaN
 
     def _logpdf(self, x: Array) -> Array:
@@ -110,12 +113,12 @@ class FromPoint(Density):
     def _ends(self) -> Array:
         return self._either(self.x0, self.spread._ends())
 
-    def _split_point(self) -> tuple[Density, Array, Array]:
+    def _split_point(self) -> tuple[Density, Flag, Scalar]:
         return self.spread, self.atom, self.x0
 
-    def _escort(self, q: Array) -> tuple[Density, tuple[Array, Array]]:
+    def _escort(self, q: Scalar) -> tuple[Density, Flaws]:
         spread, (diverges, narrow) = self.spread._escort(q)
-        return FromPoint(spread, self.x0, self.atom), (diverges & ~self.atom, narrow & ~self.atom)
+        return FromPoint(spread, self.x0, self.atom), Flaws(diverges & ~self.atom, narrow & ~self.atom)
 
     def _quantile(self, levels: Array) -> Array:
         return self._either(self.x0, self.spread._quantile(levels))

@@ -5,15 +5,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Scalar, by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.numerics import bases, layout, panels, portable
 from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.panels import Panels, clamp
+
+_TERMS_PER_PANEL, _ORDER = 4, 10  # so that the quadrature has over two nodes for each term
+
+# The error of a series. Its sizes are shares of the first term.
+_LAST_TERMS = 4  # that measure it, since symmetry can make any one of them vanish
+_DROPPED_TERMS = 10  # times the largest of those, for the sum of all that the series leaves out
+_ROUNDING = (1e-13, 1e-6)  # in float64 and float32: the error of a series that has converged
+_MOST_ERROR = 1e-6  # a cap, so that a poor series does not lose its bulk
+_FAR = 50  # interquartile ranges, beyond which a low hump is taken for error
+_HIGHEST_HUMP = 3e-6  # a higher one is taken for a true peak
+_HUMP_MARGIN, _MARGIN = 2, 3  # by which a value must clear the humps, and then the whole error
 
 
 class Chart(eqx.Module):
@@ -23,10 +35,10 @@ class Chart(eqx.Module):
     tail into an exponential one.
     """
 
-    center: Array
-    width: Array
-    lo: Array
-    hi: Array
+    center: Scalar
+    width: Scalar
+    lo: Scalar
+    hi: Scalar
 
     def _u(self, x: Array) -> Array:
         return xp.arcsinh((x - self.center) / self.width)
@@ -37,7 +49,7 @@ class Chart(eqx.Module):
     def xi(self, x: Array) -> Array:
         return (self._u(x) - self._u(self.lo)) / self.half_range() - 1
 
-    def x(self, xi: Array) -> Array:
+    def x(self, xi: Array | np.ndarray) -> Array:
         inner = self.center + self.width * xp.sinh(self._u(self.lo) + (xi + 1) * self.half_range())
         return xp.where(xi == -1, self.lo, xp.where(xi == 1, self.hi, inner))
 
@@ -53,9 +65,9 @@ class Chart(eqx.Module):
 class SeriesDensity(Density):
     """p(x) = q(ξ) / (dx/dξ), where q is the series `terms`. Rounding below zero is cut off."""
 
-    terms: Array
+    terms: Float[Array, "*batch terms parts"]
     chart: Chart
-    open_ends: Array
+    open_ends: Bool[Array, "*batch 2"]
     fourier: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 
@@ -70,9 +82,9 @@ class SeriesDensity(Density):
         return safe_log(self._pdf(x))
 
     def _panels(self) -> Panels:
-        count = self.terms.size // 4
+        count = self.terms.size // _TERMS_PER_PANEL
         xi = np.linspace(-1, 1, count + 1) if self.fourier else -portable.cos_pi(np.arange(count + 1), count)
-        return panels.plain(self.chart.x(xi), self.open_ends, order=10)
+        return panels.plain(self.chart.x(xi), self.open_ends, _ORDER)
 
     def _rule(self) -> tuple[Array, Array]:
         """Nodes at which the series is near its own error get no weight."""
@@ -90,10 +102,11 @@ def noise_floor(terms: Array, x: Array, q: Array, masses: Array) -> Array:
     x is so large that they would swamp a moment, so their height counts out there.
     """
     size = jnp.abs(terms[0, 0])
-    error = jnp.minimum(10 * jnp.max(jnp.abs(terms[-4:])) + by_precision(1e-13, 1e-6) * size, 1e-6 * size)
+    truncation = _DROPPED_TERMS * jnp.max(jnp.abs(terms[-_LAST_TERMS:]))
+    error = jnp.minimum(truncation + by_precision(*_ROUNDING) * size, _MOST_ERROR * size)
     below = layout.running_sum(masses)
     low, high = jnp.argmax(below > 0.25 * below[-1]), jnp.argmax(below > 0.75 * below[-1])
-    far = jnp.abs(x - x[low]) > 50 * (x[jnp.minimum(high + 1, x.size - 1)] - x[jnp.maximum(low - 1, 0)])
+    far = jnp.abs(x - x[low]) > _FAR * (x[jnp.minimum(high + 1, x.size - 1)] - x[jnp.maximum(low - 1, 0)])
     beside = jnp.pad(q, 1)
-    humps = far & (q >= beside[:-2]) & (q >= beside[2:]) & (q < 3e-6 * size)
-    return 3 * jnp.where(far, jnp.maximum(error, 2 * jnp.max(jnp.where(humps, q, 0.0))), error)
+    humps = far & (q >= beside[:-2]) & (q >= beside[2:]) & (q < _HIGHEST_HUMP * size)
+    return _MARGIN * jnp.where(far, jnp.maximum(error, _HUMP_MARGIN * jnp.max(jnp.where(humps, q, 0.0))), error)

@@ -2,8 +2,10 @@
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
+from fpejax._jax.types import Flags, Pair, Scalar
 from fpejax.densities.base import Density
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.grid import wrap
@@ -15,6 +17,7 @@ from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels, clamp
 
 _MOST_BULGE = 0.05  # more than the curvature of ln p across any cell that resolves it
+_BULGE_SLACK = 1e-6  # for rounding, beside a node, where that bound vanishes
 
 
 class TableDensity(Density):
@@ -23,12 +26,12 @@ class TableDensity(Density):
     At an absorbing wall p falls to zero, so there the table holds ln(p/y), with y the distance from the wall.
     """
 
-    nodes: Array
-    spacing: Array
-    logs: Array
-    log_norm: Array
-    open_ends: Array
-    absorbing: Array
+    nodes: Float[Array, " nodes"]
+    spacing: Float[Array, " nodes"]
+    logs: Float[Array, " nodes"]
+    log_norm: Scalar
+    open_ends: Flags
+    absorbing: Flags
     tails: Tails
     periodic: bool = eqx.field(static=True)
 
@@ -56,7 +59,7 @@ class TableDensity(Density):
             cubic = cubic[:-1] + share * (cubic[1:] - cubic[:-1])
         # Beside a jump the cubic overshoots, and the chord serves.
         rise = self.logs[i + 1] - self.logs[i]
-        tame = xp.abs(cubic[0] - s * rise) < s * (1 - s) * (xp.abs(rise) + _MOST_BULGE) + 1e-6
+        tame = xp.abs(cubic[0] - s * rise) < s * (1 - s) * (xp.abs(rise) + _MOST_BULGE) + _BULGE_SLACK
         return self.logs[i] - self.log_norm + xp.where(tame, cubic[0], s * rise) + self._towards_walls(x)
 
     def _logpdf(self, x: Array) -> Array:
@@ -80,7 +83,7 @@ class TableDensity(Density):
         below = running_sum(xp.append(0.0, masses(xp.arange(mesh.cells), 1.0)))[i] + masses(i, s)
         return below + in_gaps(self.tails, self.lumps(), x)
 
-    def lumps(self) -> Array:
+    def lumps(self) -> Pair:
         """The mass in the gap at each end."""
         return xp.exp(self.at_nodes()[ENDS]) * self.tails.gaps / self.tails.powers
 

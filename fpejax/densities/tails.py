@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.tracing import choose, frozen
+from fpejax._jax.types import Pair, Scalar
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels
@@ -21,12 +23,12 @@ class Tails(NamedTuple):
     A negative gap and ν stand for a tail that runs on past the edge, with y the distance from the centre.
     """
 
-    edges: Array
-    gaps: Array
-    powers: Array  # ν
+    edges: Pair
+    gaps: Pair
+    powers: Pair  # ν
 
     @classmethod
-    def with_far(cls, near: "Tails | None", grid: Panels, index: Array) -> "Tails":
+    def with_far(cls, near: "Tails | None", grid: Panels, index: Scalar) -> "Tails":
         """`near`, and p ∝ y^(-1-index) beyond the open ends of the panels."""
         edges = grid.edges[ENDS]
         far = cls(edges, frozen(-jnp.abs(edges - grid.pivots[ENDS])), jnp.full(2, -index))
@@ -37,7 +39,7 @@ class Tails(NamedTuple):
         gap = INWARD[side] * self.gaps[side]
         return safe_divide(x - (self.edges[side] - gap), gap, -1.0)
 
-    def anchors(self, otherwise: Array) -> Array:
+    def anchors(self, otherwise: Array) -> Pair:
         """The edges that have a gap, and a harmless point for the others."""
         return xp.where(self.gaps != 0, self.edges, frozen(otherwise))
 
@@ -59,23 +61,23 @@ class Atoms(NamedTuple):
     An atom is its own anchor, except in the gap at a singular end.
     """
 
-    x: Array
-    weights: Array
-    anchors: Array
-    depths: Array
+    x: Float[Array, " atoms"]
+    weights: Float[Array, " atoms"]
+    anchors: Float[Array, " atoms"]
+    depths: Float[Array, " atoms"]
 
-    def by_side(self, pair: Array) -> Array:
+    def by_side(self, pair: Pair) -> Float[Array, " atoms"]:
         """For each atom, the value of the end that is on its side."""
         return jnp.where(jnp.arange(self.x.size) < self.x.size // 2, pair[0], pair[1])
 
-    def fall(self, tails: Tails | None) -> Array:
+    def fall(self, tails: Tails | None) -> Float[Array, " atoms"]:
         """ln p(anchor) - ln p(x)."""
         if tails is None:
             return jnp.zeros_like(self.x)
         return self.by_side(tails.powers - 1) * self.depths
 
 
-def in_gaps(tails: Tails, lumps: Array, x: Array) -> Array:
+def in_gaps(tails: Tails, lumps: Pair, x: Array) -> Array:
     """The mass below x, of the `lumps` that lie in the two gaps."""
 
     def outer(side: int) -> Array:

@@ -13,9 +13,10 @@ from fpejax._jax.functions import traceable
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, is_traced, shown
 from fpejax._jax.types import by_precision, eps, tiny
-from fpejax.densities.base import Density, by_rows, each
+from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix
 from fpejax.densities.point import FromPoint
+from fpejax.densities.rows import by_rows, each
 from fpejax.methods.solution import Solution
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Status, enforce, verify

@@ -7,7 +7,7 @@ from jax import Array
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, row
-from fpejax.densities.base import each
+from fpejax.densities.rows import each
 from fpejax.inference.data import Snapshots
 from fpejax.methods.base import Method
 from fpejax.methods.solution import Solution

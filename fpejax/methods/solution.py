@@ -12,7 +12,8 @@ from jax import Array
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import eps, tiny
-from fpejax.densities.base import Density, at_points, each
+from fpejax.densities.base import Density
+from fpejax.densities.rows import at_points, each
 from fpejax.models.base import Snapshot, derivative
 from fpejax.models.mean_field import field_of, in_density, population_of, with_field
 from fpejax.numerics.checks import Report

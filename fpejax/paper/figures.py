@@ -1,10 +1,12 @@
 """The figures: for each scenario, its densities and its moments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fpejax import plot
@@ -60,18 +62,18 @@ def moments(run: Run, figure: Figure) -> None:
         ax.set(xlabel="$t$", xlim=(0, 10))
     handles = list(panels[0, 1].lines)
     if run.printed is not None:
-        _information(run, panels[1])
+        _information(run, run.printed, panels[1])
         handles += panels[1, 0].lines
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
     figure.align_ylabels()
 
 
-def _information(run: Run, panels: Any) -> None:
+def _information(run: Run, printed: np.ndarray, panels: Sequence[Axes]) -> None:
     for ax, (a, b), label in zip(panels, tables.entries(run), ("δδ", "δκ", "κκ"), strict=True):
         ax.plot(TS, run.exact[a, b], color="C2", label="closed form")
         ax.plot(TS[::8], run.autodiff[a, b][::8], "o", color="k", markersize=3.5, label="autodiff")
         ax.set_ylabel(f"$g_{{{label}}}$")
-    panels[2].plot(TS, run.printed, ":", color="C1", linewidth=2.5)
+    panels[2].plot(TS, printed, ":", color="C1", linewidth=2.5)
     panels[2].set(yscale="log", ylim=(0.3, 100))
     panels[2].text(4.8, 35, "as printed: $(δ-1)^2/κ^2$", color="C1", ha="center", fontsize="small")
     panels[2].text(9.9, 0.42, "correct: $(δ-1)/κ^2$", color="C2", ha="right", fontsize="small")

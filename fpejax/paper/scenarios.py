@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.fisher import fisher
@@ -52,7 +53,7 @@ class Scenario(NamedTuple):
         return ModelC(lam, _ALPHA, beta, s, s, _pulse(drive.height, drive.base + lam.base * s))
 
 
-def _pulse(height: float, base: float = 0.0) -> Pulse:
+def _pulse(height: ArrayLike, base: ArrayLike = 0.0) -> Pulse:
     return Pulse(height, 2.0, 6.0, base)
 
 

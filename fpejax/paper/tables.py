@@ -2,12 +2,15 @@
 
 import itertools
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
 
 from fpejax.numerics.checks import Status
 from fpejax.paper.scenarios import EVERY, POINTS, TS, Run, at_nodes
+
+Columns: TypeAlias = dict[str, Array | np.ndarray]
 
 
 def points(run: Run) -> np.ndarray:
@@ -18,17 +21,17 @@ def entries(run: Run) -> list[tuple[str, str]]:
     return list(itertools.combinations_with_replacement(run.exact.names, 2))
 
 
-def densities(run: Run) -> dict[str, Array]:
+def densities(run: Run) -> Columns:
     t, x = np.meshgrid(TS[::EVERY], points(run), indexing="ij")
-    return {"t": t, "x": x} | {name: np.asarray(sol.pdf(x[0]))[::EVERY] for name, sol in run.solutions.items()}
+    return {"t": t, "x": x, **{name: np.asarray(sol.pdf(x[0]))[::EVERY] for name, sol in run.solutions.items()}}
 
 
-def errors(run: Run) -> dict[str, Array]:
-    return {"t": TS} | {f"l1_{a}_{b}": distance for (a, b), distance in run.distances.items()}
+def errors(run: Run) -> Columns:
+    return {"t": TS, **{f"l1_{a}_{b}": distance for (a, b), distance in run.distances.items()}}
 
 
-def moments(run: Run) -> dict[str, Array]:
-    columns = {"t": TS, run.scenario.pulsed: run.scenario.pulse(TS)}
+def moments(run: Run) -> Columns:
+    columns: Columns = {"t": TS, run.scenario.pulsed: run.scenario.pulse(TS)}
     for name, solution in run.solutions.items():
         columns |= {f"mean_{name}": solution.mean, f"variance_{name}": solution.variance}
     for a, b in entries(run):
@@ -36,7 +39,7 @@ def moments(run: Run) -> dict[str, Array]:
     return columns if run.printed is None else columns | {"g_kappa_kappa_as_printed": run.printed}
 
 
-def save(columns: dict[str, Array], path: Path) -> None:
+def save(columns: Columns, path: Path) -> None:
     table = np.stack([np.ravel(column) for column in columns.values()], axis=1)
     np.savetxt(path, table, fmt="%.14g", delimiter=",", header=",".join(columns), comments="")
 

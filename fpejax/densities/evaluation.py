@@ -1,0 +1,144 @@
+"""Values, quantiles and averages of an array of densities, in NumPy where that can be and compiled otherwise."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from fpejax._jax.functions import Traced
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, on_device, stage
+from fpejax._jax.tracing import concrete, frozen, is_direct
+from fpejax._jax.types import precision
+from fpejax.densities.integrable import Integrable, Samples
+from fpejax.densities.rows import at_points, by_rows, each
+from fpejax.numerics import panels
+from fpejax.numerics.checks import enforce, require
+
+_MOST_LEFT_OUT = 1e-3  # of the mass, by an average
+_MOST_LIGHT_ROWS = 128  # densities that NumPy takes one by one; more are worth compiling for
+
+
+def values_at(density: Integrable, x: Array, method: str) -> Array:
+    """The method of this name at each point, of shape (*batch_shape, *x.shape)."""
+    return _at(_at_points, _at_points_lightly, density, x, method=method)
+
+
+def quantiles(density: Integrable, levels: Array) -> Array:
+    """The same levels of each density."""
+    return _at(_quantiles, _quantiles_lightly, density, levels)
+
+
+def moments(density: Integrable) -> tuple[Array, Array]:
+    """The mean and the variance."""
+    return by_rows(functools.partial(_for_each, method="_moments"), density)
+
+
+def entropy(density: Integrable) -> Array:
+    return by_rows(functools.partial(_for_each, method="_entropy"), density)
+
+
+def expectation(density: Integrable, function: Traced) -> Array:
+    """The average of the function's second output."""
+    is_plain = density._light and not function.may_kink()  # a fine grid resolves it, and only f need be compiled
+    run = _smooth_expectation if is_plain else _expectation
+    return if_reached(density, by_rows(lambda rows: run(rows, function), density), leading=True)
+
+
+@stage
+def own_quantiles(density: Integrable, levels: Array) -> Array:
+    """Each density at its own levels, which have the shape (*batch_shape, ...)."""
+    return each(lambda one, own: one._quantile(own.ravel()).reshape(own.shape), density, levels)
+
+
+def if_reached(density: Integrable, average: Array, leading: bool = False) -> Array:
+    """Refuse an average over a tail that the quadrature leaves out. With `leading`, the rows are its first axes."""
+    if (index := _index_of(frozen(density))) is None:
+        return average
+    if leading:
+        index = index.reshape(index.shape + (1,) * (average.ndim - index.ndim))
+    least, known = -math.log(_MOST_LEFT_OUT) / panels.e_folds(), concrete(index)
+    if known is not None and not (known < least).any():
+        return average
+    sound = ~(index < least) | jnp.isinf(average)
+    message = (
+        "The density falls as |x|^-{power}, so slowly that much of its mass lies beyond the reach of a quadrature. "
+        "Use cdf, quantile or sample" + ", or float64 by configure()" * (precision().bits < 64) + "."
+    )
+    enforce([require(sound.all(), message, power=1 + index.min())])
+    return jnp.where(sound, average, jnp.nan)
+
+
+def _at(
+    compiled: Callable[..., Array], light: Callable[..., Array], density: Integrable, x: Array, **options: str
+) -> Array:
+    """A function of the densities and a list of points, of which a few light densities take the NumPy form."""
+    shape = density.batch_shape
+    if density._light and is_direct((density, x)) and 0 < math.prod(shape) <= _MOST_LIGHT_ROWS:
+        return on_device(light(density, np.ravel(x), **options).reshape(shape + x.shape))
+    return at_points(functools.partial(compiled, **options), density, x)
+
+
+@light_stage
+def _index_of(density: Integrable) -> Array | None:
+    return density._tail_index()
+
+
+@stage
+def _for_each(density: Integrable, *, method: str) -> PyTree:
+    return each(lambda one: getattr(one, method)(), density)
+
+
+@stage
+def _at_points(density: Integrable, x: Array, *, method: str) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, each(lambda one: jax.vmap(getattr(one, method))(x), density))
+
+
+@light_stage
+def _at_points_lightly(density: Integrable, x: Array, *, method: str) -> Array:
+    return xp.where(xp.isnan(x), np.nan, each(lambda one: getattr(one, method)(x), density))
+
+
+@stage
+def _expectation(density: Integrable, function: Traced) -> Array:
+    def f(x: Array) -> Array:
+        return function.outputs(x)[1]
+
+    return each(lambda one: one._expect(f) + one._missed(f), density)
+
+
+def _smooth_expectation(density: Integrable, function: Traced) -> Array:
+    samples = _for_each(density, method="_samples")
+    return _averaged(samples, _values(function, samples.points))
+
+
+@stage
+def _values(function: Traced, points: Array) -> Array:
+    values = jax.vmap(lambda x: function.outputs(x)[1])(points.ravel())
+    return values.reshape(points.shape + values.shape[1:])
+
+
+@stage
+def _averaged(samples: Samples, values: Array) -> Array:
+    average = Samples.average
+    for _ in samples.x.shape[:-1]:
+        average = jax.vmap(average)
+    return average(samples, values)
+
+
+def _quantiles_or_ends(density: Integrable, levels: Array) -> Array:
+    inside = (levels > 0) & (levels < 1)
+
+    def of(one: Integrable) -> Array:
+        x = one._quantile(xp.where(inside, levels, 0.5))
+        return xp.select([inside, levels == 0, levels == 1], [x, *one._ends()], np.nan)
+
+    return each(of, density)
+
+
+_quantiles, _quantiles_lightly = stage(_quantiles_or_ends), light_stage(_quantiles_or_ends)
