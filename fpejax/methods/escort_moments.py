@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Scalar
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.methods.moments import start_in_support
+from fpejax.methods.moments import CLOSED_FORM_FLOATS, start_in_support
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
@@ -34,18 +36,19 @@ class EscortMoments(Method):
     keeps V finite. The solution's mean and variance are those of p: approximate, and perhaps infinite.
     """
 
-    q: Array | None
+    q: Scalar | None
     max_steps: int = eqx.field(static=True, repr=False)
 
     def __init__(self, q: ArrayLike | None = None, *, max_steps: int = MAX_STEPS) -> None:
-        self.q, self.max_steps = None if q is None else real(q, "q", 0), count(max_steps, "max_steps", 1)
+        self.q = None if q is None else real(q, "q", 0)
+        self.max_steps = count(max_steps, "max_steps", 1)
 
     def checks(self) -> list[Check]:
         if self.q is None:
             return []
         return [require((self.q > 0) & (self.q < np.inf), "q must be positive and finite; got {q}.", q=self.q)]
 
-    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "EscortMoments":
+    def prepare(self, model: Model, ts: Float[Array, " times"], domain: Domain | None) -> "EscortMoments":
         self._refuse_domain(domain, "the moment equations know of no walls")
         if not isinstance(model, PearsonModel):
             raise ValueError(
@@ -56,7 +59,7 @@ class EscortMoments(Method):
         return self
 
     def footprint(self, model: Model, times: int) -> float:
-        return 16 * times
+        return CLOSED_FORM_FLOATS * times
 
     def evolve(self, problem: Problem) -> Evolution:
         model, ts = problem.model, problem.ts
@@ -73,7 +76,8 @@ class EscortMoments(Method):
         at_point = np.arange(ts.size) < problem.first_spread_row
         escort = PearsonDensity(means, jnp.where(at_point, 1.0, variances), noise)
         density = _root(escort, q)
-        exists = at_point | frozen(escort)._exists() & jax.vmap(PearsonStationary._exists)(frozen(density))
+        both_exist = frozen(escort)._exists() & jax.vmap(PearsonStationary._exists)(frozen(density))
+        exists = jnp.logical_or(at_point, both_exist)
         moments = jax.tree.map(partial(jnp.where, at_point), (means, variances), _plain_moments(density, means))
         density = eqx.tree_at(lambda density: density.push, density, jnp.where(exists, density.push, jnp.nan))
 
@@ -90,14 +94,16 @@ class EscortMoments(Method):
         return Evolution(density, [*rules, *checks, doubt], moments=moments)
 
 
-def _root(escort: PearsonDensity, q: Array) -> PearsonStationary:
+def _root(escort: PearsonDensity, q: Scalar) -> PearsonStationary:
     """p ∝ P^(1/q), from (ln P)′ = -(2k(x - μ) + Q′)/Q."""
     noise = escort.q
     k = (noise(escort.mean) / escort.variance + noise.d2) / (2 * q)
     return _tilted(PearsonStationary(k * (escort.mean - noise.origin), k, noise), (1 - q) / (2 * q))
 
 
-def _plain_moments(p: PearsonStationary, inside: Array) -> tuple[Array, Array]:
+def _plain_moments(
+    p: PearsonStationary, inside: Float[Array, " times"]
+) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
     """The mean and the variance of p. A point `inside` its support spares a batch the search for the roots of Q."""
     has_mean, has_variance = p.k > 0, 2 * p.k > jnp.maximum(p.q.d2, 0)
     mean = p.q.origin + p.push / jnp.where(has_mean, p.k, 1.0)
@@ -107,13 +113,13 @@ def _plain_moments(p: PearsonStationary, inside: Array) -> tuple[Array, Array]:
     return jnp.where(has_mean, mean, far), jnp.where(has_variance, variance, jnp.inf)
 
 
-def _suited_power(rest: PearsonStationary) -> Array:
+def _suited_power(rest: PearsonStationary) -> Scalar:
     """1 + 1/b, with b = 1 + k/d2 but at least 1/2, below which p has no norm. It is 1 for a light tail."""
     d2 = jnp.where(rest.q.d2 > 0, rest.q.d2, 0.0)
     return 1 + safe_divide(d2, jnp.maximum(d2 + rest.k, d2 / 2))
 
 
-def _tilted(linear: PearsonStationary, c: Array) -> PearsonStationary:
+def _tilted(linear: PearsonStationary, c: Scalar) -> PearsonStationary:
     """The same diffusion Q, with cQ′ taken from the drift."""
     return PearsonStationary(linear.push - c * linear.q.d1, linear.k + 2 * c * linear.q.d2, linear.q)
 
@@ -122,19 +128,19 @@ class _Escorted(PearsonModel):
     """The diffusion with the drift A - cQ′ and the noise Q/q. Its plain moments are the escort moments of `model`."""
 
     model: PearsonModel
-    q: Array
+    q: Scalar
     calculus: str = eqx.field(static=True)
 
     def checks(self, times: Array | None = None) -> list[Check]:
         return []  # its parts have their own
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Quadratic]:
+    def _parts(self, t: Scalar) -> tuple[Scalar, Scalar, Quadratic]:
         linear = _tilted(self.model._linear(t), (self.q - 1) / (2 * self.q))
         noise = linear.q
         return linear.push, linear.k, Quadratic(noise.d0 / self.q, noise.d1 / self.q, noise.d2 / self.q, noise.origin)
 
 
-def _start(problem: Problem, rest: PearsonStationary, q: Array) -> Array:
+def _start(problem: Problem, rest: PearsonStationary, q: Scalar) -> Float[Array, "2"]:
     """μ and V at the start, which are not finite if they diverge. `rest` is the stationary escort density."""
     initial = problem.initial
     if isinstance(initial, Point):
@@ -142,7 +148,7 @@ def _start(problem: Problem, rest: PearsonStationary, q: Array) -> Array:
     if problem.at_rest:
         return jnp.where(frozen(rest)._exists(), jnp.stack(rest._moments()), jnp.nan)
 
-    def weight(x: Array) -> Array:
+    def weight(x: Scalar) -> Scalar:
         level = initial._logpdf(x)
         return jnp.exp((q - 1) * jnp.where(jnp.isfinite(level), level, 0.0))
 

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import concrete, frozen, shown
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Flag, Scalar, by_precision
 from fpejax.densities import family
 from fpejax.densities.base import Density
 from fpejax.densities.family import FamilyDensity
@@ -27,10 +28,14 @@ from fpejax.numerics.arrays import non_negative, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.inputs import count
 from fpejax.planning.support import find_support
+from fpejax.signals import Signal
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
 
-_MOST_STRAIN = 0.1  # the variance is then off by about a fifth
+_MOST_CLOSURE_ERROR = 0.1  # relative, in the rates of the moments. The variance is then off by about a fifth
+_ZERO_MEAN = 1e-15, 1e-10  # of the variance, in float64 and float32: a smaller mean² is the error of a quadrature
+CLOSED_FORM_FLOATS = 16  # about what one output time holds, if its density has a closed form
+QUADRATURE_FLOATS = 20_000  # and if it is a table on the nodes of a quadrature
 _OTHERS = "Use Projection(), FiniteVolume() or Spectral()"
 _HEAVY = "Use EscortMoments(), Projection(), FiniteVolume() or Spectral()"
 
@@ -54,7 +59,7 @@ class Moments(Method):
             raise ValueError(f"order must be 2 or 4; got {shown(order)}.")
         self.order, self.max_steps = int(order), count(max_steps, "max_steps", 1)
 
-    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Moments":
+    def prepare(self, model: Model, ts: Float[Array, " times"], domain: Domain | None) -> "Moments":
         self._refuse_domain(domain, "the moment equations know of no walls")
         if self.order == 4 and not isinstance(model, PearsonModel):
             raise ValueError(
@@ -65,7 +70,7 @@ class Moments(Method):
         return self
 
     def footprint(self, model: Model, times: int) -> float:
-        return times * (16 if isinstance(model, PearsonModel) else 20_000)
+        return times * (CLOSED_FORM_FLOATS if isinstance(model, PearsonModel) else QUADRATURE_FLOATS)
 
     def evolve(self, problem: Problem) -> Evolution:
         pearson = isinstance(problem.model, PearsonModel)
@@ -77,12 +82,11 @@ class Moments(Method):
         if problem.first_spread_row and spread.size:
             spread = jnp.concatenate([spread[:1], spread])  # keeps 0/0 out of the gradient
         shape = _pearson_shape if pearson else _family_shape
-        density, exists, strain = jax.vmap(functools.partial(shape, problem))(
-            problem.ts, spread if spread.size else moments
-        )
+        rows = spread if spread.size else moments
+        density, exists, error = jax.vmap(functools.partial(shape, problem))(problem.ts, rows)
         exists = exists.at[: problem.first_spread_row].set(True)
-        strain = jnp.where(exists, strain, 0.0).at[: problem.first_spread_row].set(0.0)
-        bad, worst = jnp.argmin(exists), jnp.argmax(strain)
+        error = jnp.where(exists, error, 0.0).at[: problem.first_spread_row].set(0.0)
+        bad, worst = jnp.argmin(exists), jnp.argmax(error)
         rest = "the moments are still exact" if pearson else "the moments, an expansion about the mean, are unchecked"
         checks += [
             verify(
@@ -96,11 +100,11 @@ class Moments(Method):
             ),
             verify(
                 Status.UNRESOLVED,
-                ~(strain[worst] > _MOST_STRAIN),
+                ~(error[worst] > _MOST_CLOSURE_ERROR),
                 "The moment equations expand the model about the mean, but at t = {t} the density is too wide for "
                 f"that: their rates are off by about {{share}} of their size. {_others(problem.model)}.",
                 t=problem.ts[worst],
-                share=strain[worst],
+                share=error[worst],
             ),
         ]
         return Evolution(density, checks, moments=(columns[0], columns[1]))
@@ -110,14 +114,15 @@ def _others(model: Model) -> str:
     return "Use FiniteVolume()" if isinstance(model, MeanField) else _OTHERS
 
 
-def start_in_support(problem: Problem, mean: Array) -> Check:
+def start_in_support(problem: Problem, mean: Scalar) -> Check:
     """The rule for the mean of a start."""
-    noise, domain = problem.model.diffusion(mean, problem.ts[0]), problem.domain
-    inside = non_negative(noise) & (domain.lo <= mean) & (mean <= domain.hi)
+    lo, hi = problem.domain.lo, problem.domain.hi
+    assert not isinstance(lo, Signal) and not isinstance(hi, Signal)  # these methods refuse walls
+    inside = non_negative(problem.model.diffusion(mean, problem.ts[0])) & (lo <= mean) & (mean <= hi)
     return require(inside, "The start, at x = {x}, lies outside the support of the model.", x=mean)
 
 
-def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
+def _initial_moments(problem: Problem, order: int) -> tuple[Float[Array, " order"], list[Check]]:
     """The mean, then the central moments up to `order`."""
     initial, model = problem.initial, problem.model
     if isinstance(initial, Point):
@@ -137,7 +142,7 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
         checks = [require(jnp.isfinite(variance), f"Moments needs a start with a finite variance. {cure}.")]
         if isinstance(initial, FamilyDensity | FunctionDensity | TableDensity):
             # A mean that is zero but for its quadrature must be zero, since a power law may be singular there.
-            mean -= frozen(jnp.where(mean**2 < by_precision(1e-15, 1e-10) * variance, mean, 0.0))
+            mean -= frozen(jnp.where(mean**2 < by_precision(*_ZERO_MEAN) * variance, mean, 0.0))
         higher = initial._expect(lambda x: jnp.stack([(x - mean) ** 3, (x - mean) ** 4])) if order == 4 else ()
         moments = [mean, variance, *higher]
     if order == 4:
@@ -149,8 +154,8 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Array, list[Check]]:
     return jnp.stack(moments), checks
 
 
-def _pearson_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
-    """The density with these moments, whether it exists, and the error of the moment equations for it."""
+def _pearson_shape(problem: Problem, t: Scalar, moments: Float[Array, " order"]) -> tuple[Density, Flag, Scalar]:
+    """The density with these moments, whether it exists, and the closure error of the moment equations for it."""
     now = Snapshot.before(problem.model, t)
     assert isinstance(now.model, PearsonModel)
     mean, variance = moments[:2]
@@ -159,25 +164,27 @@ def _pearson_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density,
         # Pearson's own fit: the quadratic whose stationary shape has this skewness and kurtosis.
         sigma = jnp.sqrt(variance)
         skew, kurtosis = moments[2] / variance / sigma, moments[3] / variance / variance
-        q = Quadratic(
-            variance * (4 * kurtosis - 3 * skew**2), sigma * skew * (kurtosis + 3), 2 * kurtosis - 3 * skew**2 - 6, mean
-        )
+        d0 = variance * (4 * kurtosis - 3 * skew**2)
+        d1 = sigma * skew * (kurtosis + 3)
+        d2 = 2 * kurtosis - 3 * skew**2 - 6
+        q = Quadratic(d0, d1, d2, mean)
     density = PearsonDensity(mean, variance, q)
     return density, frozen(density)._exists(), jnp.zeros(())
 
 
 class _MomentExcess(eqx.Module):
-    mean: Array
-    variance: Array
+    mean: Scalar
+    variance: Scalar
 
-    def __call__(self, table: family.Family) -> Array:
+    def __call__(self, table: family.Family) -> Float[Array, "nodes 2"]:
         y = (table.nodes - self.mean) / jnp.sqrt(self.variance)
         return jnp.stack([y, y * y - 1], axis=-1)
 
 
-def _family_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, Array, Array]:
+def _family_shape(problem: Problem, t: Scalar, moments: Float[Array, " order"]) -> tuple[Density, Flag, Scalar]:
     """The same for any model, by quadrature."""
-    whole, (mean, variance) = Snapshot.before(problem.model, t), moments
+    mean, variance = moments
+    whole = Snapshot.before(problem.model, t)
     now = member(whole, moments)
     support = find_support(now.model, now.t[None], problem.domain, (mean, mean, mean), crossing=False)
     guess = family.gaussian_guess(now, support, mean, variance)
@@ -186,12 +193,15 @@ def _family_shape(problem: Problem, t: Array, moments: Array) -> tuple[Density, 
     density = table.member(theta)
     exists = found & (density._leak(support) < layout.negligible())
     density = density._replaced({"log_norm": jnp.where(exists, density.log_norm, jnp.nan)})
-    return density, exists, _strain(*frozen((whole, moments, table.nodes, table.probability(theta))))
+    return density, exists, _closure_error(*frozen((whole, moments, table.nodes, table.probability(theta))))
 
 
-def _strain(now: Snapshot, moments: Array, x: Array, probability: Array) -> Array:
+def _closure_error(
+    now: Snapshot, moments: Float[Array, " order"], x: Float[Array, " nodes"], probability: Float[Array, " nodes"]
+) -> Scalar:
     """How far the expanded rates lie from the true averages ⟨A⟩ and ⟨2(x - μ)A + Q⟩, relative to their terms."""
-    mean, sigma, expanded = moments[0], jnp.sqrt(moments[1]), moment_rates(now, moments)
+    mean, sigma = moments[0], jnp.sqrt(moments[1])
+    expanded = moment_rates(now, moments)
     if isinstance(now.model, MeanField):
         now = Snapshot(now.model._at(probability @ now.model._statistic(jnp.where(probability > 0, x, mean))), now.t)
     drift, noise = (jnp.where(probability > 0, term(x), 0.0) for term in (now.drift, now.diffusion))

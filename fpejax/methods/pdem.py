@@ -1,17 +1,19 @@
 """The paper's partial difference equation method."""
 
 import functools
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from fpejax._jax import loops
 from fpejax._jax.fusion import with_sines_kept
 from fpejax._jax.tracing import concrete, frozen
-from fpejax._jax.types import eps
+from fpejax._jax.types import Index, Scalar, eps
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem, limit_steps
@@ -21,10 +23,19 @@ from fpejax.numerics import bands, panels
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.inputs import count, setting
 
-_LOST_MASS = 1e-3
+_LOST_MASS = 1e-3  # or gained, before a run is flagged
+_NEGATIVE = 1e-6  # of the peak: a dip below zero that is no deeper is not flagged
+_WHOLE = 1e-12  # relative: an x_max this near to a multiple of dx is that multiple
+# A time within the slack of a whole step lies on it. The slack covers the rounding of t, and is under half a step.
+_LEAST_SLACK, _SLACK_ROUNDINGS, _MOST_SLACK = 1e-9, 4, 0.2
+_STABLE_ROUNDINGS = 8  # by which dt may pass the limit of stability, so that the limit itself is allowed
+_SMOOTH_SAMPLES, _MOST_PIECES = 256, 4096  # the times at which stability is tried, since no step checks it
+_WORKING_ROWS = 20  # about how many rows of nodes a step holds, beside three for each output time
 _MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a batch
 # Multiply-adds that squaring may spend to spare one node one step. A GPU does 200 in that node's loads.
 _DENSE_WORK = 1000
+
+_Row: TypeAlias = Float[Array, " nodes"]
 
 
 class PDEM(Method):
@@ -48,7 +59,7 @@ class PDEM(Method):
         if self.x_max < 2 * self.dx:
             raise ValueError(f"PDEM needs x_max of at least 2·dx; got x_max = {x_max} and dx = {dx}.")
 
-    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "PDEM":
+    def prepare(self, model: Model, ts: Float[Array, " times"], domain: Domain | None) -> "PDEM":
         self._refuse_domain(domain, "it has its own edges, at ±x_max")
         limit_steps("PDEM", ts, self.dt, self.max_steps)
         known = concrete(ts)
@@ -59,11 +70,11 @@ class PDEM(Method):
         return PDEM(self.dx, self.dt, self.x_max, max_steps=4 ** ((longest.bit_length() + 1) // 2))
 
     def footprint(self, model: Model, times: int) -> float:
-        return (3 * times + 20) * 2 * self.x_max / self.dx
+        return (3 * times + _WORKING_ROWS) * 2 * self.x_max / self.dx
 
     def _nodes(self) -> np.ndarray:
         """Multiples of dx, out to the first at which p = 0."""
-        half = int(np.ceil(self.x_max / self.dx * (1 - 1e-12)))
+        half = int(np.ceil(self.x_max / self.dx * (1 - _WHOLE)))
         return self.dx * np.arange(-half, half + 1)
 
     def evolve(self, problem: Problem) -> Evolution:
@@ -75,7 +86,8 @@ class PDEM(Method):
         start = jnp.pad(start[1:-1], 1)
 
         # Times become counts of steps; `slack` keeps rounding from moving one by a whole step.
-        slack = frozen(jnp.minimum(1e-9 + 4 * eps() * jnp.max(jnp.abs(ts)) / self.dt, 0.2))
+        rounding = _SLACK_ROUNDINGS * eps() * jnp.max(jnp.abs(ts)) / self.dt
+        slack = frozen(jnp.minimum(_LEAST_SLACK + rounding, _MOST_SLACK))
         stencil = _Stencil(problem.model, ts[0] + 2 * slack * self.dt, self, problem.timeline.stepwise)
         elapsed = (ts - ts[0]) / self.dt
         whole = jnp.floor(frozen(elapsed) + slack).astype(int)
@@ -98,29 +110,36 @@ class PDEM(Method):
         return self._report(ts, rows + rest[:, None] * changes, changes / self.dt, checks)
 
     def _stability(self, problem: Problem) -> list[Check]:
-        x, times = self._nodes()[1:-1], problem.timeline.samples(smooth=256, pieces=4096)
+        x = jnp.asarray(self._nodes()[1:-1])
+        times = problem.timeline.samples(smooth=_SMOOTH_SAMPLES, pieces=_MOST_PIECES)
         model = frozen(problem.model)
         q = model.diffusion(x, times[:, None])
-        growth, speed, _ = jax.vmap(lambda t: _terms(Snapshot(model, t), jnp.asarray(x)))(times)
+        growth, speed, _ = jax.vmap(lambda t: _terms(Snapshot(model, t), x))(times)
         defined = (q >= 0) & jnp.isfinite(growth + speed + q)
         largest = jnp.minimum(self.dx**2 / q.max(), self.dx / jnp.abs(speed).max())
-        digit = 10 ** (jnp.floor(jnp.log10(largest)) - 2)
+        digit = 10 ** (jnp.floor(jnp.log10(largest)) - 2)  # the message rounds down to three digits
         return [
             require(
                 defined.all(),
                 "PDEM needs a smooth drift and a non-negative diffusion on its whole grid, but not so at "
                 "x = {x}. Use FiniteVolume().",
-                x=jnp.asarray(x)[jnp.argmin(defined.all(axis=0))],
+                x=x[jnp.argmin(defined.all(axis=0))],
             ),
             require(
-                self.dt <= largest * (1 + 8 * eps()),
+                self.dt <= largest * (1 + _STABLE_ROUNDINGS * eps()),
                 f"PDEM is unstable at dt = {self.dt:g}: it needs max Q·dt/dx² ≤ 1 and max |Q′ - A|·dt/dx ≤ 1. "
                 "The largest stable dt is {dt}. Use that, a larger dx, or FiniteVolume().",
-                dt=jnp.floor(largest / digit * (1 + 8 * eps())) * digit,
+                dt=jnp.floor(largest / digit * (1 + _STABLE_ROUNDINGS * eps())) * digit,
             ),
         ]
 
-    def _report(self, ts: Array, rows: Array, rates: Array, checks: list[Check]) -> Evolution:
+    def _report(
+        self,
+        ts: Float[Array, " times"],
+        rows: Float[Array, "times nodes"],
+        rates: Float[Array, "times nodes"],
+        checks: list[Check],
+    ) -> Evolution:
         x, values = self._nodes(), jnp.pad(rows[:, 1:-1], ((0, 0), (1, 1)))
         mass = self.dx * values.sum(axis=1)
         when, where = jnp.divmod(jnp.argmin(values), x.size)
@@ -128,7 +147,7 @@ class PDEM(Method):
         checks += [
             verify(
                 Status.NEGATIVE,
-                (values.min(axis=1) >= -1e-6 * values.max(axis=1)).all(),
+                (values.min(axis=1) >= -_NEGATIVE * values.max(axis=1)).all(),
                 "The PDEM density is negative, down to {p} at t = {t}, x = {x}. Use a smaller dx or FiniteVolume().",
                 p=values.min(),
                 t=ts[when],
@@ -148,7 +167,7 @@ class PDEM(Method):
         return Evolution(density, checks, mass, absorbed, exit_rate=exit_rate)
 
 
-def _terms(now: Snapshot, x: Array) -> tuple[Array, Array, Array]:
+def _terms(now: Snapshot, x: _Row) -> tuple[_Row, _Row, _Row]:
     """The coefficients of p, p′ and p″."""
     slope = derivative(now.diffusion)
     return derivative(slope)(x) / 2 - derivative(now.drift)(x), slope(x) - now.drift(x), now.diffusion(x) / 2
@@ -156,11 +175,11 @@ def _terms(now: Snapshot, x: Array) -> tuple[Array, Array, Array]:
 
 class _Stencil(eqx.Module):
     model: Model
-    start: Array
+    start: Scalar  # the time
     method: PDEM
     stepwise: bool = eqx.field(static=True)
 
-    def weights(self, step: Array) -> tuple[Array, Array, Array]:
+    def weights(self, step: Index) -> tuple[_Row, _Row, _Row]:
         """What one step adds to each node, per unit of its left neighbour, itself and its right neighbour.
 
         The two edge nodes, where the paper holds p at zero, gather the mass that leaves instead.
@@ -183,11 +202,13 @@ class _Stencil(eqx.Module):
         return min((times - 1) * self.method.max_steps, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
-def _by_steps(stencil: _Stencil, start: Array, outputs: Array, jumps: Array) -> Array:
+def _by_steps(
+    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"]
+) -> Float[Array, "times nodes"]:
     """p after each number of steps in `outputs`. The model jumps after each number in `jumps`."""
     knots, bound = jnp.sort(jnp.concatenate([outputs, jumps])), stencil.method.max_steps
 
-    def segment(p: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+    def segment(p: _Row, span: tuple[Index, Index]) -> tuple[_Row, _Row]:
         first, steps = span
         if stencil.stepwise:
             p = bands.equal_steps(stencil.weights(first), p, steps, bound)
@@ -199,12 +220,14 @@ def _by_steps(stencil: _Stencil, start: Array, outputs: Array, jumps: Array) -> 
     return jnp.concatenate([start[None], rows])[panels.search(knots, outputs)]
 
 
-def _by_squaring(stencil: _Stencil, start: Array, outputs: Array, jumps: Array) -> Array:
+def _by_squaring(
+    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"]
+) -> Float[Array, "times nodes"]:
     """The same for a model that is constant between jumps. Each piece takes every output as far as it can."""
     edges = jnp.concatenate([outputs[:1], jumps, outputs[-1:]])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def piece(rows: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+    def piece(rows: Float[Array, "times nodes"], ends: tuple[Index, Index]) -> tuple[Float[Array, "times nodes"], None]:
         steps = jnp.clip(outputs, *ends) - ends[0]
         return bands.powers(stencil.weights(ends[0]), rows, steps, stencil.most_steps(outputs.size)), None
 

@@ -8,50 +8,59 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage
-from fpejax._jax.types import by_precision, tiny
+from fpejax._jax.types import Flag, Flags, Scalar, by_precision, tiny
 from fpejax.models.base import Model
 from fpejax.numerics.arrays import at_ends
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.operators.table import Table, tabulate
-from fpejax.planning.placing import Scale, equidistributed
+from fpejax.planning.placing import UNSTRETCHED, Scale, equidistributed
 
 _SPLIT = 16  # the parts into which a pass cuts a rough cell
 _SHARE = 0.05  # of all nodes, which one pass may move to rough cells
-_MOST_PASSES = 9
+_LEAST_MOVED = 4  # nodes that a pass may move, however small the mesh
+_MOST_PASSES = 9  # enough to shrink a cell 16^8 times
 _WALL_PECLET = 0.1  # the cell at an absorbing wall must lie well inside the layer in which p falls to zero
+_WALL_WEIGHT = 1e-8  # a wall that matters less than this is not reached, and needs no layer
+# For float64, and for float32.
+_ROUGH = 1e-5, 3e-3  # the weighted third difference above which a cell is split
+_MOST_ERROR = 1e-2, 3e-2  # in ln p, from the cells that are still rough at the end
 
 
 class Importance(NamedTuple):
     """What matters: `weight`, from 0 to 1, at the sorted points x; and the layers at absorbing walls."""
 
-    x: Array
-    weight: Array
-    absorbing: Array
+    x: Float[Array, " points"]
+    weight: Float[Array, " points"]
+    absorbing: Flags
 
 
 class _Pass(NamedTuple):
     mesh: Mesh
     following: Mesh
-    error: Array
-    where: Array
+    error: Scalar  # in ln p, on `mesh`
+    where: Scalar  # the largest part of it arises
 
 
 @light_stage
-def ring_mesh(lo: Array, hi: Array, *, cells: int) -> tuple[Mesh, Scale, Importance]:
+def ring_mesh(lo: Scalar, hi: Scalar, *, cells: int) -> tuple[Mesh, Scale, Importance]:
     """Even cells round a ring, all of which matters."""
-    scale, walls = Scale(lo, 1e8 * (hi - lo), xp.array([-np.inf, np.inf])), xp.zeros(2, bool)
+    scale = Scale(lo, UNSTRETCHED * (hi - lo), xp.array([-np.inf, np.inf]))
+    walls = xp.zeros(2, bool)
     nodes = (lo + (hi - lo) * np.linspace(0, 1, cells + 1)).at[-1].set(hi)
     return scale.mesh(nodes, walls), scale, Importance(nodes[ENDS], xp.ones(2), walls)
 
 
-def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, importance: Importance) -> tuple[Mesh, Check]:
+def refined(
+    model: Model, times: Float[Array, " times"], mesh: Mesh, scale: Scale, importance: Importance
+) -> tuple[Mesh, Check]:
     """A mesh of as many cells that resolves the model at `times`, and the check that it does."""
 
-    def improve(fixed: tuple[Model, Array, Scale, Importance], state: _Pass) -> tuple[_Pass, Array]:
+    def improve(fixed: tuple[Model, Array, Scale, Importance], state: _Pass) -> tuple[_Pass, Flag]:
         return _split(state.following, tabulate(*fixed[:2], state.following.points), *fixed[2:])
 
     nothing: Any = np.zeros((), mesh.nodes.dtype)
@@ -60,43 +69,50 @@ def refined(model: Model, times: Array, mesh: Mesh, scale: Scale, importance: Im
 
 
 @light_stage
-def _split(mesh: Mesh, tables: Table, scale: Scale, importance: Importance) -> tuple[_Pass, Array]:
+def _split(mesh: Mesh, tables: Table, scale: Scale, importance: Importance) -> tuple[_Pass, Flag]:
+    """The mesh with more nodes in its rough cells, and whether it had none."""
     in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
-    weight, tolerance = xp.interp(mesh.nodes[:-1], importance.x, importance.weight), by_precision(1e-5, 3e-3)
-    rough = weight * (in_drift + in_noise) > tolerance
-    rough |= at_ends(
-        importance.absorbing & (mesh.gaps == 0) & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > 1e-8), mesh.cells
-    )
+    weight = xp.interp(mesh.nodes[:-1], importance.x, importance.weight)
+    rough = weight * (in_drift + in_noise) > by_precision(*_ROUGH)
+    at_walls = importance.absorbing & (mesh.gaps == 0)
+    rough |= at_ends(at_walls & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > _WALL_WEIGHT), mesh.cells)
     # A jump of Q stays rough however small its cell, and does no harm there. One in 2A/Q is an error in ln p.
     errors = xp.where(rough, weight * in_drift, 0.0)
-    need = 1 + rough * xp.minimum(_SPLIT, max(_SHARE * mesh.cells, 4) / xp.maximum(rough.sum(), 1))
+    movable = max(_SHARE * mesh.cells, _LEAST_MOVED)
+    need = 1 + rough * xp.minimum(_SPLIT, movable / xp.maximum(rough.sum(), 1))
     following = scale.mesh(equidistributed(mesh, need, mesh.cells), mesh.gaps > 0)
     return _Pass(mesh, following, xp.sqrt(xp.sum(errors**2)), mesh.nodes[xp.argmax(errors)]), ~rough.any()
 
 
-def roughness(mesh: Mesh, table: Table) -> tuple[Array, Array, Array]:
+def roughness(
+    mesh: Mesh, table: Table
+) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
     """The third differences of 2A/Q and of ln Q in each cell, and its Péclet number."""
 
-    def by_cell(values: Array) -> Array:
+    def by_cell(values: Float[Array, " points"]) -> Float[Array, "4 cells"]:
         at_nodes, *inside = mesh.parts(values)
         return xp.stack([at_nodes[:-1], *inside, at_nodes[1:]])
 
-    def third_difference(values: Array) -> Array:
+    def third_difference(values: Float[Array, "4 cells"]) -> Float[Array, " cells"]:
         return xp.abs(values[3] - values[0] - np.sqrt(3) * (values[2] - values[1]))
 
     noise = xp.maximum(by_cell(table.noise), tiny())
-    climb = 2 * by_cell(table.push) * (mesh.stretch(by_cell(mesh.points)) / noise)
-    peclet = xp.abs(climb).min(axis=0)
-    # Where the drift rules, mass passes at its speed whatever the error in ln p.
-    differences = (third_difference(values) / (1 + peclet**2) for values in (climb, xp.log(noise / noise[1])))
-    return *(xp.where(xp.isfinite(part), part, 0.0) for part in differences), peclet
+    rise = 2 * by_cell(table.push) * (mesh.stretch(by_cell(mesh.points)) / noise)
+    peclet = xp.abs(rise).min(axis=0)
+
+    def error(values: Float[Array, "4 cells"]) -> Float[Array, " cells"]:
+        # Where the drift rules, mass passes at its speed whatever the error in ln p.
+        damped = third_difference(values) / (1 + peclet**2)
+        return xp.where(xp.isfinite(damped), damped, 0.0)
+
+    return error(rise), error(xp.log(noise / noise[1])), peclet
 
 
 @light_stage
-def _resolved(error: Array, where: Array) -> Check:
+def _resolved(error: Scalar, where: Scalar) -> Check:
     return verify(
         Status.UNRESOLVED,
-        error < by_precision(1e-2, 3e-2),
+        error < by_precision(*_MOST_ERROR),
         "Near x = {x} the drift or the diffusion changes on a finer scale than the grid can follow. Give a narrower "
         "domain, smooth the model there or, with FiniteVolume, use more cells.",
         x=where,

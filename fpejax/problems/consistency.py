@@ -6,16 +6,17 @@ Newton's method is turned towards the states that attract dm/dt = F(m) - m, so t
 an unstable state leads away from it. All is measured in standard deviations of the statistic.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.staging import iterate, stage
 from fpejax._jax.tracing import frozen, is_traced
-from fpejax._jax.types import by_precision, tiny
+from fpejax._jax.types import Flag, Scalar, by_precision, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model, Snapshot, derivative
@@ -25,16 +26,27 @@ from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, Status, passed, require, verify
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
 
-_MOST_PASSES = 60
+_MOST_PASSES = 60  # beside a critical point Newton's method converges only linearly
+_SQUARINGS = 40  # of exp(matrix·t), after which its fastest mode alone sets its growth
+_SHRINK = 4  # the trust radius is divided by this after a step that overshoots
+
+# For float64, and for float32.
+_NEUTRAL = 1e-7, 1e-3  # a singular value of 1 - F′ below this is lost in the error of F′
+_SETTLED = 1e-6, 3e-3  # the residual and the Newton step at which the search ends
+_UNFELT = 1e-4, 3e-2  # relative: a smaller change of the drift, when the population is moved, counts as none
+_CRITICAL = 1e-4, 1e-2  # a least singular value below this marks a critical point, where errors grow as its inverse
+
+_Field: TypeAlias = Float[Array, " fields"]
+_Matrix: TypeAlias = Float[Array, "fields fields"]
 
 
 class _Search(NamedTuple):
-    field: Array
-    inverse: Array  # of 1 - F′
-    residual: Array  # F(m) - m at the pass before
-    radius: Array  # the longest step allowed
-    settled: Array
-    firmness: Array  # the least singular value of 1 - F′, apart from one that a symmetry makes zero
+    field: _Field
+    inverse: _Matrix  # of 1 - F′
+    residual: _Field  # F(m) - m at the pass before
+    radius: Scalar  # the trust radius: the longest step allowed
+    settled: Flag
+    least_singular: Scalar  # the least singular value of 1 - F′, apart from one that a symmetry makes zero
 
 
 def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
@@ -42,28 +54,29 @@ def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     if population_of(now.model) is None:
         return resting_density(now, domain, cure)
 
-    def improve(fixed: tuple[Snapshot, Domain | None], search: _Search) -> tuple[_Search, Array]:
+    def improve(fixed: tuple[Snapshot, Domain | None], search: _Search) -> tuple[_Search, Flag]:
         member = _member(fixed[0], search.field)
         return _improved(search, member, steady_grid(member, fixed[1], cure)[0])
 
     still = frozen((now, domain))
     search = iterate(improve, still, _first_search(still[0].model), _MOST_PASSES)
-    grid, smooth = steady_grid(member := _member(now, search.field), domain, cure)
-    density, checks = density_on(
-        grid, _polished(member, grid, search.inverse) if is_traced((now, domain)) else member, cure
-    )
-    return density, [*checks, smooth, *_verdict(search, still[0].model)]
+    member = _member(now, search.field)
+    grid, smooth = steady_grid(member, domain, cure)
+    if is_traced((now, domain)):
+        member = _polished(member, grid, search.inverse)
+    density, checks = density_on(grid, member, cure)
+    return density, [*checks, smooth, *_search_checks(search, still[0].model)]
 
 
 @stage
-def in_first_field(model: Model, start: Density | Point, ts: Array) -> tuple[Model, Check]:
+def in_first_field(model: Model, start: Density | Point, ts: Float[Array, " times"]) -> tuple[Model, Check]:
     """A population with the field of its start as its `guess`, and the rule that there is such a field."""
     model = in_density(Snapshot(model, ts[0]), start)
     message = "The statistic of a MeanField must have a finite average at the start; got {m}."
     return model, require(finite(field_of(model)), message, m=field_of(model))
 
 
-def _member(now: Snapshot, m: Array) -> Snapshot:
+def _member(now: Snapshot, m: _Field) -> Snapshot:
     return Snapshot(with_field(now.model, m), now.t)
 
 
@@ -73,15 +86,18 @@ def _first_search(model: Model) -> _Search:
     return _Search(m, jnp.eye(m.size), jnp.zeros_like(m), jnp.ones(()), jnp.array(False), jnp.ones(()))
 
 
-def _given_back(m: Array, now: Snapshot, grid: Steady) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+def _given_back(
+    m: _Field, now: Snapshot, grid: Steady
+) -> tuple[_Field, tuple[_Field, Float[Array, " atoms"], Float[Array, " atoms"], Flag]]:
     """F(m); and the same, the points and the masses of the quadrature, and whether there is a density."""
     density, checks = density_on(grid, _member(now, m), "")
-    found, (atoms, p) = density._expect(lambda x: statistics(now, x)), density._weighed()
+    found = density._expect(lambda x: statistics(now, x))
+    atoms, p = density._weighed()
     return found, (found, atoms.x, atoms.weights * p, passed(checks, [Status.INVALID]))
 
 
 @stage
-def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Array]:
+def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Flag]:
     m, identity = search.field, jnp.eye(search.field.size)
     jacobian, (found, x, masses, exists) = jax.jacfwd(_given_back, has_aux=True)(m, now, grid)
     x = jnp.where(masses > 0, x, x[jnp.argmax(masses)])
@@ -91,15 +107,15 @@ def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Ar
 
     # A direction in which the state is neutral gets next to no step.
     u, sizes, vt = jnp.linalg.svd(matrix)
-    floor = by_precision(1e-7, 1e-3)
+    floor = by_precision(*_NEUTRAL)
     inverse = vt.T * (sizes / (sizes**2 + floor**2)) @ u.T
     newton = inverse @ residual
-    settled = jnp.maximum(jnp.linalg.norm(newton), jnp.linalg.norm(residual)) < by_precision(1e-6, 3e-3)
+    settled = jnp.maximum(jnp.linalg.norm(newton), jnp.linalg.norm(residual)) < by_precision(*_SETTLED)
     growth = _abscissa(-matrix)
     step = jnp.where(settled | (growth < floor), newton, jnp.linalg.solve(matrix + 2 * growth * identity, residual))
     step = jnp.where(sizes[0] < floor, residual, step)
     overshot = (residual @ search.residual < 0) & (residual @ residual > search.residual @ search.residual / 4)
-    radius = jnp.where(overshot, search.radius / 4, search.radius)
+    radius = jnp.where(overshot, search.radius / _SHRINK, search.radius)
     length = jnp.linalg.norm(step)
     following = _Search(
         field=jnp.where(exists, m + unit * step * jnp.minimum(1.0, radius / (length + tiny())), m),
@@ -107,40 +123,41 @@ def _improved(search: _Search, now: Snapshot, grid: Steady) -> tuple[_Search, Ar
         residual=residual,
         radius=jnp.where(length > radius, 2 * radius, jnp.maximum(length, radius / 2)),
         settled=settled,
-        firmness=jnp.append(1.0, sizes)[m.size - _is_symmetric(now, x, masses)],
+        least_singular=jnp.append(1.0, sizes)[m.size - _is_symmetric(now, x, masses)],
     )
     return following, settled | ~exists | ~jnp.isfinite(length)
 
 
-def _abscissa(matrix: Array) -> Array:
+def _abscissa(matrix: _Matrix) -> Scalar:
     """The largest real part of an eigenvalue, from the growth of exp(matrix·t)."""
     if matrix.size == 1:
         return matrix[0, 0]
 
-    def squared(power: Array, weight: Array) -> tuple[Array, Array]:
+    def squared(power: _Matrix, weight: Scalar) -> tuple[_Matrix, Scalar]:
         size = jnp.linalg.norm(power)
         return (power / size) @ (power / size), weight * jnp.log(size)
 
     rate = jnp.linalg.norm(matrix) + tiny()
-    return rate * lax.scan(squared, jax.scipy.linalg.expm(matrix / rate), jnp.asarray(0.5 ** np.arange(40)))[1].sum()
+    weights = jnp.asarray(0.5 ** np.arange(_SQUARINGS))
+    return rate * lax.scan(squared, jax.scipy.linalg.expm(matrix / rate), weights)[1].sum()
 
 
-def _is_symmetric(now: Snapshot, x: Array, masses: Array) -> Array:
+def _is_symmetric(now: Snapshot, x: Float[Array, " atoms"], masses: Float[Array, " atoms"]) -> Flag:
     """Whether moving the whole population changes m but not what a member feels, as when oscillators lock."""
     m, ones = field_of(now.model), jnp.ones_like(x)
     slopes = derivative(lambda x: statistics(now, x))(x)
     moves = masses @ slopes
     felt = jax.jvp(lambda x, m: _member(now, m).drift(x), (x, m), (ones, moves))[1]
-    noise, tolerance = derivative(now.diffusion)(x), by_precision(1e-4, 3e-2)
+    noise, tolerance = derivative(now.diffusion)(x), by_precision(*_UNFELT)
     unfelt = masses @ jnp.abs(felt) < tolerance * (masses @ jnp.abs(derivative(now.drift)(x)))
     return unfelt & (noise == 0).all() & (jnp.abs(moves) > tolerance * (masses @ jnp.abs(slopes))).any()
 
 
 @stage
-def _polished(now: Snapshot, grid: Steady, inverse: Array) -> Snapshot:
+def _polished(now: Snapshot, grid: Steady, inverse: _Matrix) -> Snapshot:
     """The model after two more steps from the root, which give m its first two derivatives."""
 
-    def step(m: Array, _: None) -> tuple[Array, None]:
+    def step(m: _Field, _: None) -> tuple[_Field, None]:
         change = inverse @ (_given_back(m, now, grid)[0] - m)
         return m + jnp.where(jnp.isfinite(change), change, 0.0), None
 
@@ -148,7 +165,7 @@ def _polished(now: Snapshot, grid: Steady, inverse: Array) -> Snapshot:
 
 
 @stage
-def _verdict(search: _Search, model: Model) -> list[Check]:
+def _search_checks(search: _Search, model: Model) -> list[Check]:
     return [
         verify(
             Status.UNFINISHED,
@@ -161,7 +178,7 @@ def _verdict(search: _Search, model: Model) -> list[Check]:
         ),
         verify(
             Status.UNRESOLVED,
-            search.firmness > by_precision(1e-4, 1e-2),
+            search.least_singular > by_precision(*_CRITICAL),
             "The MeanField is at a critical point, where the search for m = {m} does not converge firmly: m and its "
             "derivatives are doubtful. Move a parameter away from the transition.",
             m=search.field,

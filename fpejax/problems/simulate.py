@@ -1,19 +1,21 @@
 """Random paths of a model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, UInt
 
 from fpejax._jax.host import xp
 from fpejax._jax.loops import when
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete, frozen
-from fpejax._jax.types import eps, precision
+from fpejax._jax.types import Flags, Index, Pair, Scalar, eps, precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
@@ -36,18 +38,23 @@ from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 
+_WORKING_FLOATS = 40  # about what a step holds for each path, beside two for each output time
+_MOST_OVERSHOT = 0.5  # the share of the paths that one step may carry past a zero of the drift, before a warning
+
+_Initial: TypeAlias = Density | Point | Periodic | Callable[[Array], Array] | None
+
 
 def simulate(
     model: Model,
-    ts: Array,
-    key: Array,
+    ts: ArrayLike,
+    key: PRNGKeyArray,
     n_paths: int,
     *,
     dt: float,
     initial: Density | Point | Periodic | Callable[[Array], Array] | None = None,
     domain: Domain | None = None,
     max_steps: int = 10**7,
-) -> Array:
+) -> Float[Array, "paths times"]:
     """Paths of dX = A dt + √Q dW at the times `ts`, of shape (n_paths, T).
 
     Euler-Maruyama steps no longer than `dt` use the Itô drift and the total diffusion, which hold
@@ -60,7 +67,7 @@ def simulate(
     model, ts = read_model(model), read_times(ts)
     settings = _Settings(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
     limit_steps("simulate", ts, settings.dt, settings.max_steps)
-    size = settings.paths * (2 * ts.size + 40) * precision().bits / 8
+    size = settings.paths * (2 * ts.size + _WORKING_FLOATS) * precision().bits / 8
     limit_bytes(size, f"{settings.paths} paths at {ts.size} times", "Use fewer at once")
     return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, random_key(key), settings)[0]
 
@@ -71,14 +78,20 @@ class _Settings(eqx.Module):
     max_steps: int = eqx.field(static=True)
 
 
+class _State(NamedTuple):
+    x: paths.Points
+    gone: paths.Meetings  # which wall has absorbed each path, if any
+    number: UInt[Array, ""]  # of the step, from which its random key is made
+
+
 @guarded
 def _simulate(
-    inputs: tuple[Model, Any, Domain | None], ts: Array, key: Array, settings: _Settings
-) -> tuple[Array, list[Check]]:
+    inputs: tuple[Model, _Initial, Domain | None], ts: Float[Array, " times"], key: PRNGKeyArray, settings: _Settings
+) -> tuple[Float[Array, "paths times"], list[Check]]:
     problem, checks = pose(*inputs, ts)
     stop_at_errors(checks)
     singular, ends = None, (problem.domain.lo, problem.domain.hi)
-    absorbing: Array = np.zeros(2, bool)
+    absorbing: Flags | np.ndarray = np.zeros(2, bool)
     if not isinstance(problem.domain, Ring):
         start = locate_start(problem)
         stop_at_errors(checks := checks + start.checks)
@@ -86,15 +99,14 @@ def _simulate(
         singular = _singular_ends(start.support, start.width, absorbing)
         if (known := concrete(singular.ends)) is not None and np.isinf(known).all():
             singular = None
-    x0 = _first_points(
-        problem.initial, key, *ends, size=settings.paths, whole=problem.at_rest or isinstance(problem.domain, Ring)
-    )
+    whole = problem.at_rest or isinstance(problem.domain, Ring)
+    x0 = _first_points(problem.initial, key, *ends, size=settings.paths, whole=whole)
     rows, more = _paths(problem.timeline, problem.domain, x0, ends, absorbing, singular, key, settings)
     return rows, [*time_checks(ts), *checks, *more]
 
 
 @light_stage
-def _singular_ends(support: Support, width: Array, absorbing: Array) -> paths.SingularEnds:
+def _singular_ends(support: Support, width: Scalar, absorbing: Flags) -> paths.SingularEnds:
     ends, reach = xp.stack([support.lo, support.hi]), xp.stack([support.first, support.last])
     singular = xp.isfinite(ends) & (reach != ends)
     least = frozen(xp.where(singular, xp.maximum(xp.abs(reach - ends), rounding_gap(ends, width)), 0.0))
@@ -105,25 +117,27 @@ def _singular_ends(support: Support, width: Array, absorbing: Array) -> paths.Si
 def _paths(
     timeline: Timeline,
     domain: Domain,
-    x0: Array,
-    walls: tuple[Array, Array],
-    absorbing: Array,
+    x0: paths.Points,
+    walls: tuple[Scalar, Scalar],
+    absorbing: Flags,
     singular: paths.SingularEnds | None,
-    key: Array,
+    key: PRNGKeyArray,
     settings: _Settings,
-) -> tuple[Array, list[Check]]:
-    ring, ends, path_key = isinstance(domain, Ring), jnp.stack(walls), jax.random.split(key)[1]
+) -> tuple[Float[Array, "paths times"], list[Check]]:
+    ring, ends = isinstance(domain, Ring), jnp.stack(walls)
+    path_key = jax.random.split(key)[1]
     ordinary = absorbing if singular is None else absorbing & jnp.isinf(singular.ends)
 
-    def seen(piece: Array, t: Array) -> tuple[Snapshot, Array]:
+    def seen(piece: Index, t: Scalar) -> tuple[Snapshot, Pair]:
         """The model in x, and the walls."""
         now = timeline.at(piece, t)
-        return (
-            (Snapshot(now.model.inner, now.t), now.model.walls(now.t)) if isinstance(now.model, Walled) else (now, ends)
-        )
+        if isinstance(now.model, Walled):
+            return Snapshot(now.model.inner, now.t), now.model.walls(now.t)
+        return now, ends
 
-    def step(state: tuple[Array, Array, Array], piece: Array, t: Array, h: Array) -> tuple[tuple[Array, ...], Array]:
-        (x, gone, number), now = state, seen(piece, t + h / 2)[0]
+    def step(state: _State, piece: Index, t: Scalar, h: Scalar) -> tuple[_State, Scalar]:
+        x, gone, number = state
+        now = seen(piece, t + h / 2)[0]
         before, after = seen(piece, t)[1], seen(piece, t + h)[1]
         noise_key, wall_key = jax.random.split(jax.random.fold_in(path_key, number))
         inside = clamp(x, before) if isinstance(timeline.model, Walled) else x
@@ -151,17 +165,19 @@ def _paths(
             gone = jnp.where(gone.any(axis=0) | (h == 0), gone, met)
             moved = jnp.where(gone[0], after[0], jnp.where(gone[1], after[1], moved))
         moved = jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved
-        return (moved, gone, number + 1), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
+        return _State(moved, gone, number + 1), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
 
-    state = (wrap(x0, *ends) if ring else x0, jnp.zeros((2, settings.paths), bool), jnp.uint32(0))
-    run = march(step, state, timeline, Pace(1, 1, settings.max_steps, settings.dt, allowance=0.5))
-    lost = jnp.sum(~jnp.isfinite(run.states[0][-1]))
+    state = _State(wrap(x0, *ends) if ring else x0, jnp.zeros((2, settings.paths), bool), jnp.uint32(0))
+    run = march(step, state, timeline, Pace(1, 1, settings.max_steps, settings.dt, allowance=_MOST_OVERSHOT))
+    lost = jnp.sum(~jnp.isfinite(run.states.x[-1]))
     message = f"{{lost}} of the paths blew up. Use a smaller dt than {settings.dt:g}, or a domain with walls."
-    return run.states[0].T, [*run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
+    return run.states.x.T, [*run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
 
 
 @stage
-def _first_points(initial: Density | Point, key: Array, lo: Array, hi: Array, *, size: int, whole: bool) -> Array:
+def _first_points(
+    initial: Density | Point, key: PRNGKeyArray, lo: Scalar, hi: Scalar, *, size: int, whole: bool
+) -> paths.Points:
     """Draws from the start or, unless `whole`, from its part between the ends."""
     if isinstance(initial, Point):
         return jnp.full(size, initial.x0)

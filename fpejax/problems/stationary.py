@@ -1,7 +1,8 @@
 """The density at which a model comes to rest."""
 
-from jax import Array
+from jax.typing import ArrayLike
 
+from fpejax._jax.types import Scalar
 from fpejax.densities.base import Density
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
@@ -12,7 +13,7 @@ from fpejax.problems.consistency import settled_density
 from fpejax.problems.posing import read_fixed_domain, read_model, rules_at
 
 
-def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) -> Density:
+def stationary(model: Model, *, t: ArrayLike = 0.0, domain: Domain | None = None) -> Density:
     """The stationary density of the model, with its signals held at their values at time t.
 
         p ∝ exp(∫ 2A/Q dx) / Q
@@ -27,7 +28,7 @@ def stationary(model: Model, *, t: Array = 0.0, domain: Domain | None = None) ->
 
 
 @guarded
-def _stationary(inputs: tuple[Model, Array, Domain | None]) -> tuple[Density, list[Check]]:
+def _stationary(inputs: tuple[Model, Scalar, Domain | None]) -> tuple[Density, list[Check]]:
     model, t, domain = inputs
     density, checks = settled_density(Snapshot(model, t), domain, "Use solve with `initial`, or other walls.")
     return density, [*all_finite(t=t), *rules_at(model, domain, t), *checks]

@@ -4,14 +4,16 @@ dμ/dt = A + ½A″σ²,    dσ²/dt = 2A′σ² + Q + ½Q″σ²,    at x = μ
 """
 
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, eps
+from fpejax._jax.types import Index, Scalar, by_precision, eps
 from fpejax.densities.pearson import PearsonStationary
 from fpejax.models.base import Snapshot, derivative
 from fpejax.models.mean_field import MeanField
@@ -23,8 +25,16 @@ from fpejax.numerics.special import exp_differences
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 
+_TOLERANCE = 1e-10, 1e-4  # of one step, in float64 and in float32, against the nth power of the width for moment n
+_LEAST_STEPS = 8  # between a jump and an output time, so that derivatives are followed where the state is at rest
+_POINT_AGE = 1e-4  # a start from a point has no width yet, so it borrows the variance of this share of the first wait
+_MEAN_ROUNDINGS = 1e3  # an error in the mean within so many roundings cannot be cured by a shorter step
 
-def evolve_moments(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[Array], list[Check]]:
+_Moments: TypeAlias = Float[Array, " order"]  # the mean, and then the central moments
+_Histories: TypeAlias = list[Float[Array, " times"]]  # of each of them
+
+
+def evolve_moments(timeline: Timeline, start: _Moments, max_steps: int) -> tuple[_Histories, list[Check]]:
     """The mean and each central moment at the output times. Only a Pearson diffusion may have more than two."""
     checks: list[Check] = []
     if isinstance(timeline.model, PearsonModel) and timeline.stepwise and start.size == 2:
@@ -35,7 +45,7 @@ def evolve_moments(timeline: Timeline, start: Array, max_steps: int) -> tuple[li
     return moments, [*checks, require(finite, "The moments overflow before the end of the run. Shorten it.")]
 
 
-def _closed_form(timeline: Timeline, start: Array) -> list[Array]:
+def _closed_form(timeline: Timeline, start: _Moments) -> _Histories:
     """The exact mean and variance of a Pearson diffusion that is constant between jumps."""
     linear = jax.vmap(lambda now: now.model._linear(now.t))(timeline.each_piece())
     q, origin = linear.q, linear.q.origin[0]
@@ -47,7 +57,7 @@ def _closed_form(timeline: Timeline, start: Array) -> list[Array]:
     )
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # stored intermediates would be slow to compile
-    def segment(state: tuple[Array, Array], inputs: tuple[list[Array], Array]) -> tuple[tuple[Array, Array], ...]:
+    def segment(state: tuple[Scalar, Scalar], inputs: tuple[list[Scalar], Scalar]) -> tuple[tuple[Scalar, Scalar], ...]:
         (m, variance), (rates, t) = state, inputs
         a, push, d0, d1, d2 = (rate * t for rate in rates)
         c = 2 * a + d2
@@ -62,14 +72,15 @@ def _closed_form(timeline: Timeline, start: Array) -> list[Array]:
     return [jnp.append(start[0], means + origin)[timeline.outputs], jnp.append(start[1], variances)[timeline.outputs]]
 
 
-def central_terms(linear: PearsonStationary, moments: Array, n: int) -> tuple[Array, Array]:
+def central_terms(linear: PearsonStationary, moments: _Moments, n: int) -> tuple[Scalar, Scalar]:
     """dMₙ/dt = source - decay·Mₙ for the nth central moment of a Pearson diffusion."""
-    mean, central, pairs = moments[0], [1.0, 0.0, *moments[1:]], n * (n - 1) / 2
+    mean, central = moments[0], [1.0, 0.0, *moments[1:]]
+    pairs = n * (n - 1) / 2
     source = pairs * (linear.q.slope(mean) * central[n - 1] + linear.q(mean) * central[n - 2])
     return n * linear.k - pairs * linear.q.d2, source
 
 
-def member(now: Snapshot, moments: Array) -> Snapshot:
+def member(now: Snapshot, moments: _Moments) -> Snapshot:
     """The model that one unit obeys. In a `MeanField` it feels m = f + ½f″σ² at x = μ, for the statistic f."""
     if not isinstance(now.model, MeanField):
         return now
@@ -77,7 +88,7 @@ def member(now: Snapshot, moments: Array) -> Snapshot:
     return Snapshot(now.model._at(statistic(mean) + derivative(derivative(statistic))(mean) * variance / 2), now.t)
 
 
-def moment_rates(now: Snapshot, moments: Array) -> Array:
+def moment_rates(now: Snapshot, moments: _Moments) -> _Moments:
     """The time derivatives of the mean and the central moments."""
     now, (mean, variance) = member(now, moments), moments[:2]
     if isinstance(now.model, PearsonModel):
@@ -95,24 +106,24 @@ def moment_rates(now: Snapshot, moments: Array) -> Array:
     )
 
 
-def _integrate(timeline: Timeline, start: Array, max_steps: int) -> tuple[list[Array], list[Check]]:
-    tolerance, powers = by_precision(1e-10, 1e-4), np.arange(1, start.size + 1)
+def _integrate(timeline: Timeline, start: _Moments, max_steps: int) -> tuple[_Histories, list[Check]]:
+    tolerance, powers = by_precision(*_TOLERANCE), np.arange(1, start.size + 1)
 
-    def step(y: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
-        def rate(t: Array, y: Array) -> Array:
+    def step(y: _Moments, piece: Index, t: Scalar, h: Scalar) -> tuple[_Moments, Scalar]:
+        def rate(t: Scalar, y: _Moments) -> _Moments:
             return moment_rates(timeline.at(piece, t), y)
 
         jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
         change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
         new = frozen(y + change)
-        # A start from a point has no width yet, so the first output time lends it one.
-        floor = 1e-4 * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
+        floor = _POINT_AGE * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
         width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
-        rounding = jnp.zeros_like(y).at[0].set(1e3 * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
+        rounding = jnp.zeros_like(y).at[0].set(_MEAN_ROUNDINGS * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
         scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding
+        # The last term makes the error NaN if the state has overflowed.
         return y + change, jnp.max(safe_divide(jnp.abs(error), scale)) + 0 * jnp.sum(new)
 
-    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=8, max_steps=max_steps))
+    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=_LEAST_STEPS, max_steps=max_steps))
     message = (
         "The moment equations are singular or blow up near t = {t}, where the mean is {mean} and the variance "
         "{variance}. They need two derivatives of the drift and the diffusion at the mean, which a fractional "

@@ -1,40 +1,49 @@
 """One step of random paths: Euler-Maruyama in the open, and the local law beside a wall or a singular end."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import eps, tiny
+from fpejax._jax.types import Flags, Pair, Scalar, eps, tiny
 from fpejax.models.base import Snapshot
 from fpejax.numerics.arrays import safe_divide, safe_sqrt
 from fpejax.numerics.mesh import INWARD
 
 _NEAR = 15.0  # a path has a chance of about e^-15 to reach, within a step, an end that it is not near
+_MOST_POWER = 4  # bounds 2 - k for a Q ∝ y^k that diverges at an end, so that powers of a small y do not underflow
+
+Points: TypeAlias = Float[Array, " paths"]
+Marks: TypeAlias = Bool[Array, " paths"]
+Meetings: TypeAlias = Bool[Array, "2 paths"]  # with the left end, and with the right
 
 
-def euler(now: Snapshot, x: Array, h: Array, key: Array) -> tuple[Array, Array, Array]:
+def euler(now: Snapshot, x: Points, h: Scalar, key: PRNGKeyArray) -> tuple[Points, Points, Marks]:
     """The new points, the variances of their steps, and where the drift carried one past its own zero."""
-    variance, (drift, slope) = now.diffusion(x) * h, jax.jvp(now.drift, (x,), (jnp.ones_like(x),))
+    variance = now.diffusion(x) * h
+    drift, slope = jax.jvp(now.drift, (x,), (jnp.ones_like(x),))
     return x + drift * h + safe_sqrt(variance) * jax.random.normal(key, x.shape), variance, slope * h < -1
 
 
-def crossings(x: Array, new: Array, variance: Array, before: Array, after: Array, key: Array) -> Array:
-    """Whether each path met each of two walls, which moved from `before` to `after`; of shape (2, paths).
+def crossings(
+    x: Points, new: Points, variance: Float[Array, " paths"], before: Pair, after: Pair, key: PRNGKeyArray
+) -> Meetings:
+    """Whether each path met each of two walls, which moved from `before` to `after`.
 
     A Brownian bridge that starts a and ends b from a wall meets it with probability exp(-2ab/variance).
     """
-    a, b, variance = frozen(
-        ((x - before[:, None]) * INWARD[:, None], (new - after[:, None]) * INWARD[:, None], variance)
-    )
+    a = frozen((x - before[:, None]) * INWARD[:, None])
+    b = frozen((new - after[:, None]) * INWARD[:, None])
+    chance = jnp.exp(-2 * safe_divide(a * b, frozen(variance), jnp.inf))
     draw = jax.random.uniform(key, x.shape)
-    return (a <= 0) | (b <= 0) | (jnp.stack([draw, 1 - draw]) < jnp.exp(-2 * safe_divide(a * b, variance, jnp.inf)))
+    return (a <= 0) | (b <= 0) | (jnp.stack([draw, 1 - draw]) < chance)
 
 
-def reflected(x: Array, walls: Array) -> Array:
+def reflected(x: Points, walls: Pair) -> Points:
     for wall, outside in ((walls[0], jnp.less), (walls[1], jnp.greater)):
         x = jnp.where(outside(x, wall), 2 * jnp.where(jnp.isinf(wall), 0.0, wall) - x, x)
     return jnp.where(x < walls[0], walls[0], x)
@@ -43,11 +52,11 @@ def reflected(x: Array, walls: Array) -> Array:
 class SingularEnds(NamedTuple):
     """`ends` is infinite where one is not singular. The model is asked no nearer to them than `least`."""
 
-    ends: Array
-    least: Array
-    absorbing: Array
+    ends: Pair
+    least: Pair
+    absorbing: Flags
 
-    def step(self, now: Snapshot, x: Array, h: Array, key: Array) -> tuple[Array, Array, Array]:
+    def step(self, now: Snapshot, x: Points, h: Scalar, key: PRNGKeyArray) -> tuple[Points, Marks, Meetings]:
         """The new points, which of the paths are near enough to an end to take them, and which it absorbed.
 
         Where Q ∝ y^k at the distance y, w = y^(2-k) is a square-root process, dw = a dt + √(s·w) dW,
@@ -56,7 +65,7 @@ class SingularEnds(NamedTuple):
         side = (jnp.abs(x - self.ends[1]) < jnp.abs(x - self.ends[0])) | jnp.isinf(self.ends[0])
         ends, least = jnp.where(jnp.isinf(self.ends), frozen(x[0]), self.ends), frozen(self.least)
         nearest = frozen(now.diffusion(ends + INWARD * least * np.array([[1], [2]])))
-        power = jnp.clip(jnp.nan_to_num(2 - jnp.log2(nearest[1] / nearest[0]), nan=1.0), 1, 4)
+        power = jnp.clip(jnp.nan_to_num(2 - jnp.log2(nearest[1] / nearest[0]), nan=1.0), 1, _MOST_POWER)
         end, least, power, absorbs, inward = (
             jnp.where(side, pair[1], pair[0]) for pair in (ends, least, power, self.absorbing, INWARD)
         )
@@ -64,25 +73,37 @@ class SingularEnds(NamedTuple):
         at = jnp.maximum(y, least)
         ratio = now.diffusion(end + inward * at) / at
         a = power * at ** (power - 1) * (inward * now.drift(end + inward * at) + (power - 1) * ratio / 2) * h
-        s, w = power**2 * at ** (power - 1) * ratio * h, jnp.where(y > 0, jnp.where(y > 0, y, 1.0) ** power, 0.0)
+        s = power**2 * at ** (power - 1) * ratio * h
+        w = _power(y, power)
         near = (2 * w < _NEAR * s) & (s > 0)
         a, s, w = (jnp.where(near, value, 1.0) for value in (a, s, w))
 
-        # A gamma variable with the mean and the variance of the step has, from the end itself, its exact law.
-        mean = jnp.maximum(w + a, eps() * s)
-        shape = mean**2 / (s * jnp.maximum(w + a / 2, mean / 2))
-        # Absorption comes when a gamma variable of shape 1 - ν passes 2w/s. What is left of that drives a survivor.
-        taken = absorbs & (2 * a < s)
-        keys = jax.random.split(key)
-        draw = _gamma(keys[0], jnp.where(taken, 1 - 2 * a / s, shape))
-        left, normals = 2 * w / s - draw, jax.random.normal(keys[1], (2, *x.shape))
-        w = jnp.where(taken, s / 4 * ((normals[0] + safe_sqrt(2 * left)) ** 2 + normals[1] ** 2), mean / shape * draw)
-        y = jnp.where(w > 0, jnp.where(w > 0, w, 1.0) ** (1 / power), 0.0)
-        gone = near & taken & (left <= 0)
-        return end + inward * y, near, jnp.stack([gone & ~side, gone & side])
+        w, taken = _square_root_step(w, a, s, absorbs, key)
+        gone = near & taken
+        return end + inward * _power(w, 1 / power), near, jnp.stack([gone & ~side, gone & side])
 
 
-def _gamma(key: Array, shape: Array) -> Array:
+def _power(y: Points, exponent: Float[Array, " paths"]) -> Points:
+    """A power of y ≥ 0 whose derivative at zero is finite."""
+    return jnp.where(y > 0, jnp.where(y > 0, y, 1.0) ** exponent, 0.0)
+
+
+def _square_root_step(w: Points, a: Points, s: Points, absorbs: Marks, key: PRNGKeyArray) -> tuple[Points, Marks]:
+    """w after a unit of time under dw = a dt + √(s·w) dW, and whether zero absorbed it."""
+    # A gamma variable with the mean and the variance of the step has, from the end itself, its exact law.
+    mean = jnp.maximum(w + a, eps() * s)
+    shape = mean**2 / (s * jnp.maximum(w + a / 2, mean / 2))
+    # Absorption comes when a gamma variable of shape 1 - ν passes 2w/s. What is left of that drives a survivor.
+    at_risk = absorbs & (2 * a < s)
+    keys = jax.random.split(key)
+    draw = _gamma(keys[0], jnp.where(at_risk, 1 - 2 * a / s, shape))
+    left = 2 * w / s - draw
+    normals = jax.random.normal(keys[1], (2, *w.shape))
+    survivor = s / 4 * ((normals[0] + safe_sqrt(2 * left)) ** 2 + normals[1] ** 2)
+    return jnp.where(at_risk, survivor, mean / shape * draw), at_risk & (left <= 0)
+
+
+def _gamma(key: PRNGKeyArray, shape: Float[Array, " paths"]) -> Float[Array, " paths"]:
     """Draws with the mean, the variance and the power at zero of a gamma variable, with no rejection loop.
 
     Γ(k) = Γ(k + 1)·U^(1/k), and the square of a shifted Gaussian stands for Γ(k + 1).
