@@ -28,8 +28,8 @@ from fpejax.numerics.layout import Layout, Support
 from fpejax.planning.start import Start, locate_start
 from fpejax.signals import Signal
 from fpejax.stepping.march import MAX_STEPS, Pace, march
+from fpejax.stepping.moment_equations import LEAST_STEPS
 
-_LEAST_STEPS = 8  # between a jump and an output time, so that derivatives are followed where the state is at rest
 # For float64, and for float32.
 _TOLERANCE = 1e-8, 1e-3  # of one step, in ln p
 _POINT_AGE = 1e-8, 1e-3  # of the first wait: the time for which a start from a point has already diffused
@@ -68,7 +68,7 @@ class Projection(Method):
         timeline, start = problem.timeline, locate_start(problem, crossing=False)
         support = start.support
         first, found = _first_state(problem, start)
-        pace = Pace(extrapolation.ORDER, _LEAST_STEPS, self.max_steps)
+        pace = Pace(extrapolation.ORDER, LEAST_STEPS, self.max_steps)
         run = march(functools.partial(_step, problem, support), first, timeline, pace)
 
         def density_of(state: _State) -> tuple[Density, Flag]:

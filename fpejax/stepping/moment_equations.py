@@ -26,7 +26,7 @@ from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 
 _TOLERANCE = 1e-10, 1e-4  # of one step, in float64 and in float32, against the nth power of the width for moment n
-_LEAST_STEPS = 8  # between a jump and an output time, so that derivatives are followed where the state is at rest
+LEAST_STEPS = 8  # between a jump and an output time, so that derivatives are followed where the state is at rest
 _POINT_AGE = 1e-4  # a start from a point has no width yet, so it borrows the variance of this share of the first wait
 _MEAN_ROUNDINGS = 1e3  # an error in the mean within so many roundings cannot be cured by a shorter step
 
@@ -123,7 +123,7 @@ def _integrate(timeline: Timeline, start: _Moments, max_steps: int) -> tuple[_Hi
         # The last term makes the error NaN if the state has overflowed.
         return y + change, jnp.max(safe_divide(jnp.abs(error), scale)) + 0 * jnp.sum(new)
 
-    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=_LEAST_STEPS, max_steps=max_steps))
+    run = march(step, start, timeline, Pace(extrapolation.ORDER, least=LEAST_STEPS, max_steps=max_steps))
     message = (
         "The moment equations are singular or blow up near t = {t}, where the mean is {mean} and the variance "
         "{variance}. They need two derivatives of the drift and the diffusion at the mean, which a fractional "
