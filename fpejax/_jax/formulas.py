@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from fpejax._jax.programs import digest
+from fpejax._jax.forward import Flat, with_forward_derivative
+from fpejax._jax.programs import Jaxpr, equations, identity, opened
 from fpejax._jax.shards import varying_axes
 from fpejax._jax.staging import stage
 
@@ -20,19 +21,24 @@ _CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
 class Program:
     """A jaxpr whose first inputs are the constants and the literal numbers of the function that it came from."""
 
-    def __init__(self, jaxpr: Any, label: str, code: Any = None) -> None:
-        self.jaxpr, self.label, self.text = jaxpr, label, str(jaxpr)  # printing is slow, and several readers need it
-        self.key = (digest(jaxpr, self.text), _derivative_rules(jaxpr, code) if "custom_" in self.text else None)
+    def __init__(self, jaxpr: core.Jaxpr, label: str, code: object = None) -> None:
+        self.jaxpr, self.label = jaxpr, label
+        self.primitives = frozenset(map(_name, equations(jaxpr)))
+        self._digest, named = identity(jaxpr)
+        has_rules = not self.primitives.isdisjoint({"custom_jvp_call", "custom_vjp_call"})
+        self._key = self._digest, named, _derivative_rules(jaxpr, code) if has_rules else None
 
     def __call__(self, *inputs: Any) -> list[Array]:
-        run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
+        run: Flat = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
+        if "custom_vjp_call" in self.primitives:  # the methods take forward derivatives of a model
+            run = with_forward_derivative(run, self.label)
         return stage(lambda *bare: run(*bare))(*inputs) if varying_axes(list(inputs)) else run(*inputs)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.key == other.key
+        return isinstance(other, Program) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return hash(self._digest)
 
     def __repr__(self) -> str:
         return self.label
@@ -41,7 +47,14 @@ class Program:
         return _restored, (_Listing.of(self.jaxpr), self.label)
 
 
-def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
+def _name(equation: core.JaxprEqn) -> str:
+    """That of the primitive, but a conversion to whole numbers is a rounding."""
+    name = equation.primitive.name
+    rounds = name == "convert_element_type" and not jax.dtypes.issubdtype(equation.params["new_dtype"], np.inexact)
+    return "round" if rounds else name
+
+
+def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
     """A jaxpr of (constants, literals, arguments), and the values of the first two.
 
     It is the same for every value of a float in the source. A whole power stays, as its meaning differs at x < 0.
@@ -57,12 +70,12 @@ def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
 
         def read(atom: Any, keep: bool = False) -> Any:
             atom = atom if isinstance(atom, core.Literal) else names[atom]
-            if not hasattr(atom, "val") or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
+            if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
                 return atom
             literals.append((core.Var(atom.aval), np.asarray(atom.val, atom.aval.dtype)))
             return literals[-1][0]
 
-        equations: list[Any] = []
+        written: list[Any] = []
         more: list[Any]
         for equation in jaxpr.eqns:
             if equation.primitive.name == "pvary":  # a mark of `shard_map`, which is made again wherever it is needed
@@ -77,21 +90,21 @@ def lifted(closed: Any) -> tuple[Any, list[Any], list[Any]]:
                 ]
                 results = [core.Var(variable.aval) for variable in equation.outvars]
                 more = [equation.replace(invars=given, outvars=results)]
-            equations += more
+            written += more
             names.update(zip(equation.outvars, results, strict=True))
-        return equations, [read(atom) for atom in jaxpr.outvars]
+        return written, [read(atom) for atom in jaxpr.outvars]
 
     jaxpr = closed.jaxpr
-    equations, outputs = expand(jaxpr, closed.consts, jaxpr.invars)
+    written, outputs = expand(jaxpr, closed.consts, jaxpr.invars)
     inputs = [variable for variable, _ in constants + literals] + list(jaxpr.invars)
     whole = core.Jaxpr(
-        [], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names(), jaxpr.is_high
+        [], inputs, outputs, written, jaxpr.effects, jaxpr.debug_info.with_unknown_names(), jaxpr.is_high
     )
     return whole, [value for _, value in constants], [value for _, value in literals]
 
 
-def _derivative_rules(jaxpr: Any, code: Any) -> Any:
-    """What tells apart custom derivative rules, which a printed jaxpr does not show."""
+def _derivative_rules(jaxpr: core.Jaxpr, code: object) -> object:
+    """What tells apart custom derivative rules, which the equations do not show."""
     shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
 
     def pulled_back(*inputs: Any) -> Any:
@@ -99,8 +112,8 @@ def _derivative_rules(jaxpr: Any, code: Any) -> Any:
         return pull(outputs)
 
     try:
-        return digest(jax.make_jaxpr(pulled_back)(*shapes))
-    except (TypeError, ValueError, NotImplementedError):  # it has no reverse derivative
+        return identity(jax.make_jaxpr(pulled_back)(*shapes))
+    except (TypeError, ValueError, RuntimeError):  # it has no reverse derivative
         return code
 
 
@@ -115,19 +128,19 @@ class _Listing(NamedTuple):
     def of(cls, part: Any) -> Any:
         if type(part) is tuple:
             return tuple(map(cls.of, part))
-        if not hasattr(part, "eqns"):
+        if not isinstance(part, Jaxpr):
             return part
-        jaxpr = getattr(part, "jaxpr", part)
+        jaxpr, constants = opened(part)
         made = itertools.chain(jaxpr.invars, *(equation.outvars for equation in jaxpr.eqns))
         places: dict[Any, Any] = {variable: number for number, variable in enumerate(made)}
-        places |= zip(jaxpr.constvars, map(np.array, getattr(part, "consts", ())), strict=True)
+        places |= zip(jaxpr.constvars, map(np.array, constants), strict=True)
 
         def read(atoms: Any) -> list[Any]:
-            return [np.asarray(a.val, a.aval.dtype) if hasattr(a, "val") else places[a] for a in atoms]
+            return [np.asarray(a.val, a.aval.dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
 
         def step(equation: Any) -> tuple[str, dict[str, Any], list[Any]]:
             name, parameters = equation.primitive.name, equation.params
-            if "_prim" in parameters:  # one that JAX itself defines by others
+            if "_prim" in parameters:  # one that JAX itself defines by others, from 0.12 on
                 expanded = jax.make_jaxpr(parameters["_prim"].expand)(*(atom.aval for atom in equation.invars))
                 name, parameters = "jit", {"jaxpr": expanded}
             if name in _CALLS:

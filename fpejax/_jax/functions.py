@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +14,23 @@ from jax import Array
 from fpejax._jax.formulas import Program, lifted
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import precision
+
+# Indices and conditions are made only by primitives that are not listed, so those that read them can be.
+_SMOOTH = frozenset(
+    """
+    add add_any sub mul div neg integer_pow square dot_general reduce_sum reduce_prod cumsum cumprod
+    exp exp2 expm1 sin cos tan atan sinh cosh tanh asinh logistic erf erfc complex conj real imag
+    broadcast_in_dim reshape squeeze concatenate stack unstack split slice pad tile rev transpose iota
+    select_n gather dynamic_slice dynamic_update_slice scatter scatter-add convert_element_type copy stop_gradient
+    jit closed_call custom_jvp_call custom_vjp_call remat2 scan cond
+    """.split()  # noqa: SIM905
+)
+_CONTINUOUS = _SMOOTH | frozenset(
+    """
+    abs max min clamp reduce_max reduce_min cummax cummin sqrt rsqrt cbrt pow log log1p
+    asin acos acosh atanh erf_inv lgamma digamma polygamma igamma igammac bessel_i0e bessel_i1e
+    """.split()  # noqa: SIM905
+)
 
 
 class Traced(eqx.Module):
@@ -38,7 +54,9 @@ class Traced(eqx.Module):
         leaves, structure = jax.tree.flatten(function)
         numeric = [isinstance(leaf, float | np.ndarray | np.floating | Array) for leaf in leaves]
         numbers = [leaf for leaf, is_number in zip(leaves, numeric, strict=True) if is_number]
-        self.parameters = [np.asarray(x, precision().dtype) if isinstance(x, float) else x for x in numbers]
+        self.parameters = jax.tree.map(
+            lambda x: np.asarray(x, precision().dtype) if isinstance(x, float) else x, numbers
+        )
 
         def flat(parameters: list[Array], *values: Array) -> tuple[Array, ...]:
             supply = iter(parameters)
@@ -64,14 +82,12 @@ class Traced(eqx.Module):
         return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
 
     def may_jump(self) -> bool:
-        """Whether it compares or rounds anything, without which it is continuous wherever it is finite."""
-        return self._uses("lt|le|gt|ge|eq|ne|floor|ceil|round|sign|rem|convert_element_type\\[new_dtype=int\\d+")
+        """False only if it is sure to be continuous wherever it is finite."""
+        return not self.program.primitives <= _CONTINUOUS
 
     def may_kink(self) -> bool:
-        return self.may_jump() or self._uses("abs|max|min|clamp|sqrt|pow|log")
-
-    def _uses(self, primitives: str) -> bool:
-        return re.search(rf"= ({primitives})\b", self.program.text) is not None
+        """False only if it is sure to be smooth wherever it is finite."""
+        return not self.program.primitives <= _SMOOTH
 
     @property
     def uses_last_argument(self) -> bool:

@@ -45,7 +45,7 @@ def in_stretches(advance: Callable[[Tree, Array, Array], Tree], state: Tree, ste
     pass stores a number of states that grows as ln(bound).
     """
 
-    def cover(state: Tree, first: Array, length: int) -> Tree:
+    def cover(state: Tree, first: Array | int, length: int) -> Tree:
         part = stretch(bound)
         while part * _BRANCHING < length:
             part *= _BRANCHING

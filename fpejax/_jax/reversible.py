@@ -7,7 +7,6 @@ loops too, so derivatives can be nested in any order.
 A loop whose parameter `taped` is set has a tape after its usual inputs, made for derivatives by the inputs so marked.
 """
 
-import contextlib
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
@@ -15,11 +14,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental import checkify
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from fpejax._jax.rewriting import rewritten
+from fpejax._jax.programs import equations
+from fpejax._jax.rewriting import replayed, rewritten
 from fpejax._jax.tape import Linearised, Mask, merged
+from fpejax._jax.tracing import choose
 from fpejax._jax.types import Tree
 
 LOOP = core.Primitive("fpejax_while")
@@ -37,7 +39,36 @@ def bounded_while(
         return going(*carry) & (carry[0] < most)
 
     start = (jnp.zeros((), jnp.int32), state)
-    return _adopted(lambda: lax.while_loop(test, lambda carry: (carry[0] + 1, step(*carry)), start), most)
+
+    def loop() -> tuple[Array, Tree]:
+        return lax.while_loop(test, lambda carry: (carry[0] + 1, step(*carry)), start)
+
+    program, results = jax.make_jaxpr(loop, return_shape=True)()
+    if program.effects and any(_is_check(e) for top in program.eqns for e in equations(top.params.get("body_jaxpr"))):
+        return _with_checks(going, step, state, most)
+    return replayed(program, results, lambda equation: [_renamed(equation, most)])
+
+
+def _is_check(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name == "check" and not equation.params["debug"]
+
+
+def _with_checks(
+    going: Callable[[Array, Tree], Array], step: Callable[[Array, Tree], Tree], state: Tree, most: int
+) -> tuple[Array, Tree]:
+    """The loop of a step that holds a `checkify.check`. Its first error is carried out, where `checkify` can see it."""
+    checked = jax.jit(checkify.checkify(step))  # traced once, since each trace numbers its errors anew
+
+    def advance(count: Array, carry: tuple[checkify.Error, Tree]) -> tuple[checkify.Error, Tree]:
+        error, state = checked(count, carry[1])
+        failed = jnp.any(jnp.stack([leaf.any() for leaf in jax.tree.leaves(carry[0]) if leaf.dtype == bool]))
+        return choose(failed, carry[0], error), state
+
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    no_error = jax.tree.map(jnp.zeros_like, jax.eval_shape(checked, jnp.zeros((), jnp.int32), state)[0])
+    count, (error, state) = bounded_while(lambda count, carry: going(count, carry[1]), advance, (no_error, state), most)
+    checkify.check_error(error)
+    return count, state
 
 
 def untaped(inputs: Sequence[Any], params: dict[str, Any]) -> list[Any]:
@@ -67,13 +98,6 @@ def _types(*inputs: Any, most: int, taped: Mask | None, **params: Any) -> Any:
 def _expanded(*inputs: Any, most: int, taped: Mask | None, **params: Any) -> list[Array]:
     """The loop with those primitives written out that JAX itself defines by others."""
     return _adopted(lambda: lax.while_p.to_lojax(*untaped(inputs, params), **params), most)
-
-
-def _checked(*given: Any, most: int, taped: Mask | None, **params: Any) -> Any:
-    """Under `checkify`, which must see the checks in a user's functions."""
-    rule = _checks[lax.while_p]
-    own = rule.__code__.co_argcount  # before the inputs; their number differs between releases
-    return _adopted(lambda: rule(*given[:own], *untaped(given[own:], params), **params), most)
 
 
 def _forwards(inputs: Any, changes: Any, *, most: int, taped: Mask | None, **params: Any) -> tuple[Any, Any]:
@@ -138,11 +162,5 @@ mlir.register_lowering(LOOP, mlir.lower_fun(_plainly))
 batching.fancy_primitive_batchers[LOOP] = _batched
 ad.primitive_jvps[LOOP] = _forwards
 ad.primitive_transposes[LOOP] = _backwards
-# JAX does not promise the names below. Without them only a reverse pass, or `checkify`, would fail.
-with contextlib.suppress(ImportError):
-    from jax._src.checkify import error_checks as _checks
-
-    _checks[LOOP] = _checked
-with contextlib.suppress(AttributeError):
-    partial_eval.custom_partial_eval_rules[LOOP] = _split_trace
-    partial_eval.partial_eval_jaxpr_custom_rules[LOOP] = _split_equation
+partial_eval.custom_partial_eval_rules[LOOP] = _split_trace
+partial_eval.partial_eval_jaxpr_custom_rules[LOOP] = _split_equation

@@ -21,7 +21,8 @@ from fpejax._jax.types import Tree
 Result = TypeVar("Result")
 
 _KEPT = 32  # programs for each stage. Older ones are dropped, so that editing a model does not use up memory.
-_LEAST_SIZE = 16
+_LEAST_SIZE = 16  # smaller arrays all share one program
+_LAST_DOUBLING = 1024  # beyond this size, padding to a power of two would waste too much work
 
 
 def stage(f: Callable[..., Result]) -> Callable[..., Result]:
@@ -97,9 +98,9 @@ def on_device(tree: Tree) -> Tree:
 
 
 def round_size(size: int) -> int:
-    """The next of a few sizes: powers of two, and from 1024 on, quarters of them."""
+    """The next of a few sizes: powers of two, and from `_LAST_DOUBLING` on, quarters of them."""
     power = max(1 << (size - 1).bit_length(), _LEAST_SIZE)
-    step = power if power <= 1024 else power // 8
+    step = power if power <= _LAST_DOUBLING else power // 8
     return max(-(-size // step), 1) * step
 
 

@@ -76,14 +76,14 @@ def test_derivatives_hold_for_runs_shorter_and_longer_than_the_tape(derivative):
 def test_checks_and_special_functions_may_stand_in_the_loop():
     def power(x):
         def step(_, y):
-            checkify.check(y < 10, "too large")
+            checkify.check(y < 10, "too large: {}", y)
             return y * jnp.sinc(0 * y) * x
 
         return bounded_while(lambda count, _: count < 3, step, 1.0, 12)[1]
 
     checked = jax.jit(checkify.checkify(jax.grad(power)))
-    (fine, slope), (failed, _) = checked(2.0), checked(4.0)
-    assert fine.get() is None and slope == 12 and "too large" in failed.get()
+    (fine, slope), (failed, _) = checked(2.0), checked(11.0)
+    assert fine.get() is None and slope == 12 and "too large: 11" in failed.get()  # the first of two failures
 
 
 def test_a_gradient_needs_no_jit():
