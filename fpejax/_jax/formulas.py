@@ -54,6 +54,10 @@ def _name(equation: core.JaxprEqn) -> str:
     return "round" if rounds else name
 
 
+def _type(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
+
+
 def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
     """A jaxpr of (constants, literals, arguments), and the values of the first two.
 
@@ -70,9 +74,9 @@ def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
 
         def read(atom: Any, keep: bool = False) -> Any:
             atom = atom if isinstance(atom, core.Literal) else names[atom]
-            if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f" or (keep and atom.val % 1 == 0):
+            if not isinstance(atom, core.Literal) or _type(atom).dtype.kind != "f" or (keep and atom.val % 1 == 0):
                 return atom
-            literals.append((core.Var(atom.aval), np.asarray(atom.val, atom.aval.dtype)))
+            literals.append((core.Var(atom.aval), np.asarray(atom.val, _type(atom).dtype)))
             return literals[-1][0]
 
         written: list[Any] = []
@@ -105,7 +109,7 @@ def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
 
 def _derivative_rules(jaxpr: core.Jaxpr, code: object) -> object:
     """What tells apart custom derivative rules, which the equations do not show."""
-    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
+    shapes = list(map(_type, jaxpr.invars))
 
     def pulled_back(*inputs: Any) -> Any:
         outputs, pull = jax.vjp(lambda last: jax.core.eval_jaxpr(jaxpr, [], *inputs[:-2], *last)[0], inputs[-2:])
@@ -136,7 +140,7 @@ class _Listing(NamedTuple):
         places |= zip(jaxpr.constvars, map(np.array, constants), strict=True)
 
         def read(atoms: Any) -> list[Any]:
-            return [np.asarray(a.val, a.aval.dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
+            return [np.asarray(a.val, _type(a).dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
 
         def step(equation: Any) -> tuple[str, dict[str, Any], list[Any]]:
             name, parameters = equation.primitive.name, equation.params
@@ -147,9 +151,8 @@ class _Listing(NamedTuple):
                 parameters = {"jaxpr": parameters.get("call_jaxpr") or parameters["jaxpr"]}
             return name, {key: cls.of(value) for key, value in parameters.items()}, read(equation.invars)
 
-        return cls(
-            [(v.aval.shape, v.aval.dtype) for v in jaxpr.invars], list(map(step, jaxpr.eqns)), read(jaxpr.outvars)
-        )
+        shapes = [(kind.shape, kind.dtype) for kind in map(_type, jaxpr.invars)]
+        return cls(shapes, list(map(step, jaxpr.eqns)), read(jaxpr.outvars))
 
     def run(self, *inputs: Any) -> list[Any]:
         known = {p.name: p for p in vars(jax.lax).values() if isinstance(p, core.Primitive)}

@@ -34,7 +34,7 @@ def with_forward_derivative(f: Flat, label: str) -> Flat:
                 raise ValueError(
                     f"The function {label} holds a jax.custom_vjp, as equinox's checkpointed loops do, so JAX can "
                     "differentiate it only in reverse mode, and that failed at the order needed here. Use "
-                    'jax.custom_jvp, or a loop of kind="bounded".'
+                    'jax.custom_jvp, lax.scan, or a while_loop of kind="bounded".'
                 ) from error
 
         blocks = iter(with_forward_derivative(jacobians, label)(*inputs))

@@ -1,29 +1,43 @@
 """The Fisher information matrix as a value: entries by name, and the bounds that follow from it."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.host import held, hosted, xp
 from fpejax._jax.tracing import concrete, frozen
 from fpejax._jax.types import by_precision
-from fpejax.numerics.checks import warn
+from fpejax.numerics.checks import Checked, Report, Status, warn
 from fpejax.numerics.inputs import real
 
+Matrices: TypeAlias = Float[Array, "*batch k k"]
 
-class FisherMatrix(eqx.Module):
+# In units where the diagonal is one, for float64 and for float32.
+_NULL_EIGENVALUE = 1e-11, 1e-5  # a smaller one is lost in the errors of the entries
+_NULL_SHARE = 1e-8, 1e-4  # a parameter with a larger squared component in the null space is not identified
+_NAMED_SHARE = 1e-3  # a smaller component of a null direction is left out of its description
+
+
+class FisherMatrix(Checked):
     """g_ij = ⟨∂_i ln p ∂_j ln p⟩. `matrix` has shape (…, k, k), in the order of `names`.
 
     `ok` is false if the solution behind it, or its quadrature, failed a check.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    matrix: Array
-    ok: Array = True
+    matrix: Matrices
+    _report: Report
+
+    def __init__(self, names: tuple[str, ...], matrix: Matrices, ok: ArrayLike | Report = True) -> None:
+        self.names, self.matrix = names, matrix
+        doubt = "The Fisher matrix was made with a false ok."
+        self._report = ok if isinstance(ok, Report) else Report.of_flags(Status.UNRESOLVED, ok, doubt)
 
     @classmethod
     def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
@@ -33,12 +47,13 @@ class FisherMatrix(eqx.Module):
         """`g["a", "b"]` is an entry. `g[i]` and `g[i:j]` choose among matrices, such as one for each time."""
         if isinstance(pair, int | np.integer | slice) and np.ndim(self.matrix) > 2:
             places = np.arange(len(self.matrix))[pair]
-            return FisherMatrix(self.names, self.matrix[places], self.ok[places] if np.ndim(self.ok) else self.ok)
+            report = jax.tree.map(lambda leaf: leaf[places] if leaf.ndim > 1 else leaf, self._report)
+            return FisherMatrix(self.names, self.matrix[places], report)
         if not (isinstance(pair, tuple) and len(pair) == 2 and all(name in self.names for name in pair)):
             raise KeyError(f"Index with two of the names {self.names}; got {pair!r}.")
         return self.matrix[..., self.names.index(pair[0]), self.names.index(pair[1])]
 
-    def cramer_rao(self, n: Array = 1) -> dict[str, Array]:
+    def cramer_rao(self, n: ArrayLike = 1) -> dict[str, Array]:
         """The smallest standard deviation of an unbiased estimate of each parameter, from n samples.
 
         A parameter that the density cannot identify gets infinity, and with concrete values an
@@ -55,7 +70,7 @@ class FisherMatrix(eqx.Module):
         variances = jnp.diagonal(self.covariance(), axis1=-2, axis2=-1)
         return {name: _deviation(variances[..., i], n) for i, name in enumerate(self.names)}
 
-    def covariance(self) -> Array:
+    def covariance(self) -> Matrices:
         """The inverse of `matrix`, with infinity where a parameter cannot be identified."""
         return _inverse(self.matrix)
 
@@ -70,7 +85,7 @@ class FisherMatrix(eqx.Module):
         k = len(self.names)
         with hosted():
             scales, nulls = map(np.asarray, _null_space(held(matrix.reshape(-1, k, k))))
-        singular = np.flatnonzero(np.trace(nulls, axis1=1, axis2=2) > 0.5)
+        singular = np.flatnonzero(np.trace(nulls, axis1=1, axis2=2) > 0.5)  # a projector's trace is its rank
         if not singular.size:
             return []
         scale, null, directions = scales[singular[-1]], nulls[singular[-1]], []
@@ -79,7 +94,9 @@ class FisherMatrix(eqx.Module):
             column = null[pivot] / null[pivot, pivot]
             null = null - np.outer(null[pivot], column)
             moves = {
-                n: c * scale[pivot] / s for n, c, s in zip(self.names, column, scale, strict=True) if abs(c) > 1e-3
+                n: c * scale[pivot] / s
+                for n, c, s in zip(self.names, column, scale, strict=True)
+                if abs(c) > _NAMED_SHARE
             }
             ratio = " : ".join(f"{move:.3g}" for move in moves.values())
             directions.append(" : ".join(moves) + (f" = {ratio}" if len(moves) > 1 else ""))
@@ -100,7 +117,7 @@ class FisherMatrix(eqx.Module):
 
 
 @jax.jit
-def _symmetric(first: Array, cross: Array, second: Array) -> Array:
+def _symmetric(first: Array, cross: Array, second: Array) -> Matrices:
     return jnp.stack([jnp.stack([first, cross], -1), jnp.stack([cross, second], -1)], -2)
 
 
@@ -110,19 +127,19 @@ def _deviation(variance: Array, n: Array) -> Array:
     return jnp.where(unbounded, jnp.inf, jnp.sqrt(jnp.where(unbounded, 1.0, variance) / n))
 
 
-def _null_space(matrix: Array) -> tuple[Array, Array]:
+def _null_space(matrix: Matrices) -> tuple[Float[Array, "*batch k"], Matrices]:
     """The scale of each parameter, and the projector onto the null space in those units."""
     diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
     scale = xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
     scaled = matrix / scale[..., None] / scale[..., None, :]
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, xp.eye(scale.shape[-1])))
-    return scale, (vectors * (values < by_precision(1e-11, 1e-5))[..., None, :]) @ vectors.mT
+    return scale, (vectors * (values < by_precision(*_NULL_EIGENVALUE))[..., None, :]) @ vectors.mT
 
 
 @jax.jit
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Matrices) -> Matrices:
     scale, null = _null_space(frozen(matrix))
     units = scale[..., None] * scale[..., None, :]
     inverse = (jnp.linalg.inv(matrix / units + null) - null) / units
-    lost = jnp.diagonal(null, axis1=-2, axis2=-1) > by_precision(1e-8, 1e-4)
+    lost = jnp.diagonal(null, axis1=-2, axis2=-1) > by_precision(*_NULL_SHARE)
     return jnp.where(lost[..., None] & lost[..., None, :], jnp.inf, inverse)

@@ -11,17 +11,33 @@ import numpy as np
 from jax import Array
 
 from fpejax._jax.types import by_precision
-from fpejax.inference.curvature import Evaluate, Shape, Spot, sketch
+from fpejax.inference.curvature import Evaluate, Logged, Shape, Spot, Vector, per_e_fold, sketch
 
 _ROUND = 20  # steps, after which the scales are measured again
 _NOISE = 0.01  # in ln L. Adaptive grids and steps move it by less; smaller gains are judged by the gradient
+_ROUNDING = 1e-14, 1e-6  # the relative error of ln L, in float64 and in float32
+_ONE_ERROR = 0.5  # the fall of ln L one standard error from its maximum
+# Distances from the maximum, in standard errors.
+_ARRIVED = 1e-5, 3e-3  # in float64 and in float32
+_NEAR = 3e-3  # from here on the noise of the gradient may show
+# Far from the maximum, little curvature is no promise of a long way to gain. So the curvature is taken to be at
+# least a share of the squared slope, within bounds.
+_CURVATURE_PER_SLOPE, _CURVATURE_BOUNDS = 1e-3, (1e-4, 0.1)
+# The line search.
+_ARMIJO = 1e-4  # the share of the promised gain that a step must make
+_WOLFE = 0.9  # the share of the slope that may be left, reversed, after a step whose gain is below the noise
+_STILL_STEEP = 0.5  # the share of the slope at which a longer step is tried
+_GROWTH, _SHRINKAGE = 3, 4  # of a step that was too short, or too long
+_LEAST_GAIN, _LEAST_LENGTH = 1e-7, 1e-12  # a step that promises less, or is shorter, is not worth a gradient
+_LONGEST = 1e12  # nor is any step lengthened beyond this
+_RETREATS = 12  # the times that the step of a user's optimiser shrinks, in search of a finite value
 
 Progress = Callable[[float], None]
 Stepper = Callable[[Evaluate, Spot, Shape], Iterator[Spot]]
 
 
 def climb(
-    evaluate: Evaluate, spot: Spot, logged: np.ndarray, stepper: Stepper, max_steps: int, progress: Progress
+    evaluate: Evaluate, spot: Spot, logged: Logged, stepper: Stepper, max_steps: int, progress: Progress
 ) -> tuple[Spot, Shape, int]:
     """Climb in rounds, until one finds no more to gain. Returns the last spot, a sketch near it, and the steps left."""
     shape = sketch(evaluate, spot, logged)
@@ -31,7 +47,9 @@ def climb(
             taken += 1
             progress(spot.value)
         max_steps -= max(taken, 1)
-        if taken < allowed and spot.value - start.value < 0.5:  # within a standard error of where the shape was taken
+        if (
+            taken < allowed and spot.value - start.value < _ONE_ERROR
+        ):  # within a standard error of where the shape was taken
             break
         shape = sketch(evaluate, spot, logged, shape)
     return spot, shape, max_steps
@@ -49,13 +67,12 @@ def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
 class QuasiNewton:
     """L-BFGS in units of standard errors, so that the units of the parameters do not matter."""
 
-    def __init__(self, logged: np.ndarray) -> None:
+    def __init__(self, logged: Logged) -> None:
         self.logged = logged
 
     def __call__(self, evaluate: Evaluate, spot: Spot, shape: Shape) -> Iterator[Spot]:
-        # Far from the maximum, a direction of little curvature is no promise of a long way to gain.
-        least = min(1e-3 * np.sum((spot.gradient @ shape.units) ** 2), 0.1)
-        units = np.hstack([shape.whitened(max(least, 1e-4)), 0 * shape.flat])
+        least = np.clip(_CURVATURE_PER_SLOPE * np.sum((spot.gradient @ shape.units) ** 2), *_CURVATURE_BOUNDS)
+        units = np.hstack([shape.whitened(least), 0 * shape.flat])
         y, before = np.zeros(spot.z.size), np.inf
         start, advance = _lbfgs()
         state = start(y)
@@ -65,10 +82,10 @@ class QuasiNewton:
             direction = np.asarray(update, float) if np.asarray(update) @ slope > 0 else slope
             # So near, a step that does not halve the distance has met the noise of the gradient.
             distance = np.sqrt(direction @ slope)
-            if distance < by_precision(1e-5, 3e-3) or before / 2 < distance < 3e-3:
+            if distance < by_precision(*_ARRIVED) or before / 2 < distance < _NEAR:
                 return
             # A long step in a logarithm lands on the plateau where that parameter no longer matters.
-            longest = 1 / max(np.max(np.abs(units @ direction), where=self.logged, initial=0.0), 1e-12)
+            longest = min(per_e_fold(units @ direction, self.logged), _LONGEST)
             length, spot = _line_search(evaluate, spot, units @ direction, longest)
             if not length:
                 return
@@ -76,32 +93,32 @@ class QuasiNewton:
             yield spot
 
 
-def _line_search(evaluate: Evaluate, start: Spot, direction: np.ndarray, longest: float) -> tuple[float, Spot]:
+def _line_search(evaluate: Evaluate, start: Spot, direction: Vector, longest: float) -> tuple[float, Spot]:
     """Shorten the step until it gains, or lengthen it while the slope stays steep. Length 0 if none gains."""
     slope, length = start.gradient @ direction, min(1.0, longest)
-    noise = max(_NOISE, by_precision(1e-14, 1e-6) * abs(start.value))
+    noise = max(_NOISE, by_precision(*_ROUNDING) * abs(start.value))
 
     def gains(spot: Spot, length: float) -> bool:
         if length * slope < noise:
-            return spot.value > start.value - noise and spot.gradient @ direction > -0.9 * slope
-        return spot.value > start.value + 1e-4 * length * slope
+            return spot.value > start.value - noise and spot.gradient @ direction > -_WOLFE * slope
+        return spot.value > start.value + _ARMIJO * length * slope
 
     while not gains(best := Spot.at(evaluate, start.z + length * direction), length):
-        length /= 4
-        if length * slope < 1e-7 or length < 1e-12:
+        length /= _SHRINKAGE
+        if length * slope < _LEAST_GAIN or length < _LEAST_LENGTH:
             return 0.0, start
-    while length >= 1 and best.gradient @ direction > 0.5 * slope and 3 * length <= longest:
-        further = Spot.at(evaluate, start.z + 3 * length * direction)
+    while length >= 1 and best.gradient @ direction > _STILL_STEEP * slope and _GROWTH * length <= longest:
+        further = Spot.at(evaluate, start.z + _GROWTH * length * direction)
         if not further.value > best.value:
             break
-        length, best = 3 * length, further
+        length, best = _GROWTH * length, further
     return length, best
 
 
 class Optimiser:
     """The user's optimiser, on `loss`, which is -ln L times `weight`. Its state lasts from round to round."""
 
-    def __init__(self, optimizer: Any, total: Callable[[Array], Array], weight: float, z: np.ndarray) -> None:
+    def __init__(self, optimizer: Any, total: Callable[[Array], Array], weight: float, z: Vector) -> None:
         import optax
 
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -126,10 +143,10 @@ class Optimiser:
         self.update = jax.jit(update)
 
     def __call__(self, evaluate: Evaluate, spot: Spot, shape: Shape) -> Iterator[Spot]:
-        while shape.distance(spot) > 3e-3:
+        while shape.distance(spot) > _NEAR:
             loss, slope = np.float64(-self.weight * spot.value), -self.weight * spot.gradient
             update, self.state = self.update(spot.z, loss, slope, self.state)
-            trials = (Spot.at(evaluate, spot.z + 0.25**k * np.asarray(update)) for k in range(12))
+            trials = (Spot.at(evaluate, spot.z + np.asarray(update) / _SHRINKAGE**k) for k in range(_RETREATS))
             found = next((trial for trial in trials if trial.value > -np.inf), None)
             if found is None:
                 return
@@ -138,4 +155,4 @@ class Optimiser:
 
 
 def _strongly_typed(leaf: Any) -> Any:
-    return np.asarray(leaf) if getattr(leaf, "weak_type", False) else leaf
+    return np.asarray(leaf) if isinstance(leaf, Array) and leaf.weak_type else leaf

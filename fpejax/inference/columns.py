@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import is_traced
 from fpejax._jax.types import precision
@@ -14,14 +15,14 @@ from fpejax.numerics.inputs import real
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def read_column(data: Any, name: str) -> Array:
+def read_column(data: Any, name: str) -> Float[Array, " rows"]:
     """A one-dimensional array, with NaN for whatever stands for a missing entry."""
     if isinstance(data, jax.core.Tracer) and data.ndim == 1 and data.dtype == precision().dtype:
         return data
     if isinstance(data, np.ma.MaskedArray):
         data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
     try:
-        raw = real(data, name) if is_traced(data) else np.asarray(data)
+        raw: Any = real(data, name) if is_traced(data) else np.asarray(data)
     except ValueError:
         raise ValueError(f"{name} must be one column of numbers; got rows of unequal length.") from None
     if raw.ndim > 2 or (raw.ndim == 2 and raw.shape[1] != 1):
@@ -29,7 +30,7 @@ def read_column(data: Any, name: str) -> Array:
     raw = raw.ravel()
     if is_traced(raw):
         return raw
-    numbers = (
+    numbers: Any = (
         raw.astype(float)
         if raw.dtype.kind in "biuf"
         else np.array([_number(entry, name, i) for i, entry in enumerate(raw)], float)
@@ -41,7 +42,7 @@ def read_column(data: Any, name: str) -> Array:
     return numbers
 
 
-def read_rows(data: Any, name: str) -> list[Array]:
+def read_rows(data: Any, name: str) -> list[Float[Array, " _"]]:
     """Each row of a table as a column of its own."""
     rows = data.to_numpy() if hasattr(data, "to_numpy") else np.asanyarray(data) if _is_known_array(data) else data
     return [read_column(row, f"{name}[{i}]") for i, row in enumerate(rows)]
@@ -51,13 +52,13 @@ def _is_known_array(data: Any) -> bool:
     return isinstance(data, Array) and not is_traced(data)
 
 
-def read_paths(data: Any, name: str) -> Array:
+def read_paths(data: Any, name: str) -> Float[Array, "*paths rows"]:
     """One column, or a table whose rows are equally long. A table of one column is that column."""
     listed = isinstance(data, list | tuple)
     if not (len(data) > 0 and np.ndim(data[0]) > 0 if listed else np.ndim(data) == 2):
         return read_column(data, name)
     if is_traced(data):
-        table = real(data, name)
+        table: Any = real(data, name)
     elif not listed and np.shape(data)[1] == 1:
         return read_column(data, name)
     else:

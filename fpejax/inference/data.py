@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from fpejax._jax.tracing import concrete, is_traced
+from fpejax._jax.types import Scalar
 from fpejax.inference.columns import read_column, read_paths, read_rows
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.inputs import real
@@ -25,10 +27,10 @@ class Trajectory(eqx.Module):
     value of a path has a term of zero. Rows count from 0.
     """
 
-    _times: Array
-    _values: Array
+    _times: Float[Array, "*paths rows"]
+    _values: Float[Array, "*paths rows"]
     _steps: Transition  # entry i ends at observation i
-    _counted: Array  # whether there is such a step
+    _counted: Bool[Array, "*paths rows"]  # whether there is such a step
 
     def __init__(self, times: Any, values: Any) -> None:
         times, values = read_paths(times, "times"), read_paths(values, "values")
@@ -82,9 +84,9 @@ class Snapshots(eqx.Module):
     any that lie on the wall are left out. Traced times must all be after `t0`.
     """
 
-    times: Array
-    samples: Array
-    t0: Array
+    times: Float[Array, " times"]
+    samples: Float[Array, "times samples"]
+    t0: Scalar | float
     initial: Any
     _from_t0: bool = eqx.field(static=True)  # whether the first samples are of the start itself
 
@@ -128,9 +130,9 @@ class Exits(eqx.Module):
     of -inf, and adds nothing to a gradient.
     """
 
-    times: Array
-    sides: Array
-    t0: Array
+    times: Float[Array, " trials"]
+    sides: Float[Array, " trials"]
+    t0: Scalar | float
     initial: Any
 
     def __init__(self, times: Any, sides: Any, t0: Any = 0.0, initial: Any = None) -> None:
@@ -174,7 +176,7 @@ def no_row(wrong: Array, name: str, column: Array, cause: str, **quoted: Array) 
     )
 
 
-def _known_side(times: Array, sides: Array) -> Check:
+def _known_side(times: Any, sides: Any) -> Check:
     # A value that differs from itself is NaN, and a side beside a missing time is only padding.
     wrong = (sides != 0) & (sides != 1) & (sides == sides) & (times == times)
     cure = "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running."
@@ -185,7 +187,7 @@ def _size(table: Array) -> str:
     return " × ".join(map(str, table.shape))
 
 
-def _read_t0(t0: Any) -> Array:
+def _read_t0(t0: Any) -> Scalar | float:
     if is_traced(t0):
         return real(t0, "t0", 0)
     column = read_column(t0, "t0")
@@ -202,7 +204,7 @@ def _previous(seen: Array) -> Array:
     return xp.concatenate([xp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
 
 
-def _check_order(times: np.ndarray, seen: np.ndarray, cure_for_repeats: str) -> None:
+def _check_order(times: Any, seen: Any, cure_for_repeats: str) -> None:
     before = _previous(seen)
     earlier = np.take_along_axis(times, np.maximum(before, 0), axis=-1)
     if (wrong := np.argwhere(seen & (before >= 0) & (times <= earlier))).size:

@@ -7,9 +7,10 @@ from typing import TypeVar
 import jax
 
 from fpejax._jax.listening import listening
-from fpejax.numerics.checks import AccuracyWarning, Report, enforce
+from fpejax.numerics.checks import AccuracyWarning, Report, Status, enforce
 
 Result = TypeVar("Result")
+Doubts = dict[str, Status]  # by their messages
 
 
 def complain(*reports: Report) -> None:
@@ -17,7 +18,7 @@ def complain(*reports: Report) -> None:
     enforce([check for report in reports for check in report.failures() or []])
 
 
-def collect(call: Callable[[], Result]) -> tuple[Result, list[str]]:
+def collect(call: Callable[[], Result]) -> tuple[Result, Doubts]:
     """The result of `call()`, and the doubts about anything within it. An error is raised, even a traced one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
@@ -25,4 +26,4 @@ def collect(call: Callable[[], Result]) -> tuple[Result, list[str]]:
             result = jax.block_until_ready(call())
         for reports in overheard:
             complain(*reports)
-    return result, list(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)))
+    return result, {str(w.message): w.message._status for w in caught if isinstance(w.message, AccuracyWarning)}

@@ -21,11 +21,12 @@ Transitions lie along the last axis of every array, which is twice as fast as a 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 from numpy.polynomial import chebyshev, legendre
 
 from fpejax._jax.fusion import kept
@@ -36,10 +37,17 @@ from fpejax.numerics import panels, portable
 from fpejax.signals import schedule
 from fpejax.stepping.problem import Transition
 
-_NODES = 16
+PerStep: TypeAlias = Float[Array, " steps"]
+AtNodes: TypeAlias = Float[Array, "nodes steps"]
+
+_NODES = 16  # enough for the fourth derivative of V; a power of two, as `_series` builds powers from bits
 _MARGIN = 2.8  # standard deviations; a bridge strays so far with probability exp(-2·2.8²) = 2e-7
 _ROUGHNESS = 10.0  # a jump in a function is about this many times its last Chebyshev coefficients
 _STEEPEST = 1e-4  # the least ratio of two values of Q in a window that is worth expanding
+_STRONGEST = 1e12, 1e6  # the largest (AΔ)²/QΔ whose powers do not overflow, in float64 and in float32
+_NUDGE = 1 / 16  # standard deviations: a difference over so little stays clear of what the window would not
+_TAIL = 5  # the surprise beyond which steps are few, and their error is judged against ln p, which is large
+_UNDONE = 1 / 5  # the weight of a change that is undone by the end of the wait, which enters at the next order
 # Lobatto's rule in time. Its ends are moved in a little, so that a jump at an observation is not met.
 _INSTANTS = 0.5 + 0.49999 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
 _LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
@@ -85,9 +93,9 @@ def _apply(matrix: np.ndarray, values: Array) -> Array:
 class Window(NamedTuple):
     """x as a parabola in ξ ∈ [-1, 1], which makes ξ nearly proportional to y. x0 and x1 lie at ξ = ∓reach."""
 
-    x: Array
-    slope: Array
-    reach: Array
+    x: AtNodes
+    slope: AtNodes  # dx/dξ
+    reach: PerStep
 
 
 def lay_windows(model: Model, steps: Transition) -> Window:
@@ -96,7 +104,7 @@ def lay_windows(model: Model, steps: Transition) -> Window:
 
     middle = (steps.x0 + steps.x1) / 2
     deviation = frozen(jnp.sqrt(variance(steps.x0)) + jnp.sqrt(variance(steps.x1))) / 2
-    nudge = deviation / 16  # the bend is a difference over so little that it stays clear of what the window would not
+    nudge = _NUDGE * deviation
     bend = frozen((variance(middle + nudge) - variance(middle - nudge)) / (8 * nudge))
     half_step = (steps.x1 - steps.x0) / deviation / 2
     half_width = frozen(jnp.abs(half_step) + _MARGIN)
@@ -105,12 +113,12 @@ def lay_windows(model: Model, steps: Transition) -> Window:
     return kept(Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width))
 
 
-def instants(steps: Transition) -> Array:
+def instants(steps: Transition) -> Float[Array, "instants steps"]:
     """The times at which the expansion looks at whatever changes."""
     return steps.t0 + steps.wait * _INSTANTS[:, None].copy()
 
 
-def expand(model: Model, steps: Transition, window: Window, clear: Array) -> tuple[Array, Array]:
+def expand(model: Model, steps: Transition, window: Window, clear: Bool[Array, " steps"]) -> tuple[PerStep, PerStep]:
     """ln p and its error. The error is infinite unless the window is `clear` of walls and the model is tame in it."""
     constant = is_constant(model)
     times = steps.t0 if constant else instants(steps)[:, None]
@@ -124,7 +132,7 @@ def expand(model: Model, steps: Transition, window: Window, clear: Array) -> tup
     shift, variance = frozen(sample(frozen(model), frozen(window.x)))
     last_variance = model.diffusion(steps.x1, times) * steps.wait
     mild = (variance > _STEEPEST * last_variance) & (variance * _STEEPEST < last_variance) & (window.slope > 0)
-    mild &= shift**2 < by_precision(1e12, 1e6) * variance  # its powers must not overflow
+    mild &= shift**2 < by_precision(*_STRONGEST) * variance
     wild = (~mild).reshape(-1, steps.wait.size).astype(variance.dtype)
     tame = clear & (_apply(np.ones(len(wild)), wild) == 0)  # a CPU vectorises this count, but not an `any`
     if not constant:
@@ -138,13 +146,12 @@ def expand(model: Model, steps: Transition, window: Window, clear: Array) -> tup
     log_p, error, surprise = _series(mean(shift), mean(variance), mean(last_variance).ravel(), slope, reach)
     if not constant:
         error += _error_of_averaging(*frozen((shift, variance, slope, surprise)))
-    # Far in the tail, where ln p is large and such steps are few, the error is judged against ln p.
-    return log_p, frozen(jnp.where(tame & (error >= 0), error / jnp.maximum(surprise / 5, 1) ** 2, jnp.inf))
+    return log_p, frozen(jnp.where(tame & (error >= 0), error / jnp.maximum(surprise / _TAIL, 1) ** 2, jnp.inf))
 
 
 def _series(
-    shift: Array, variance: Array, last_variance: Array, slope: Array, reach: Array
-) -> tuple[Array, Array, Array]:
+    shift: AtNodes, variance: AtNodes, last_variance: PerStep, slope: AtNodes, reach: PerStep
+) -> tuple[PerStep, PerStep, PerStep]:
     """From AΔ and QΔ at the nodes: ln p, its error, and one more than the size of the standardised residual."""
     m, centre, single = _matrices(), _NODES // 2, variance.dtype.itemsize < 8
     deviation = jnp.sqrt(variance)
@@ -194,14 +201,13 @@ def _series(
     )
 
 
-def _error_of_averaging(shift: Array, variance: Array, slope: Array, surprise: Array) -> Array:
+def _error_of_averaging(shift: Array, variance: Array, slope: AtNodes, surprise: PerStep) -> PerStep:
     """What is lost by averaging the model over the wait: the error of the quadrature, and Magnus's term.
 
     That term is [L, δL]/12, for L = a∂ + ½q∂² and its change δL. Each ∂ is worth `surprise`.
     """
     unit, central = jnp.sqrt(variance[2, _NODES // 2]), np.s_[_NODES // 4 : -_NODES // 4]
-    # A change that is undone by the end of the wait enters at the next order, with a smaller factor.
-    mixes = np.stack([_LOBATTO, [-1, 0, 0, 0, 1], np.array([1, 0, -2, 0, 1]) / 5, _LOBATTO - _SIMPSON])
+    mixes = np.stack([_LOBATTO, [-1, 0, 0, 0, 1], _UNDONE * np.array([1, 0, -2, 0, 1]), _LOBATTO - _SIMPSON])
 
     def jet(table: Array) -> list[Array]:
         """Each mix of the instants, and its first two derivatives in x, about the middle of the window."""

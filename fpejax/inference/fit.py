@@ -1,6 +1,6 @@
 """Maximum-likelihood estimates of a model's parameters."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from fpejax._jax.functions import Traced, traceable
 from fpejax._jax.staging import stage
@@ -29,12 +30,12 @@ from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.checks import enforce
 from fpejax.stepping.problem import Transition
 
-_ROUGH_STEPS = 400
+_ROUGH_STEPS = 400  # on the stand-in, whose maximum is only a first guess
 
 
 def fit(
     build: Callable[[dict[str, Array]], Model],
-    params: dict[str, Any],
+    params: Mapping[str, ArrayLike],
     data: Data,
     method: Method | None = None,
     *,
@@ -85,7 +86,7 @@ def fit(
         "to which the first guess gives no probability. Start from stronger noise, try FiniteVolume(), "
         "or replace the value with NaN if it is a mistake."
     )
-    enforce([no_row(~np.isfinite(terms), name, column, cure)])
+    enforce([no_row(~jnp.isfinite(terms), name, column, cure)])
     raise ValueError("The likelihood has no finite gradient at the first guess. Start from other parameters.")
 
 
@@ -116,7 +117,7 @@ def _built(builder: _Builder, params: Params) -> Model:
 
 def _by_method(params: Params, builder: _Builder, data: Data, method: Method, domain: Domain | None) -> Scored:
     result = log_likelihood(_built(builder, params), data, method, domain=domain)
-    return result.total, result._reports
+    return result.total, (result._report,)
 
 
 def _stand_in(builder: _Builder, data: Data, domain: Domain | None) -> Objective | None:

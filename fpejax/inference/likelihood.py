@@ -2,15 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.listening import pass_on, unheard
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known
+from fpejax._jax.types import Scalar
 from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import complain
 from fpejax.inference.exits import exit_terms
@@ -20,13 +21,13 @@ from fpejax.methods.base import Method
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import MeanField
-from fpejax.numerics.checks import Check, Report, Status, void_unless
+from fpejax.numerics.checks import Check, Checked, Report, void_unless
 from fpejax.numerics.records import describe
 from fpejax.problems.posing import read_domain, read_lone_model, read_method, read_model
 from fpejax.signals import value_at
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Checked):
     """What `log_likelihood` returns.
 
     Attributes:
@@ -34,26 +35,9 @@ class Likelihood(eqx.Module):
         terms: one for each observation, in the order and the shape of the data; zero where one is missing.
     """
 
-    total: Array
-    terms: Array
-    _reports: tuple[Report, ...]
-
-    @property
-    def ok(self) -> Array:
-        """Whether the input was valid and every term passed its checks."""
-        return self.status == Status.OK
-
-    @property
-    def status(self) -> Array:
-        """0 if `ok`, or else the gravest `Status` met."""
-        statuses = jnp.stack([report.status() for report in self._reports])
-        return jnp.where(statuses == Status.OK, len(Status), statuses).min(axis=0) % len(Status)
-
-    @property
-    def message(self) -> str:
-        """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
-        rules, *others = messages = [report.message() for report in self._reports]
-        return rules if rules != "ok" else " ".join(text for text in others if text != "ok") or messages[0]
+    total: Scalar
+    terms: Float[Array, "*observations"]
+    _report: Report
 
     def __repr__(self) -> str:
         return f"Likelihood(total={describe(self.total)}, terms={describe(self.terms)}, message={self.message!r})"
@@ -84,7 +68,7 @@ def log_likelihood(
         else:
             terms, reports = exit_terms(model, data, domain, method)
         total, terms = _summed(terms, rules)
-        result = Likelihood(total, terms, (rules, *reports))
+        result = Likelihood(total, terms, Report.joined([rules, *reports]))
     pass_on(rules, *reports)
     complain(rules, *reports)
     return result
@@ -113,7 +97,7 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
 
 
 @jax.jit
-def _summed(terms: Array, rules: Report) -> tuple[Array, Array]:
+def _summed(terms: Array, rules: Report) -> tuple[Scalar, Array]:
     return void_unless(rules.ok(), (terms.sum(), terms))
 
 

@@ -4,26 +4,32 @@ import contextlib
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.tracing import concrete
 from fpejax._jax.types import precision
 from fpejax.densities.information import FisherMatrix
 from fpejax.inference.climb import Optimiser, Progress, QuasiNewton, climb
-from fpejax.inference.curvature import Evaluate, Shape, Spot, measure
+from fpejax.inference.curvature import Evaluate, Shape, Spot, Vector, measure
+from fpejax.inference.doubts import Doubts
 from fpejax.inference.objectives import Objective
-from fpejax.numerics.checks import AccuracyWarning, warn
+from fpejax.numerics.checks import AccuracyWarning, Status, warn
 from fpejax.numerics.inputs import count, named_numbers
 from fpejax.numerics.progress import progress_bar
 
-_CLOSE = 0.03  # standard errors from the maximum
-_POLISHES = 3
+_CLOSE = 0.03  # standard errors from the maximum, where ln L is within 5e-4 of it
+_POLISHED = _CLOSE / 3  # well within that, so that measuring the shape again does not undo it
+_POLISHES = 3  # climbs on the measured shape, each of which costs a new measurement
+_QUIET_SECONDS = 3  # a shorter search shows no counter
+_Z_95 = 1.96  # the normal quantile of a 95% interval
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +38,21 @@ class Fit:
 
     params: dict[str, float]
     stderr: dict[str, float]
-    covariance: np.ndarray
+    covariance: Float[np.ndarray, "k k"]
     log_likelihood: float
     converged: bool
     message: str
+    _gravest: Status = Status.UNFINISHED  # of the doubts, if there are any
+
+    @property
+    def ok(self) -> bool:
+        """The same as `converged`."""
+        return self.converged
+
+    @property
+    def status(self) -> Status:
+        """OK, or the gravest met: UNFINISHED short of a maximum, UNRESOLVED on a level ridge, or that of a result."""
+        return Status.OK if self.converged else self._gravest
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -48,15 +65,14 @@ class Fit:
         lines.append(f"  {'':{width}}{'estimate':>13}{'std. error':>13}   95% interval")
         for name, value in self.params.items():
             error = self.stderr[name]
-            lines.append(
-                f"  {name:{width}}{value:13.6g}{error:13.3g}   {value - 1.96 * error:.4g} to {value + 1.96 * error:.4g}"
-            )
+            low, high = value - _Z_95 * error, value + _Z_95 * error
+            lines.append(f"  {name:{width}}{value:13.6g}{error:13.3g}   {low:.4g} to {high:.4g}")
         return "\n".join(lines)
 
 
 def maximize(
     f: Callable[[dict[str, Array]], Array],
-    params: dict[str, Any],
+    params: Mapping[str, ArrayLike],
     *,
     positive: Iterable[str] = (),
     optimizer: Any = None,
@@ -74,7 +90,9 @@ def maximize(
     The search backs away from wherever `f` is not finite. `converged` is true only at a maximum that
     determines every parameter, where no result inside `f` is doubtful; otherwise an `AccuracyWarning`
     says why not. The search is a Python loop that reads its values, so it does not run under `jit`,
-    `vmap` or `grad`. `f` needs no `jit` of its own, and is compiled sooner without.
+    `vmap` or `grad`. `f` is called as it is. One that only calls fpejax is compiled sooner without
+    `jit`. One with a loop of its own (`lax.scan`, `lax.map`, a new `batch`) wants `jax.jit`, or JAX
+    compiles that loop at every step.
     """
     if not callable(f):
         raise ValueError(f"f must be a function from params to a log-likelihood; got {f!r}.")
@@ -91,7 +109,7 @@ def maximize(
 @contextlib.contextmanager
 def counter(shown: bool) -> Iterator[Progress]:
     """A function to call with ln L after each step."""
-    with progress_bar(desc="fit", unit=" steps", delay=3, leave=False, disable=not shown) as bar:
+    with progress_bar(desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not shown) as bar:
 
         def show(value: float) -> None:
             bar.set_postfix_str(f"ln L = {value:.3f}", refresh=False)
@@ -122,18 +140,18 @@ class Search:
         self.guess = np.log(values, where=self.logged, out=values)
         self.max_steps = count(max_steps, "max_steps", 1)
 
-    def values(self, z: np.ndarray) -> np.ndarray:
+    def values(self, z: Vector) -> Vector:
         with np.errstate(over="ignore"):
             return np.exp(z, where=self.logged, out=z.copy())
 
-    def params(self, z: np.ndarray) -> dict[str, Any]:
+    def params(self, z: Vector) -> dict[str, Any]:
         with np.errstate(over="ignore"):
             return dict(zip(self.names, self.values(z).astype(precision().dtype), strict=True))
 
     def evaluator(self, f: Objective) -> Evaluate:
         """The value and the gradient. What `f` refuses has the value -inf."""
 
-        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        def evaluate(z: Vector) -> tuple[float, Vector]:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 try:
                     value, slopes = f.with_gradient(self.params(z))
@@ -157,7 +175,7 @@ class Search:
         shape = measure(evaluate, spot, self.logged, shape)
         for _ in range(_POLISHES if optimizer is None else 0):
             # Along a narrow ridge only the measured shape shows what is still to be gained.
-            if shape.distance(spot) < _CLOSE / 3 or not left:
+            if shape.distance(spot) < _POLISHED or not left:
                 break
             steps = list(itertools.islice(stepper(evaluate, spot, shape), left))
             if not steps:
@@ -166,26 +184,27 @@ class Search:
             shape = measure(evaluate, spot, self.logged, shape)
         return self._summarise(spot, shape, f.with_doubts(self.params(spot.z))[1])
 
-    def _summarise(self, spot: Spot, shape: Shape, complaints: list[str]) -> Fit:
-        values, doubts = self.values(spot.z), []
+    def _summarise(self, spot: Spot, shape: Shape, complaints: Doubts) -> Fit:
+        values = self.values(spot.z)
+        doubts: Doubts = {}
         stretch = np.where(self.logged, values, 1.0)[:, None]
         axes = stretch * shape.whitened()
         covariance = axes @ axes.T if shape.peaked else np.full((values.size,) * 2, np.nan)
         if not (shape.peaked and (distance := shape.distance(spot)) < _CLOSE):
             place = f"about {distance:.2g} standard errors from the" if shape.peaked else "at a point that is no"
-            doubts.append(
-                f"The search stopped {place} maximum. That may lie on a boundary; try another guess or more steps."
-            )
+            cure = "That may lie on a boundary; try another guess or more steps."
+            doubts[f"The search stopped {place} maximum. {cure}"] = Status.UNFINISHED
         if shape.flat.size:
             rows = np.linalg.inv(stretch * np.hstack([shape.whitened(), shape.flat]))[: axes.shape[1]]
             seen = FisherMatrix(self.names, jnp.asarray(rows.T @ rows))
             covariance = np.where(np.isinf(seen.covariance()), np.inf, covariance)
-            doubts.append(
-                f"The data cannot identify {'; '.join(seen.unidentified()) or 'every parameter'}. Fix one of them."
-            )
-        if doubts := doubts + complaints:
-            warn(" ".join(["The fit has not converged.", *doubts]))
+            lost = "; ".join(seen.unidentified()) or "every parameter"
+            doubts[f"The data cannot identify {lost}. Fix one of them."] = Status.UNRESOLVED
+        doubts |= complaints
+        status = min(doubts.values(), default=Status.OK)
+        if doubts:
+            warn(" ".join(["The fit has not converged.", *doubts]), status)
         estimates, errors = (
             dict(zip(self.names, column.tolist(), strict=True)) for column in (values, np.sqrt(np.diag(covariance)))
         )
-        return Fit(estimates, errors, covariance, spot.value, not doubts, " ".join(doubts) or "ok")
+        return Fit(estimates, errors, covariance, spot.value, not doubts, " ".join(doubts) or "ok", status)

@@ -1,7 +1,6 @@
 """A log-likelihood as a search calls it: for its value and gradient many times, and once for its doubts."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,24 +10,23 @@ from jax import Array
 
 from fpejax._jax.listening import unheard
 from fpejax._jax.staging import stage
-from fpejax.inference.doubts import collect, complain
+from fpejax._jax.types import Scalar
+from fpejax.inference.doubts import Doubts, collect, complain
 from fpejax.numerics.checks import Report
 
-_PATIENCE = 3  # calls in a row that compile. The first always does, and the second may meet a new grid
-
 Params = dict[str, Any]
-Scored = tuple[Array, tuple[Report, ...]]  # a value, and the checks behind it
+Scored = tuple[Scalar, tuple[Report, ...]]  # a value, and the checks behind it
 
 
 class Objective:
     """Any function f(params).
 
     It is called with known numbers, so all its likelihoods share their programs, and compile no
-    grid that they do not need. But one that is seen to compile at every call is compiled whole.
+    grid that they do not need.
     """
 
     def __init__(self, f: Callable[[Params], Any]) -> None:
-        self.f, self._differentiate, self._compiling = f, jax.value_and_grad(self), 0
+        self.f = f
 
     def __call__(self, params: Params) -> Any:
         value = self.f(params)
@@ -37,16 +35,10 @@ class Objective:
             raise ValueError(f"f must return one number, such as log_likelihood(...).total; got {got}.")
         return jnp.reshape(value, ()) if np.ndim(value) else value
 
-    def with_gradient(self, params: Params) -> tuple[Array, Params]:
-        with _lowerings() as lowered:
-            result = self._differentiate(params)
-        self._compiling = self._compiling + 1 if lowered else 0
-        if self._compiling == _PATIENCE:
-            with contextlib.suppress(jax.errors.JAXTypeError):  # f needs known numbers
-                self._differentiate = jax.jit(self._differentiate).lower(params).compile()
-        return result
+    def with_gradient(self, params: Params) -> tuple[Scalar, Params]:
+        return jax.value_and_grad(self)(params)
 
-    def with_doubts(self, params: Params) -> tuple[Array, list[str]]:
+    def with_doubts(self, params: Params) -> tuple[Scalar, Doubts]:
         """Whatever f refuses is raised."""
         # The forward pass of a gradient is the program that has been compiled.
         return collect(lambda: jax.vjp(self, params)[0])
@@ -63,11 +55,11 @@ class WholeObjective(Objective):
         super().__init__(lambda params: score(params, *rest)[0])
         self._run = lambda params: _scored(params, rest, score=score)
 
-    def with_gradient(self, params: Params) -> tuple[Array, Params]:
+    def with_gradient(self, params: Params) -> tuple[Scalar, Params]:
         (value, _), slopes = self._run(params)
         return value, slopes
 
-    def with_doubts(self, params: Params) -> tuple[Array, list[str]]:
+    def with_doubts(self, params: Params) -> tuple[Scalar, Doubts]:
         (value, reports), _ = self._run(params)
         return value, collect(lambda: complain(*reports))[1]
 
@@ -76,19 +68,3 @@ class WholeObjective(Objective):
 def _scored(params: Params, rest: tuple[Any, ...], *, score: Callable[..., Any]) -> Any:
     with unheard():
         return jax.value_and_grad(score, has_aux=True)(params, *rest)
-
-
-@contextlib.contextmanager
-def _lowerings() -> Iterator[list[str]]:
-    """A list that gains an entry whenever JAX prepares a program for the compiler."""
-    events: list[str] = []
-
-    def note(event: str, duration_secs: float, **kwargs: Any) -> None:
-        if "mlir" in event:
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)

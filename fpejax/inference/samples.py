@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, row
@@ -18,7 +19,7 @@ from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 
 
-def on_absorbing_wall(data: Snapshots, domain: Domain) -> Array:
+def on_absorbing_wall(data: Snapshots, domain: Domain) -> Bool[Array, "times samples"]:
     """Which samples have been absorbed."""
     walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
     return (
@@ -35,7 +36,7 @@ def solve_ensemble(model: Model, data: Snapshots, domain: Domain | None, method:
 @stage
 def sample_terms(
     model: Model, data: Snapshots, domain: Domain | None, method: Method
-) -> tuple[Array, tuple[Report, ...]]:
+) -> tuple[Float[Array, "times samples"], tuple[Report, ...]]:
     seen = ~jnp.isnan(data.samples) & ~on_absorbing_wall(data, domain or model._support())
     # A sample that is there stands in for those that are not, which keeps NaN out of the gradient.
     own_row = jnp.take_along_axis(data.samples, seen.argmax(axis=1)[:, None], axis=1)

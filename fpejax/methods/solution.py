@@ -1,28 +1,35 @@
 """What `solve` returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import eps, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.rows import at_points, each
-from fpejax.models.base import Snapshot, derivative
+from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.mean_field import field_of, in_density, population_of, with_field
-from fpejax.numerics.checks import Report
+from fpejax.numerics.checks import Checked, Report
 from fpejax.numerics.inputs import real
 from fpejax.numerics.optional import import_xarray
 from fpejax.numerics.records import describe
 
+Series: TypeAlias = Float[Array, " times"]
+ByWall: TypeAlias = Float[Array, "times 2"]
 
-class Solution(eqx.Module):
+_WALL_ROUNDING = 8  # units in the last place, to which the position of a moving wall is known
+
+
+class Solution(Checked):
     """A density at each of T output times.
 
     Attributes:
@@ -33,65 +40,50 @@ class Solution(eqx.Module):
         exit_rate: the time derivative of `absorbed`.
     """
 
-    ts: Array
+    ts: Series
     density: Density
-    mass: Array
-    absorbed: Array
-    exit_rate: Array
-    _walls: Array | None  # their positions, shape (T, 2)
-    _moments: tuple[Array, Array] | None
-    _model: Any
+    mass: Series
+    absorbed: ByWall
+    exit_rate: ByWall
+    _walls: ByWall | None  # their positions
+    _moments: tuple[Series, Series] | None
+    _model: Model
     _report: Report
     _method: str = eqx.field(static=True)
     _sweeping: tuple[bool, ...] = eqx.field(static=True)  # a reflecting wall that moves carries a current of its own
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Series:
         """The mean of the surviving mass, shape (T,)."""
         return self.density.mean if self._moments is None else self._moments[0]
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> Series:
         """The variance of the surviving mass, shape (T,)."""
         return self.density.variance if self._moments is None else self._moments[1]
 
-    def pdf(self, x: Array) -> Array:
+    def pdf(self, x: ArrayLike) -> Float[Array, "times ..."]:
         """p(x, t), shape (T, *x.shape). It integrates to `mass`."""
         return self.density.pdf(x)
 
-    def logpdf(self, x: Array) -> Array:
+    def logpdf(self, x: ArrayLike) -> Float[Array, "times ..."]:
         """ln p(x, t); -inf where p is not positive."""
         return self.density.logpdf(x)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Float[Array, "times ..."]:
         """The mass below x."""
         return self.density.cdf(x)
 
-    def expect(self, f: Callable[[Array], Array]) -> Array:
+    def expect(self, f: Callable[[Array], Array]) -> Float[Array, "times ..."]:
         """The average of f(x) over the surviving mass, with a row for each time. See `Density.expect`."""
         return self.density.expect(f)
 
-    def current(self, x: Array) -> Array:
+    def current(self, x: ArrayLike) -> Float[Array, "times ..."]:
         """The probability current A p - ½ (Q p)′, positive to the right."""
         rows = (self.density, self.ts, self._walls, self.exit_rate)
         return at_points(lambda rows, x: _current(rows, self._model, x, self._sweeping), rows, self.density._points(x))
 
-    @property
-    def ok(self) -> Array:
-        """Whether the run passed every check."""
-        return self._report.ok()
-
-    @property
-    def status(self) -> Array:
-        """0 if `ok`, or else the gravest `Status` met."""
-        return self._report.status()
-
-    @property
-    def message(self) -> str:
-        """What is wrong and what to change, or "ok". It is text, so read it outside `jit` and `vmap`."""
-        return self._report.message()
-
-    def to_xarray(self, x: Array) -> Any:
+    def to_xarray(self, x: ArrayLike) -> Any:
         """An `xarray.Dataset` over t and x, of one concrete run."""
         if np.ndim(self.ts) != 1:
             raise ValueError("to_xarray takes one run, but this solution is a batch. Use sweep for labelled batches.")
@@ -114,14 +106,16 @@ class Solution(eqx.Module):
         return "\n".join([f"Solution by {self._method}", *lines])
 
 
-def _current(rows: tuple[Density, Array, Array, Array], model: Any, x: Array, sweeping: Any) -> Array:
+def _current(
+    rows: tuple[Density, Series, ByWall | None, ByWall], model: Model, x: Array, sweeping: tuple[bool, ...]
+) -> Array:
     density, ts, walls, exit_rate = rows
     fields = None if population_of(model) is None else _fields(density, ts, model)
     return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x, sweeping=sweeping)
 
 
 @stage
-def _fields(density: Density, ts: Array, model: Any) -> Array:
+def _fields(density: Density, ts: Array, model: Model) -> Array:
     """A population's m at each time."""
     run = jax.vmap(lambda one, t, model: field_of(in_density(Snapshot(model, t), one)), (0, 0, None))
     for _ in range(ts.ndim - 1):
@@ -136,18 +130,30 @@ def _with_slope(density: Density, x: Array) -> tuple[Array, Array]:
 
 @stage
 def _flow(
-    p: Array, slope: Array, ts: Array, walls: Array, exit_rate: Array, m: Array, model: Any, x: Array, *, sweeping: Any
+    p: Array,
+    slope: Array,
+    ts: Series,
+    walls: ByWall | None,
+    exit_rate: ByWall,
+    m: Array | None,
+    model: Model,
+    x: Array,
+    *,
+    sweeping: tuple[bool, ...],
 ) -> Array:
-    def at_time(p: Array, slope: Array, t: Array, walls: Array, exit_rate: Array, m: Array, model: Any) -> Array:
+    def at_time(
+        p: Array, slope: Array, t: Array, walls: Array | None, exit_rate: Array, m: Array | None, model: Model
+    ) -> Array:
         model = model if m is None else with_field(model, m)
         # Outside the support the model need not be defined.
         empty = ((p == 0) & (slope == 0)) | (jnp.isinf(p) & (model.diffusion(x, t) == 0))
         now, y = Snapshot(model, t), jnp.where(empty, frozen(x), x)
         flow = (now.drift(y) - derivative(now.diffusion)(y) / 2) * p - now.diffusion(y) * slope / 2
         flow = jnp.where(empty, 0.0, flow)
-        for side, sign in enumerate(() if walls is None else (-1, 1)):
-            # A wall that moves is known only to rounding.
-            on_wall = jnp.abs(x - walls[side]) < 8 * eps() * jnp.abs(x) + tiny()
+        if walls is None:
+            return flow
+        for side, sign in enumerate((-1, 1)):
+            on_wall = jnp.abs(x - walls[side]) < _WALL_ROUNDING * eps() * jnp.abs(x) + tiny()
             flow = jnp.where(on_wall & (not sweeping[side]), sign * exit_rate[side], flow)
         return flow
 

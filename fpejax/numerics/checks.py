@@ -10,14 +10,16 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from fpejax._jax.listening import pass_on
 from fpejax._jax.staging import on_device, stage
@@ -28,12 +30,8 @@ MAX_BYTES_VARIABLE = "FPEJAX_MAX_BYTES"
 _DEFAULT_MAX_BYTES = 2**32
 
 
-class AccuracyWarning(UserWarning):
-    """A result was returned, but it is doubtful. The message says what to change."""
-
-
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The results of INVALID and UNFINISHED runs are NaN."""
+    """The values of a result's `status`. The results of INVALID and UNFINISHED runs are NaN."""
 
     OK = 0
     INVALID = 1
@@ -44,7 +42,15 @@ class Status(enum.IntEnum):
     UNRESOLVED = 6
 
 
+class AccuracyWarning(UserWarning):
+    """A result was returned, but it is doubtful. The message says what to change."""
+
+    _status = Status.UNRESOLVED  # for a search, which hears of doubts only by their warnings
+
+
 _FATAL = (Status.INVALID, Status.UNFINISHED)
+# A check's status and template, and for each of its values the name and whether it is an array.
+_Form = tuple[Status, str, tuple[tuple[str, bool], ...]]
 
 
 @jax.tree_util.register_dataclass
@@ -53,9 +59,9 @@ class Check:
     """A condition, with the message to give if it fails and the numbers that the message quotes."""
 
     status: Status = dataclasses.field(metadata={"static": True})
-    holds: Array
+    holds: Flag
     template: str = dataclasses.field(metadata={"static": True})
-    values: dict[str, Array]
+    values: Mapping[str, ArrayLike]
 
     def complaint(self) -> str | None:
         """The message, if the condition is known to fail."""
@@ -65,24 +71,24 @@ class Check:
         return self.template.format(**{name: _quote(value) for name, value in self.values.items()})
 
 
-def _quote(value: Array) -> str:
+def _quote(value: ArrayLike) -> str:
     known = concrete(value)
     if known is None:
         return "a traced value"
     return f"{known:.6g}" if known.ndim == 0 else np.array2string(known, threshold=8, separator=", ")
 
 
-def require(holds: Array, template: str, **values: Array) -> Check:
+def require(holds: Array, template: str, **values: ArrayLike) -> Check:
     """A rule for the input: breaking it is an error."""
     return Check(Status.INVALID, holds, template, values)
 
 
-def verify(status: Status, holds: Array, template: str, **values: Array) -> Check:
+def verify(status: Status, holds: Array, template: str, **values: ArrayLike) -> Check:
     """A test of the result: failing it gives `status`."""
     return Check(status, holds, template, values)
 
 
-def passed(checks: Iterable[Check], among: Sequence[Status]) -> Array:
+def passed(checks: Iterable[Check], among: Sequence[Status]) -> Flag:
     """Whether all the checks of the given kinds hold."""
     return functools.reduce(jnp.logical_and, (c.holds for c in checks if c.status in among), jnp.array(True))
 
@@ -90,9 +96,9 @@ def passed(checks: Iterable[Check], among: Sequence[Status]) -> Array:
 class Report(eqx.Module):
     """Checks as a pytree of two arrays, which is cheap to return from a compiled function."""
 
-    holds: Array
-    numbers: Array
-    forms: tuple[Any, ...] = eqx.field(static=True)
+    holds: Bool[Array, "*batch checks"]
+    numbers: Float[Array, "*batch quoted"]
+    forms: tuple[_Form, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
         checks = frozen(list(checks))
@@ -112,13 +118,46 @@ class Report(eqx.Module):
             for check in checks
         )
 
-    def ok(self) -> Array:
-        return self.holds.all(axis=-1)
+    @classmethod
+    def joined(cls, reports: Sequence["Report"]) -> "Report":
+        """All the checks; of a batch, those of the first member that fails. Known values compile nothing."""
+        xp: Any = np if is_known(reports) else jnp
+        holds, numbers = [], []
+        for report in jax.tree.map(concrete, reports) if xp is np else reports:
+            member = xp.unravel_index(report.ok().argmin(), report.holds.shape[:-1]) if report.holds.ndim > 1 else ()
+            holds.append(report.holds[member])
+            numbers.append(report.numbers[member])
+        forms = tuple(form for report in reports for form in report.forms)
+        return cls._of(*on_device((xp.concatenate(holds), xp.concatenate(numbers))), forms)
 
-    def status(self) -> Array:
+    @classmethod
+    def of_flags(cls, status: Status, holds: ArrayLike, message: str) -> "Report":
+        """The report of one check that quotes nothing, for a single result or for a batch."""
+        flags = (jnp if is_traced(holds) else np).asarray(holds, bool)[..., None]
+        numbers = np.zeros((*flags.shape[:-1], 0), precision().dtype)
+        return cls._of(flags, numbers, ((status, message, ()),))
+
+    @classmethod
+    def _of(cls, holds: ArrayLike, numbers: ArrayLike, forms: tuple[_Form, ...]) -> "Report":
+        report = object.__new__(cls)
+        vars(report).update(holds=holds, numbers=numbers, forms=forms)
+        return report
+
+    def ok(self) -> Flag:
+        return self._read(lambda _, holds: holds.all(axis=-1))
+
+    def status(self) -> Index:
         """The gravest status among the checks that fail."""
         kinds = np.array([form[0] for form in self.forms], np.int32)
-        return jnp.where(self.holds, len(Status), kinds).min(axis=-1) % len(Status)
+        return self._read(lambda xp, holds: xp.where(holds, len(Status), kinds).min(axis=-1) % len(Status))
+
+    def _read(self, f: Callable[[Any, Any], Array]) -> Array:
+        """f(xp, holds), in NumPy for one known result, which then compiles nothing."""
+        if isinstance(self.holds, np.ndarray):
+            return f(np, self.holds)
+        if is_traced(self.holds) or self.holds.ndim > 1:
+            return f(jnp, self.holds)
+        return jax.device_put(f(np, np.asarray(self.holds)))
 
     def failures(self) -> list[Check] | None:
         """The failed checks of the first member of a batch that has any; None while they are traced."""
@@ -143,7 +182,13 @@ class Report(eqx.Module):
 class Checked(eqx.Module):
     """A result that carries its checks."""
 
-    _report: eqx.AbstractVar[Report]
+    if TYPE_CHECKING:  # which would take an abstract variable for the first field
+
+        @property
+        def _report(self) -> Report: ...
+
+    else:
+        _report: eqx.AbstractVar[Report]
 
     @property
     def ok(self) -> Flag:
@@ -175,19 +220,21 @@ def enforce(checks: Sequence[Check]) -> None:
     if fatal:
         raise ValueError(messages[0])
     if messages:
-        warn(" ".join(messages))
+        warn(" ".join(messages), min(check.status for check in checks if check.complaint()))
 
 
-def warn(message: str) -> None:
+def warn(message: str, status: Status = Status.UNRESOLVED) -> None:
     """Give an `AccuracyWarning` that points at the user's own line."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("fpejax", "equinox", "jax"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warning = AccuracyWarning(message)
+    warning._status = status
+    warnings.warn(warning, stacklevel=level)
 
 
-def void_unless(valid: Array, tree: Tree) -> Tree:
+def void_unless(valid: Flag, tree: Tree) -> Tree:
     """The tree, with NaN in every float if `valid` is false."""
 
     def void(leaf: Array) -> Array:
@@ -199,7 +246,7 @@ def void_unless(valid: Array, tree: Tree) -> Tree:
 def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[Any, Report]]:
     """Apply the rules for errors to `run(inputs, *rest) -> (result, checks)`, which is made of stages."""
 
-    def conclude(*arguments: Any) -> tuple[Any, Report, Array]:
+    def conclude(*arguments: Any) -> tuple[Any, Report, Any]:
         result, checks = run(*arguments)
         if not is_traced(checks := frozen(checks)):
             return result, Report(checks), True  # a fatal check is about to be raised

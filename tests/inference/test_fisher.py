@@ -40,7 +40,25 @@ def test_autodiff_and_closed_form_agree_over_wide_ranges(density):
 
 def test_a_tail_too_heavy_for_the_quadrature_is_flagged():
     with pytest.warns(fp.AccuracyWarning, match="tail is too heavy"):
-        assert not fp.fisher(fp.InverseGamma(np.full(9, 1.02), 1)).ok
+        g = fp.fisher(fp.InverseGamma(np.full(9, 1.02), 1))
+    assert not g.ok and g.status == fp.Status.TRUNCATED and "tail is too heavy" in g[3].message
+
+
+def test_each_member_of_a_batch_has_the_status_and_the_message_of_its_solution():
+    def information(alpha):
+        return fp.fisher(lambda p: fp.solve(fp.ModelA(1.0, p["alpha"], 0.5), [0, 1], fp.Moments()), {"alpha": alpha})
+
+    g = jax.jit(jax.vmap(information))(np.array([0.3, 1.5]))
+    assert g.ok.tolist() == [True, False] and g.status.tolist() == [fp.Status.OK, fp.Status.INVALID]
+    assert "alpha**2 < lam" in g.message and g[1].message == g.message
+    assert g[0].ok and g[0][1].message == "ok" and g[:1].ok.tolist() == [True]
+
+
+def test_a_matrix_made_by_hand_keeps_the_ok_that_it_is_given():
+    matrices = np.ones((2, 1, 1))
+    assert fp.FisherMatrix(("a",), matrices).ok and fp.FisherMatrix(("a",), matrices)[1].message == "ok"
+    g = fp.FisherMatrix(("a",), matrices, ok=np.array([True, False]))
+    assert g.ok.tolist() == [True, False] and g[0].status == fp.Status.OK and g[1].message != "ok"
 
 
 @pytest.mark.parametrize(

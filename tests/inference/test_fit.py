@@ -123,7 +123,7 @@ def test_a_search_that_stops_short_does_not_claim_to_have_converged():
         result = fp.fit(
             ou, TRUTH, data, fp.Moments(), positive=("rate", "sigma"), optimizer=optax.sgd(1e-9), max_steps=3
         )
-    assert not result.converged
+    assert not result.converged and not result.ok and result.status == fp.Status.UNFINISHED
 
 
 @pytest.mark.parametrize(

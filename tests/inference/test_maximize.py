@@ -6,6 +6,7 @@ import pytest
 import scipy.stats
 
 import fpejax as fp
+from tests.cases import compilations
 
 SAMPLES = np.random.default_rng(0).normal(3.0, 0.5, 200)
 GUESS = {"mean": 0.0, "sigma": 1.0}
@@ -18,7 +19,7 @@ def gaussian(p, samples=SAMPLES):
 
 def assert_textbook(result, unit=1.0):
     errors = {"mean": unit * SAMPLES.std() / np.sqrt(200), "sigma": unit * SAMPLES.std() / np.sqrt(400)}
-    assert result.converged
+    assert result.converged and result.ok and result.status == fp.Status.OK and result.message == "ok"
     assert result.params == pytest.approx({"mean": unit * SAMPLES.mean(), "sigma": unit * SAMPLES.std()}, rel=1e-3)
     assert result.stderr == pytest.approx(errors, rel=2e-3)
     assert result.log_likelihood == pytest.approx(
@@ -61,6 +62,7 @@ def test_a_narrow_ridge_is_identified_and_a_level_one_is_not():
     product = jax.jit(lambda p: gaussian({"mean": p["a"] * p["b"], "sigma": p["sigma"]}))
     with pytest.warns(fp.AccuracyWarning, match="cannot identify a : b"):
         level = fp.maximize(product, {"a": 1, "b": 2, "sigma": 1}, progress=False)
+    assert level.status == fp.Status.UNRESOLVED
     assert level.stderr == {"a": np.inf, "b": np.inf, "sigma": pytest.approx(SAMPLES.std() / 20, rel=1e-2)}
 
 
@@ -78,15 +80,25 @@ def test_a_doubt_under_the_functions_own_vmap_and_jit_is_heard():
     assert result.params["mean"] == pytest.approx(SAMPLES.mean())
 
 
-def test_a_function_that_compiles_at_every_call_is_called_only_a_few_times():
-    calls = []
-
+def test_a_function_with_a_loop_of_its_own_compiles_once_under_jit(caplog):
+    @jax.jit
     def f(p):
-        calls.append(p)
         return jax.lax.map(lambda x: gaussian(p, x), SAMPLES).sum()
 
     assert_textbook(fp.maximize(f, GUESS, positive=["sigma"], progress=False))
-    assert len(calls) <= 5
+    with compilations(caplog) as names:
+        assert_textbook(fp.maximize(f, GUESS | {"mean": 1.0}, positive=["sigma"], progress=False))
+    assert names == []
+
+
+def test_a_fit_takes_the_status_of_a_doubtful_result_within_it():
+    def f(p):
+        fp.fisher(fp.InverseGamma(np.full(9, 1.02), 1))
+        return gaussian(p)
+
+    with pytest.warns(fp.AccuracyWarning, match="tail is too heavy"):
+        result = fp.maximize(f, GUESS, positive=["sigma"], progress=False)
+    assert not result.ok and result.status == fp.Status.TRUNCATED
 
 
 @pytest.mark.parametrize(

@@ -81,9 +81,15 @@ def test_the_users_own_rule_is_the_one_that_is_used():
 
 
 def test_a_second_derivative_of_a_checkpointed_loop_is_refused_with_the_cause():
+    def slope_of_drift(kind):
+        def sigma(x, t):
+            return eqxi.while_loop(lambda y: y < 3, lambda y: y * x, x, max_steps=2, kind=kind)
+
+        return jax.jit(jax.grad(lambda x: fp.SDE(lambda x, t: 0.0, sigma, "stratonovich").drift(x)))(2.0)
+
     with pytest.raises(ValueError, match=r'custom_vjp.*only in reverse mode.*kind="bounded"'):
-        ou_mean(by_a_loop, 1.0, fp.Moments())
-    assert ou_mean(lambda x: by_a_loop(x, "bounded"), 1.0, fp.Moments()) == pytest.approx(np.exp(-1), rel=1e-6)
+        slope_of_drift("checkpointed")
+    assert slope_of_drift("bounded") == pytest.approx(3 * 2**2)  # σ = x² there, so A = σσ′/2 = x³
 
 
 @pytest.mark.slow
@@ -105,8 +111,8 @@ def test_a_check_in_a_drift_is_heard_from_within_the_steps():
     "step",
     [
         pytest.param(lambda x: jnp.arctan2(0.0, 0.3 - x) / np.pi, id="atan2"),
-        pytest.param(lambda x: jnp.argmax(jnp.stack([0.3, x])), id="argmax"),
-        pytest.param(lambda x: (1 + jnp.tanh(x - 0.3) / 2).astype(jnp.uint8), id="unsigned"),
+        pytest.param(lambda x: jnp.argmax(jnp.stack([0.3, x])), id="argmax", marks=pytest.mark.slow),
+        pytest.param(lambda x: (1 + jnp.tanh(x - 0.3) / 2).astype(jnp.uint8), id="unsigned", marks=pytest.mark.slow),
     ],
 )
 def test_a_jump_is_found_though_nothing_is_compared(step):
