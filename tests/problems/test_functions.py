@@ -1,5 +1,9 @@
 """Functions of the user's that hold callbacks, derivative rules, loops, checks or hidden jumps."""
 
+import os
+import subprocess
+import sys
+
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -119,3 +123,22 @@ def test_a_jump_is_found_though_nothing_is_compared(step):
     density = from_point(fp.SDE(lambda x, t: 0.0, lambda x, t: 1.0), 0.0, [1]).density[1]
     assert density.expect(step) == density.expect(lambda x: jnp.where(x > 0.3, 1.0, 0.0))
     assert density.expect(step) == pytest.approx(scipy.stats.norm.sf(0.3), abs=2e-3)
+
+
+def test_the_digest_of_a_computation_is_the_same_in_every_process_and_tells_computations_apart():
+    code = """
+import jax, numpy as np
+from fpejax._jax.programs import digest
+mesh = jax.make_mesh((1, 1, 1), tuple("ijk"), (jax.sharding.AxisType.Auto,) * 3)
+for last, order in [(3, 1), (4, 1), (3, -1)]:
+    def step(_, x):
+        y = jax.pure_callback(lambda y: y, jax.typeof(x), jax.nn.relu(x) * np.array([1, 2, last]))
+        return jax.lax.sub(*[x, y][::order])
+    spread = jax.shard_map(jax.numpy.sin, mesh=mesh, in_specs=jax.P(), out_specs=jax.P())
+    print(digest(jax.make_jaxpr(lambda x: spread(jax.lax.fori_loop(0, 2, step, x)))(np.ones(3))))
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed}).split()
+        for seed in "12"
+    )
+    assert first == second and len(set(first)) == 3
