@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 Axes: TypeAlias = dict[str, np.ndarray]
 
 
-def checked_axes(axes: Any) -> Axes:
+def checked_axes(axes: Mapping[str, ArrayLike]) -> Axes:
     """A copy of the user's axes in NumPy, or an error that names the one at fault."""
     if not isinstance(axes, Mapping) or not axes:
         raise ValueError(
@@ -19,7 +20,7 @@ def checked_axes(axes: Any) -> Axes:
     return {name: _checked_axis(name, values) for name, values in axes.items()}
 
 
-def _checked_axis(name: Any, values: Any) -> np.ndarray:
+def _checked_axis(name: str, values: ArrayLike) -> np.ndarray:
     if not isinstance(name, str):
         raise ValueError(f"The name of an axis must be a string; got {name!r}.")
     try:
@@ -53,7 +54,7 @@ def member_count(axes: Axes) -> int:
     return math.prod(grid_shape(axes))
 
 
-def parameters(axes: Axes, members: Any) -> Axes:
+def parameters(axes: Axes, members: np.ndarray | np.integer) -> Axes:
     """The parameters of the members with these numbers."""
     places = np.unravel_index(members, grid_shape(axes))
     return {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}

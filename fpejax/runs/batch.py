@@ -1,20 +1,25 @@
 """`batch`: `jax.vmap`, in the layout that is fastest on the devices present."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
+from fpejax._jax.footprints import Footprint, footprint
 from fpejax._jax.functions import traceable
 from fpejax._jax.loops import in_blocks, length, padded
-from fpejax._jax.types import Tree
+from fpejax._jax.types import Tree, precision
 from fpejax.runs import placement
 
 _AXIS = "fpejax_members"
+_MOST_QUOTED = 12  # shapes in a message, since a model may have hundreds of leaves
+_CURE = "Let f return fewer numbers, or use `sweep`, which keeps its results on the host"
 
 
 def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -22,9 +27,9 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
 
     The result is that of `jax.vmap(f)`, and can be jitted, differentiated and nested. A CPU core
     runs grid solvers one member at a time, and scalar work in blocks that stay in its cache. A GPU
-    runs its whole share at once. If `jax.default_device` names one device, that alone is used. As
-    with `jax.jit`, `f` is traced once for each shape of input, so keep the returned function to
-    call it again.
+    runs as many at once as its free memory holds, and a batch that cannot fit is a ValueError. If
+    `jax.default_device` names one device, that alone is used. As with `jax.jit`, `f` is compiled
+    once for each shape of input, so keep the returned function to call it again.
 
     >>> batch(lambda x, power: x**power)(jnp.arange(3), power=jnp.full(3, 2)).tolist()
     [0, 1, 4]
@@ -32,29 +37,48 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
     if not callable(f):
         raise ValueError(f"f must be a function; got {f!r}.")
 
-    @jax.jit
-    def run(members: Any) -> Tree:
+    def one(member: PyTree) -> Tree:
+        args, kwargs = member
         with traceable("f"):
-            return _over_devices(lambda member: f(*member[0], **member[1]), members)
+            return f(*args, **kwargs)
+
+    @functools.partial(jax.jit, static_argnames="block")
+    def run(members: PyTree, block: int | None) -> Tree:
+        return _over_devices(functools.partial(_on_one_device, one, block), members)
+
+    @functools.cache
+    def measured(structure: PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...], bits: int) -> Footprint:
+        return footprint(jax.make_jaxpr(one)(jax.tree.unflatten(structure, types)))
+
+    def card_block(members: PyTree) -> int:
+        """It is found at every call, since the free memory changes."""
+        leaves, structure = jax.tree.flatten(members)
+        types = tuple(jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype) for kind in map(jax.typeof, leaves))
+        share = math.ceil(length(members) / len(_sharing_devices(members)))
+        return placement.card_block(measured(structure, types, precision().bits), share, _CURE)
 
     @functools.wraps(f, updated=())
-    def batched(*args: Any, **kwargs: Any) -> Tree:
+    def batched(*args: PyTree, **kwargs: PyTree) -> Tree:
         args, kwargs = jax.tree.map(lambda x: np.array(x) if _is_table(x) else x, (args, kwargs), is_leaf=_is_table)
         _check_sizes(args, kwargs)
-        return jax.tree.map(_unpinned, run(jax.tree.map(_unpinned, (args, kwargs))))
+        members = jax.tree.map(_unpinned, (args, kwargs))
+        return jax.tree.map(_unpinned, run(members, block=None if placement.on_cpu() else card_block(members)))
 
     return batched
 
 
-def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
-    size, devices = length(members), placement.local_devices()
-    if size == 0:
-        return jax.vmap(f)(members)
-    # Under a mesh, an outer batch or the user has already shared out the devices.
-    if size == 1 or len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
-        return _on_one_device(f, members)
+def _sharing_devices(members: PyTree) -> list[jax.Device]:
+    """Under a mesh, an outer batch or the user has already shared out the devices."""
+    devices = placement.local_devices()
+    return devices if length(members) > 1 and jax.sharding.get_abstract_mesh().empty else devices[:1]
+
+
+def _over_devices(run_share: Callable[[PyTree], Tree], members: PyTree) -> Tree:
+    size, devices = length(members), _sharing_devices(members)
+    if len(devices) == 1:
+        return run_share(members)
     shared = jax.shard_map(
-        functools.partial(_on_one_device, f),
+        run_share,
         mesh=Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,)),
         in_specs=PartitionSpec(_AXIS),
         out_specs=PartitionSpec(_AXIS),
@@ -63,12 +87,17 @@ def _over_devices(f: Callable[[Any], Tree], members: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[:size], shared(padded(members, len(devices))))
 
 
-def _on_one_device(f: Callable[[Any], Tree], members: Any) -> Tree:
-    if not placement.on_cpu():
+def _on_one_device(f: Callable[[PyTree], Tree], block: int | None, members: PyTree) -> Tree:
+    """A card takes `block` members at a time. For a CPU it is None, and is chosen here."""
+    if length(members) <= (block or 0):
         return jax.vmap(f)(members)
-    traced_once = jax.jit(f)
+    # A new function each time, or JAX would keep the values that f closed over at its first trace.
+    traced_once = jax.jit(lambda member: f(member))
+    if block is not None:
+        # Without the checkpoint, a reverse pass would keep the intermediate values of every block.
+        return in_blocks(jax.checkpoint(traced_once, prevent_cse=False), members, block)
     program = traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr
-    return in_blocks(traced_once, members, placement.block_size(program))
+    return in_blocks(traced_once, members, placement.cpu_block(footprint(program)))
 
 
 def _unpinned(leaf: Array) -> Array:
@@ -83,12 +112,12 @@ def _unpinned(leaf: Array) -> Array:
     return jax.device_put(np.asarray(leaf))
 
 
-def _is_table(node: Any) -> bool:
+def _is_table(node: object) -> bool:
     """Whether it is a list of plain numbers, or of such lists, which stands for an array and not for a pytree."""
     return isinstance(node, list) and bool(node) and all(np.isscalar(item) or _is_table(item) for item in node)
 
 
-def _check_sizes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+def _check_sizes(args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> None:
     arguments = {f"argument {place}": value for place, value in enumerate(args, 1)} | kwargs
     shapes = {
         name + jax.tree_util.keystr(path): np.shape(leaf)
@@ -97,7 +126,7 @@ def _check_sizes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     }
     sizes = {shape[:1] for shape in shapes.values()}
     if len(sizes) != 1 or () in sizes:
-        found = ", ".join(f"{name} of shape {shape}" for name, shape in list(shapes.items())[:12])
+        found = ", ".join(f"{name} of shape {shape}" for name, shape in list(shapes.items())[:_MOST_QUOTED])
         raise ValueError(
             f"batch needs arrays with one leading axis of the same length; got {found or 'no arrays'}. "
             "Let f close over whatever the members share."

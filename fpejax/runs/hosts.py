@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-_MESSAGE_BYTES = 2**26
+_MESSAGE_BYTES = 2**26  # a broadcast passes through a device, which must not have to hold all the results
+_COMPLAINT_BYTES = 2048  # messages must be of one size to be gathered, and this holds any of ours
 
 
 def gather(arrays: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
@@ -63,7 +64,7 @@ def failing_together() -> Iterator[None]:
 
 
 def _complaints(mine: str) -> list[str]:
-    gathered = gather([np.array(mine.encode(errors="replace"), "S2048")])
+    gathered = gather([np.array(mine.encode(errors="replace"), f"S{_COMPLAINT_BYTES}")])
     return [theirs.item().decode(errors="replace") for (theirs,) in gathered]
 
 

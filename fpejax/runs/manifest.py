@@ -5,15 +5,16 @@ import functools
 import hashlib
 import importlib.metadata
 import json
-from typing import Any
 
 import jax
 import numpy as np
 
 from fpejax.runs.axes import Axes
+from fpejax.runs.trees import Outline
 
 _FORMAT = "fpejax-sweep"
 _VERSION = 1
+_MOST_QUOTED = 6  # values of an axis in a message; a longer axis shows only its ends
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Manifest:
 
     axes: Axes
     computation: str
-    tree: Any
+    tree: Outline
     leaves: list[jax.ShapeDtypeStruct]
     written_by: dict[str, str]
 
@@ -82,7 +83,7 @@ def installed_versions() -> dict[str, str]:
         return {"jax": jax.__version__}
 
 
-def _listed(axis: np.ndarray) -> list[Any]:
+def _listed(axis: np.ndarray) -> list[float | str]:
     return [str(x) if abs(x) == np.inf else x for x in axis.tolist()]  # JSON has no infinity
 
 
@@ -91,4 +92,4 @@ def _typed_hash(axis: np.ndarray) -> list[str]:
 
 
 def _summary(axis: np.ndarray) -> str:
-    return f"{len(axis)} {axis.dtype} values {np.array2string(axis, threshold=6, separator=', ')}"
+    return f"{len(axis)} {axis.dtype} values {np.array2string(axis, threshold=_MOST_QUOTED, separator=', ')}"

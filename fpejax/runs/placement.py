@@ -1,19 +1,17 @@
-"""How to lay a batch out on the devices, judged from the traced program of one member."""
-
-import math
-from collections.abc import Iterator
-from typing import Any
+"""How to lay a batch out on the devices, judged from the footprint of one member."""
 
 import jax
 
-# A loop over this many elements fills the vector units alone, and a batch of them leaves the cache.
-_GRID_ELEMENTS = 64
-# What one array of a block may take, so that several of them stay in a core's own cache.
-_CACHE_BYTES = 2**18
-_MAX_BLOCK = 512
+from fpejax._jax.footprints import Footprint
+
+_GRID_ELEMENTS = 64  # a loop over this many fills the vector units alone, and a batch of them leaves the cache
+_CACHE_BYTES = 2**18  # for one array of a block, so that several of them stay in a core's own cache
+_MAX_BLOCK = 512  # members: an array of one float64 for each is then 4 kB, so dozens stay in the nearest cache
+_BLOCK_SHARE = 1 / 2  # of a card's free memory. The rest is for the error of the estimate, and for fragmentation
+_UNREPORTED_BYTES = 2**32  # taken to be free on a card whose allocator keeps no count
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """The device that `jax.default_device` names, or else all of this process's that are of the default kind."""
     default = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
@@ -24,53 +22,43 @@ def on_cpu() -> bool:
     return local_devices()[0].platform == "cpu"
 
 
-def block_size(program: Any) -> int:
+def free_bytes() -> int | None:
+    """What JAX may still take on the fullest card, or None if its allocator keeps no count."""
+    counts = [device.memory_stats() or {} for device in local_devices()]
+    free = [count["bytes_limit"] - count["bytes_in_use"] for count in counts if count.get("bytes_limit")]
+    return min(free, default=None)
+
+
+def cpu_block(member: Footprint) -> int:
     """How many members a CPU core should take at once through `vmap`."""
-    equations = _needed_equations(program)
-    if any(size >= _GRID_ELEMENTS for equation in equations for size in _carried_sizes(equation)):
+    if member.carried_elements >= _GRID_ELEMENTS:
         return 1
-    return max(1, min(_MAX_BLOCK, _CACHE_BYTES // _widest(equations)))
+    return max(1, min(_MAX_BLOCK, _CACHE_BYTES // member.widest_bytes))
 
 
-def widest_bytes(program: Any) -> int:
-    """The size of the largest array that one member makes."""
-    return _widest(_needed_equations(program))
+def members_that_fit(member: Footprint, beside: int = 0) -> int:
+    """How many members a card can run at once, with `beside` more bytes in use. It may be none."""
+    free = free_bytes()
+    room = (_UNREPORTED_BYTES if free is None else free) - beside
+    return max(0, int(_BLOCK_SHARE * room) // member.peak_bytes)
 
 
-def _needed_equations(program: Any) -> list[Any]:
-    """A solution holds much that the caller drops, and so does the compiler."""
-    try:
-        from jax.interpreters.partial_eval import dce_jaxpr
-    except ImportError:  # JAX does not promise this name, and without it only the layout is worse
-        return list(_equations(program.jaxpr))
-    needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
-    return list(_equations(needed))
+def card_block(member: Footprint, share: int, cure: str) -> int:
+    """How many of its `share` of members a card should take at once. If they cannot fit, the error names the `cure`."""
+    if share <= members_that_fit(member):
+        return share
+    stored = 2 * share * (member.input_bytes + member.result_bytes)  # padding them to whole blocks makes a copy
+    free = free_bytes()
+    if free is not None and member.peak_bytes > free:
+        _refuse("One member", member.peak_bytes, free, "Make f smaller, with fewer cells, paths or output times")
+    if free is not None and share > 1 and stored + member.peak_bytes > free:
+        _refuse(f"{share:,} members", stored + member.peak_bytes, free, cure)
+    # A power of two, so that a small change in the free memory compiles nothing.
+    return min(share, 2 ** (max(1, members_that_fit(member, stored)).bit_length() - 1))
 
 
-def _equations(part: Any) -> Iterator[Any]:
-    if isinstance(part, tuple | list):
-        for item in part:
-            yield from _equations(item)
-    for equation in getattr(part, "eqns", ()):
-        yield equation
-        yield from _equations(list(equation.params.values()))
-
-
-def _carried_sizes(equation: Any) -> list[int]:
-    results = [variable.aval for variable in equation.outvars]
-    if "cond_jaxpr" in equation.params:  # a while loop
-        return [_elements(result) for result in results]
-    if equation.primitive.name == "scan":
-        # What a scan saves gains an axis; what it carries keeps its shape.
-        pairs = zip(results, equation.params["jaxpr"].out_avals, strict=True)
-        return [_elements(result) for result, step in pairs if result.shape == step.shape]
-    return []
-
-
-def _widest(equations: list[Any]) -> int:
-    made = (variable.aval for equation in equations for variable in equation.outvars)
-    return max([1, *(_elements(array) * array.dtype.itemsize for array in made if hasattr(array, "dtype"))])
-
-
-def _elements(array: Any) -> int:
-    return math.prod(getattr(array, "shape", ()))
+def _refuse(what: str, needed: int, free: int, cure: str) -> None:
+    raise ValueError(
+        f"{what} would take about {needed / 1e9:.3g} GB on the card, where {free / 1e9:.3g} GB are free. {cure}. "
+        "To make room, delete arrays that are on the card, or raise XLA_PYTHON_CLIENT_MEM_FRACTION."
+    )

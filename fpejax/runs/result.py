@@ -3,9 +3,13 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
+from jaxtyping import Bool, PyTree
 
+from fpejax.numerics.checks import Status
 from fpejax.numerics.optional import import_xarray
+from fpejax.runs.axes import Axes, parameters
 from fpejax.runs.trees import named_leaves
 
 if TYPE_CHECKING:
@@ -21,10 +25,44 @@ class SweepResult:
     unfinished store does not hold yet; their floats are NaN and their other values zero.
     """
 
-    values: Any
-    axes: dict[str, np.ndarray]
-    failed: np.ndarray
-    pending: np.ndarray
+    values: PyTree
+    axes: Axes
+    failed: Bool[np.ndarray, " *grid"]
+    pending: Bool[np.ndarray, " *grid"]
+
+    @property
+    def ok(self) -> np.bool_:
+        """Whether every member has run, and none has failed."""
+        return ~(self.failed.any() | self.pending.any())
+
+    @property
+    def status(self) -> Status:
+        """The first that holds: INVALID if a member gave NaN, UNFINISHED if one is pending, UNRESOLVED if one failed.
+
+        A sweep keeps only what f returns, so let f return `status` to know the cause for each member.
+        """
+        if any(np.isnan(leaf[self.failed]).any() for leaf in jax.tree.leaves(self.values)):
+            return Status.INVALID
+        if self.pending.any():
+            return Status.UNFINISHED
+        return Status.UNRESOLVED if self.failed.any() else Status.OK
+
+    @property
+    def message(self) -> str:
+        """What is wrong and what to do, or "ok"."""
+        complaints = []
+        if missing := np.count_nonzero(self.pending):
+            complaints.append(
+                f"The sweep is unfinished: {missing:,} of {self.pending.size:,} members are missing, and are "
+                "marked in `pending`. Run the same sweep again to finish it."
+            )
+        if self.n_failed:
+            first = {name: x.item() for name, x in parameters(self.axes, self.failed.argmax()).items()}
+            complaints.append(
+                f"{self.n_failed:,} of {self.failed.size:,} members failed (NaN, or `ok` false), and are "
+                f"marked in `failed`. To see why, call f on one alone; the first is {first}."
+            )
+        return " ".join(complaints) or "ok"
 
     @property
     def n_failed(self) -> int:

@@ -96,7 +96,7 @@ def _unzip(file: BinaryIO, names: list[str]) -> list[np.ndarray]:
         return [np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False) for name in names]
 
 
-def _types(columns: list[np.ndarray]) -> list[Any]:
+def _types(columns: list[np.ndarray]) -> list[tuple[tuple[int, ...], str]]:
     return [(column.shape, column.dtype.name) for column in columns]
 
 

@@ -5,13 +5,15 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
+from fpejax._jax.footprints import Program, footprint
 from fpejax._jax.functions import traceable
 from fpejax._jax.programs import digest
 from fpejax.numerics.checks import warn
@@ -24,14 +26,14 @@ from fpejax.runs.chunks import chunk_size
 from fpejax.runs.manifest import Manifest, installed_versions
 from fpejax.runs.result import SweepResult
 from fpejax.runs.store import Store
-from fpejax.runs.table import Results, row_bytes
+from fpejax.runs.table import Results
 
 __all__ = ["SweepResult", "open_sweep", "sweep"]
 
 
 def sweep(
-    f: Callable[[dict[str, Array]], Any],
-    axes: Mapping[str, Array],
+    f: Callable[[dict[str, Array]], PyTree],
+    axes: Mapping[str, ArrayLike],
     *,
     chunk: int | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -55,14 +57,15 @@ def sweep(
         program, member = _trace(f, axes)
         leaves, structure = jax.tree.flatten(member)
         table = Results(member_count(axes), leaves)
-        chunk = chunk_size(program, member_count(axes), row_bytes(leaves), chunk)
+        chunk = chunk_size(footprint(program), member_count(axes), chunk)
         manifest = Manifest(axes, digest(program), trees.outline(member), leaves, installed_versions())
     if not hosts.all_agree(f"{manifest.identity} {folder is None}"):
         raise ValueError("Every process must call sweep with the same f and axes, and all or none a store.")
     saved = None if folder is None else _resume(folder, manifest, table)
 
     chunk = hosts.least(chunk)
-    with _progress_bar(table, progress) as bar:
+    done, silent = int(np.count_nonzero(~table.pending)), not progress or jax.process_index() > 0
+    with progress_bar(total=table.pending.size, initial=done, unit="member", disable=silent) as bar:
         for rows, columns in _compute(f, axes, table.gaps(chunk), chunk):
             table.fill(rows, columns)
             if saved is not None:
@@ -70,12 +73,8 @@ def sweep(
             bar.update(len(rows))
 
     result = _result(axes, table, functools.partial(jax.tree.unflatten, structure))
-    if result.n_failed:
-        first = {name: x.item() for name, x in parameters(axes, result.failed.argmax()).items()}
-        warn(
-            f"{result.n_failed:,} of {result.failed.size:,} members failed (NaN, or `ok` false), and are "
-            f"marked in `failed`. To see why, call f on one alone; the first is {first}."
-        )
+    if not result.ok:
+        warn(result.message)
     return result
 
 
@@ -89,21 +88,19 @@ def open_sweep(folder: str | os.PathLike[str]) -> SweepResult:
     manifest = store.manifest
     table = Results(member_count(manifest.axes), manifest.leaves)
     store.load(table)
-    if missing := np.count_nonzero(table.pending):
-        warn(
-            f"The sweep in {store.folder} is unfinished: {missing:,} of {table.pending.size:,} members "
-            "are missing, and are marked in `pending`. Run the same sweep again to finish it."
-        )
-    return _result(manifest.axes, table, functools.partial(trees.from_outline, manifest.tree))
+    result = _result(manifest.axes, table, functools.partial(trees.from_outline, manifest.tree))
+    if result.pending.any():
+        warn(f"In {store.folder}: {result.message}")
+    return result
 
 
-def _folder(path: Any, name: str) -> Path:
+def _folder(path: str | os.PathLike[str], name: str) -> Path:
     if not isinstance(path, str | os.PathLike) or path == "":
         raise ValueError(f"{name} must be the path of a folder; got {path!r}.")
     return Path(path).expanduser()
 
 
-def _trace(f: Callable[[Any], Any], axes: Axes) -> tuple[Any, Any]:
+def _trace(f: Callable[[PyTree], PyTree], axes: Axes) -> tuple[Program, PyTree]:
     """The program of one member, which no chunk size or device count affects, and its result's types."""
     if not callable(f):
         raise ValueError(f"f must be a function of a dict of parameters; got {f!r}.")
@@ -133,7 +130,7 @@ def _resume(folder: Path, manifest: Manifest, table: Results) -> Store | None:
 
 
 def _compute(
-    f: Callable[[Any], Any], axes: Axes, gaps: Iterator[range], chunk: int
+    f: Callable[[PyTree], PyTree], axes: Axes, gaps: Iterator[range], chunk: int
 ) -> Iterator[tuple[range, list[np.ndarray]]]:
     """Each gap with its columns. In a round, every process runs one gap and receives the others."""
 
@@ -149,13 +146,7 @@ def _compute(
         yield from zip(turn, hosts.gather(jax.device_get(run(parameters(axes, members)))), strict=False)
 
 
-def _progress_bar(table: Results, wanted: bool) -> Any:
-    size = table.pending.size
-    done = size - int(np.count_nonzero(table.pending))
-    return progress_bar(total=size, initial=done, unit="member", disable=not wanted or jax.process_index() > 0)
-
-
-def _result(axes: Axes, table: Results, build: Callable[[list[np.ndarray]], Any]) -> SweepResult:
+def _result(axes: Axes, table: Results, build: Callable[[list[np.ndarray]], PyTree]) -> SweepResult:
     shape = grid_shape(axes)
     failed, *leaves = (column.reshape(*shape, *column.shape[1:]) for column in table.columns)
     return SweepResult(build(leaves), axes, failed, table.pending.reshape(shape))

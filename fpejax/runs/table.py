@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
+import jax
 import numpy as np
 
 from fpejax.numerics.checks import limit_bytes
 
 
-def row_bytes(leaves: Sequence[Any]) -> int:
-    """The size of one member's result and its two flags, from the `shape` and `dtype` of its leaves."""
+def _row_bytes(leaves: Sequence[jax.ShapeDtypeStruct]) -> int:
+    """The size of one member's result and its two flags."""
     return 2 + sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
 class Results:
     """`columns` holds the failure flags and then the leaves. `pending` marks the rows still to fill."""
 
-    def __init__(self, size: int, leaves: Sequence[Any]) -> None:
+    def __init__(self, size: int, leaves: Sequence[jax.ShapeDtypeStruct]) -> None:
         limit_bytes(
-            size * row_bytes(leaves),
+            size * _row_bytes(leaves),
             f"The results of {size:,} members",
             "Let f return fewer numbers (a mean or a peak, not a whole solution), split an axis over several sweeps",
         )

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fpejax._jax.footprints import footprint
 from fpejax._jax.loops import in_blocks
 from fpejax.runs import placement
 from fpejax.runs.batch import batch
@@ -106,7 +104,7 @@ def test_a_new_batch_sees_new_closed_over_values():
 
 
 def test_inputs_and_results_mix_with_arrays_on_any_device():
-    pinned = jax.device_put(np.arange(4.0), jax.devices()[1])
+    pinned = jax.device_put(np.arange(4.0), jax.devices()[-1])
     result = batch(lambda x: x + pinned[1])(pinned)
     assert_array_equal(result + pinned, [1, 3, 5, 7])
     assert_array_equal(result.at[0].set(9.0)[::-1], [4, 3, 2, 9])
@@ -114,32 +112,21 @@ def test_inputs_and_results_mix_with_arrays_on_any_device():
 
 
 def test_every_device_takes_a_share():
-    assert jax.jit(batch(decay))(np.ones(4)).devices() == set(jax.local_devices())
+    assert jax.jit(batch(decay))(np.ones(2 * jax.local_device_count())).devices() == set(jax.local_devices())
 
 
 def test_a_default_device_takes_the_whole_batch():
-    run, (first, second) = batch(decay), jax.local_devices()
-    jitted, pinned = jax.jit(run), jax.device_put(np.ones(4), first)
-    assert jitted(np.ones(4)).devices() == {first, second}
-    with jax.default_device(second):
-        assert jitted(np.ones(4)).devices() == run(pinned).devices() == {second}
+    run, cpus = batch(decay), jax.local_devices(backend="cpu")
+    jitted, members = jax.jit(run), np.ones(2 * len(cpus))
     with jax.default_device("cpu"):
-        assert jitted(np.ones(4)).devices() == {first, second}
-
-
-def test_importing_and_batching_survive_a_move_of_dce_jaxpr():
-    code = """
-import jax.interpreters.partial_eval, numpy as np
-del jax.interpreters.partial_eval.dce_jaxpr
-import fpejax
-assert fpejax.batch(lambda x: 2 * x)(np.arange(3)).tolist() == [0, 2, 4]
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)
+        assert jitted(members).devices() == set(cpus)
+    with jax.default_device(cpus[-1]):
+        assert jitted(members).devices() == run(jax.device_put(members, cpus[0])).devices() == {cpus[-1]}
 
 
 def test_only_scalar_work_is_vectorised_on_a_cpu():
     def block(f):
-        return placement.block_size(jax.make_jaxpr(f)(1.0))
+        return placement.cpu_block(footprint(jax.make_jaxpr(f)(1.0)))
 
     def saves_much(rate):
         return jax.lax.scan(lambda y, _: (rate * y, y), 1.0, length=100)[1]
@@ -164,7 +151,7 @@ def test_an_accelerator_gets_one_wide_vmap(monkeypatch):
     rates = np.linspace(0.0, 1.0, 13)
     assert_allclose(batch(grid_decay)(rates), (1 - rates / 10) ** 5)
     lowered = jax.jit(batch(grid_decay)).trace(rates).lower(lowering_platforms=("cuda",))
-    assert "tensor<7x100xf64>" in lowered.as_text()
+    assert f"tensor<{-(-13 // jax.local_device_count())}x100xf64>" in lowered.as_text()
 
 
 def test_a_list_of_numbers_is_an_array():

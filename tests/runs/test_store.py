@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fpejax import AccuracyWarning
+from fpejax import AccuracyWarning, Status
 from fpejax._jax.programs import digest
 from fpejax.runs.sweep import open_sweep, sweep
 
@@ -85,6 +85,7 @@ def test_an_unfinished_store_opens_with_its_gaps_marked(store):
     assert_array_equal(result.pending, missing)
     assert_array_equal(result.to_xarray()["pending"], missing)
     assert "0 failed, 4 pending" in repr(result)
+    assert not result.ok and result.status == Status.UNFINISHED and "Run the same sweep again" in result.message
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fpejax import AccuracyWarning
+from fpejax import AccuracyWarning, Status
+from fpejax._jax.footprints import footprint
 from fpejax.runs import chunks, placement
 from fpejax.runs.sweep import sweep
 
@@ -38,6 +39,7 @@ def test_values_follow_the_axes_in_the_order_given(chunk):
     assert list(result.axes) == ["x", "n"]
     assert result.failed.shape == (3, 5)
     assert not result.failed.any() and not result.pending.any()
+    assert (result.ok, result.status, result.message) == (True, Status.OK, "ok")
 
 
 def test_an_uneven_last_chunk_is_not_compiled_again(caplog):
@@ -47,19 +49,20 @@ def test_an_uneven_last_chunk_is_not_compiled_again(caplog):
 
 
 @pytest.mark.parametrize(
-    "f",
+    ("f", "status"),
     [
-        lambda p: (1.0, jnp.sqrt(jnp.array([9.0, 20.0]) - product(p))),
-        lambda p: {"ok": product(p) < 9},
-        lambda p: {"deep": [Outcome(product(p))]},
+        (lambda p: (1.0, jnp.sqrt(jnp.array([9.0, 20.0]) - product(p))), Status.INVALID),
+        (lambda p: {"ok": product(p) < 9}, Status.UNRESOLVED),
+        (lambda p: {"deep": [Outcome(product(p))]}, Status.UNRESOLVED),
     ],
 )
-def test_a_failed_member_is_marked_and_counted_once(f):
+def test_a_failed_member_is_marked_and_counted_once(f, status):
     with pytest.warns(AccuracyWarning, match=r"1 of 15 members failed.*'x': 2.5, 'n': 4") as caught:
         result = sweep(f, AXES, chunk=4)  # the padding repeats the failed member
     assert [warning.filename for warning in caught] == [__file__]
     assert_array_equal(result.failed, np.outer(X, N) > 9)
     assert result.n_failed == 1
+    assert (result.ok, result.status, result.message) == (False, status, str(caught[0].message))
 
 
 def test_a_module_comes_back_as_itself_and_infinity_is_no_failure():
@@ -78,19 +81,23 @@ def test_a_million_members_take_little_more_than_their_results():
     assert peak < 24e6  # the product of the axes would take 48e6
 
 
-@pytest.mark.parametrize("cpu", [True, False])
-def test_the_default_chunk_shrinks_as_members_grow(cpu, monkeypatch):
-    monkeypatch.setattr(placement, "on_cpu", lambda: cpu)
-    small = chunks.chunk_size(jax.make_jaxpr(jnp.sin)(1.0), 10**6, 8, None)
-    large = chunks.chunk_size(jax.make_jaxpr(lambda x: x * jnp.ones(10**6))(1.0), 10**6, 8 * 10**6, None)
+@pytest.fixture(params=["cpu", "card"])
+def one_device(request, monkeypatch):
+    monkeypatch.setattr(placement, "on_cpu", lambda: request.param == "cpu")
+    monkeypatch.setattr(placement, "free_bytes", lambda: 2**29)
+    with jax.default_device(jax.devices()[0]):
+        yield
+
+
+def test_the_default_chunk_shrinks_as_members_grow(one_device):
+    small = chunks.chunk_size(footprint(jax.make_jaxpr(jnp.sin)(1.0)), 10**6, None)
+    large = chunks.chunk_size(footprint(jax.make_jaxpr(lambda x: x * jnp.ones(10**6))(1.0)), 10**6, None)
     assert small > 1000 and 1 <= large <= 8
 
 
-@pytest.mark.parametrize("cpu", [True, False])
-def test_only_a_chunk_above_the_default_can_be_too_large(cpu, monkeypatch):
-    monkeypatch.setattr(placement, "on_cpu", lambda: cpu)
+def test_only_a_chunk_above_the_default_can_be_too_large(one_device, monkeypatch):
     monkeypatch.setenv("FPEJAX_MAX_BYTES", "1e4")  # far below what the device holds
-    size = functools.partial(chunks.chunk_size, jax.make_jaxpr(jnp.sin)(1.0), 10**8, 8)
+    size = functools.partial(chunks.chunk_size, footprint(jax.make_jaxpr(jnp.sin)(1.0)), 10**8)
     default = size(None)
     assert [size(chunk) for chunk in (1, default // 2, default)] == [1, default // 2, default]
     with pytest.raises(ValueError, match="smaller `chunk`"):
