@@ -84,7 +84,11 @@ def test_no_command_prints_help(capsys):
 def test_info_names_the_versions_and_the_float_type(capsys):
     main(["info"])
     text = capsys.readouterr().out
-    assert jax.__version__ in text and "float64" in text and "2 x cpu" in text
+    assert (
+        jax.__version__ in text
+        and "float64" in text
+        and f"{jax.device_count()} x {jax.devices()[0].device_kind}" in text
+    )
 
 
 def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, capsys):

@@ -83,8 +83,9 @@ def test_solvers_run_inside_a_shard_map(name):
         )
         return fp.solve(model, np.array([0, 1.0]), METHODS[name][0], initial=fp.Gaussian(0, 0.1)).variance[1:]
 
-    mesh, split, shared = jax.sharding.Mesh(jax.devices(), "i"), jax.P("i"), jax.P()
-    run, rates = jax.shard_map(variance, mesh=mesh, in_specs=(split, shared), out_specs=split), np.array([1.0, 2.0])
+    mesh, split, shared = jax.sharding.Mesh(jax.devices()[:2], "i"), jax.P("i"), jax.P()
+    run = jax.shard_map(variance, mesh=mesh, in_specs=(split, shared), out_specs=split)
+    rates = 1.0 + np.arange(mesh.size)
     total, slope = jax.jit(jax.value_and_grad(lambda sigma: run(rates, sigma).sum()))(0.5)
     gained = np.sum(-np.expm1(-2 * rates) / (2 * rates))
     # The PDEM's central differences take rate·dx² from the diffusion.

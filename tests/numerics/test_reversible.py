@@ -42,10 +42,12 @@ def in_a_scan(f):
 
 
 def on_each_device(f):
-    mesh, split = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
+    mesh, split = jax.sharding.Mesh(jax.devices()[:2], "i", (jax.sharding.AxisType.Auto,)), PartitionSpec("i")
 
     def each(theta, n):
-        return jax.shard_map(lambda row: f(row[0], n)[None], mesh=mesh, in_specs=split, out_specs=split)(theta)
+        return jax.shard_map(
+            lambda rows: jnp.stack([f(row, n) for row in rows]), mesh=mesh, in_specs=split, out_specs=split
+        )(theta)
 
     return lambda theta, n: each(jnp.stack([theta, 2 * theta]), n).sum()
 
