@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: paper test test-slow lint bench cuda notebooks clean
+.PHONY: paper test test-slow lint bench device device-smoke cuda notebooks clean
 
 paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper
@@ -22,6 +22,13 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench
+
+# This one installs nothing, so that it runs on a machine with a card and no network.
+device:
+	$(PYTHON) -m bench.device $(ARGS)
+
+device-smoke: $(VENV)/.has-device
+	$(if $(FPEJAX_TEST_CACHE),XDG_CACHE_HOME=$(FPEJAX_TEST_CACHE)) $(BIN)/python -m bench.device --smoke $(ARGS)
 
 cuda: .venv-cuda/.has-cuda
 	.venv-cuda/bin/python -m bench.cuda $(ARGS)

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 import fpejax as fp
 
@@ -31,6 +32,26 @@ def diffusion(x: Any, alpha: Any = 0.5) -> Any:
 
 def start(x: Any, alpha: float = 0.5) -> np.ndarray:
     return np.asarray(fp.stationary(model(alpha)).pdf(x))
+
+
+def exact_moments(alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the variances at `TS`, a row for each α, from the linear equations of ⟨1⟩, ⟨x⟩ and ⟨x²⟩."""
+
+    def rates(alpha: float, drive: float) -> np.ndarray:
+        push = drift(0.0, drive, alpha)
+        return np.array([[0, 0, 0], [push, alpha**2 / 2 - 1, 0], [0.25, 2 * push + alpha / 2, 2 * alpha**2 - 2]])
+
+    def history(alpha: float) -> list[np.ndarray]:
+        at_rest = rates(alpha, 0.0)
+        states = [np.append(1, np.linalg.solve(at_rest[1:, 1:], -at_rest[1:, 0]))]
+        for first, last, drive in JUMPS:
+            step = scipy.linalg.expm(TS[1] * rates(alpha, drive))
+            for _ in range(round((last - first) / TS[1])):
+                states.append(step @ states[-1])
+        return states
+
+    _, mean, square = np.moveaxis([history(alpha) for alpha in alphas], -1, 0)
+    return mean, square - mean**2
 
 
 @functools.cache

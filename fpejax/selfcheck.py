@@ -6,12 +6,14 @@ so that even the approximate methods must reproduce it.
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from fpejax._jax.types import Flag
 from fpejax.densities.named import Gaussian
 from fpejax.methods.base import Method
 from fpejax.methods.escort_moments import EscortMoments
@@ -31,7 +33,10 @@ _MEAN, _VARIANCE = 1.0, 0.3  # at the start
 _HEIGHT, _ON, _OFF = 0.5, 0.25, 1.25  # of the pulse
 _RATES = (0.8, 1.2)  # the range of λ in a batch
 _WIDER = 64  # times as many members as on a CPU, to fill an accelerator
+_IMAGINARY_STEP = 1e-20  # it gives a derivative with no cancellation, so it can be far below rounding
 _ROW = "{:15}{:9}{:>9}{:>10}{:>9}{:>9}{:>12}  {}"
+
+_Values: TypeAlias = Array | np.ndarray
 
 
 class Trial(NamedTuple):
@@ -71,28 +76,15 @@ def self_check(names: Sequence[str]) -> list[str]:
     return wrong
 
 
-def _measure(method: Method, members: int) -> tuple[tuple[float, float], bool, float]:
-    """The errors of a batch and of a gradient, whether every run was `ok`, and the time that the batch took."""
-
-    def run(rate: Array) -> tuple[tuple[Array, ...], Array]:
-        model = ModelA(rate, 0.0, 1.0, Pulse(_HEIGHT, _ON, _OFF))
-        solution = solve(model, _TS, method, initial=Gaussian(_MEAN, _VARIANCE))
-        return (solution.mean, solution.variance, solution.pdf(_X)), solution.ok
-
-    rates, runs = np.linspace(*_RATES, members), batch(run)
-    results, ok = jax.device_get(runs(rates))
-    start = time.perf_counter()
-    jax.block_until_ready(runs(rates))
-    seconds = time.perf_counter() - start
-    error = np.max([_error(*pair) for pair in zip(results, _exact(rates[:, None]), strict=True)])
-
-    slope = jax.jit(jax.grad(lambda rate: _response(*run(rate)[0])))(1.0)
-    step = 1e-20  # an imaginary step gives the derivative with no cancellation
-    return (error, _error(slope, _response(*_exact(1 + step * 1j)).imag / step)), bool(ok.all()), seconds
+def solved(method: Method, rate: ArrayLike) -> tuple[tuple[Array, Array, Array], Flag]:
+    """The mean, the variance and the density that the method gives for λ = `rate`, and its `ok`."""
+    model = ModelA(rate, 0.0, 1.0, Pulse(_HEIGHT, _ON, _OFF))
+    solution = solve(model, _TS, method, initial=Gaussian(_MEAN, _VARIANCE))
+    return (solution.mean, solution.variance, solution.pdf(_X)), solution.ok
 
 
-def _exact(rate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, the variance and the density, in NumPy, which does not use the device."""
+def exact(rate: complex | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same three in closed form, and in NumPy, which does not use the device."""
     since_on, since_off = (np.exp(-rate * np.maximum(_TS - t, 0)) for t in (_ON, _OFF))
     mean = _MEAN * np.exp(-rate * _TS) + _HEIGHT * (since_off - since_on) / rate
     variance = 0.5 / rate + (_VARIANCE - 0.5 / rate) * np.exp(-2 * rate * _TS)
@@ -100,10 +92,25 @@ def _exact(rate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return mean, variance, np.exp(-((_X - mean[..., None]) ** 2) / spread) / np.sqrt(np.pi * spread)
 
 
-def _response(mean: Any, variance: Any, pdf: Any) -> Any:
+def relative_error(found: ArrayLike, truth: ArrayLike) -> float:
+    """The largest error, over the largest true value."""
+    return float(np.max(np.abs(np.asarray(found, float) - np.asarray(truth))) / np.max(np.abs(truth)))
+
+
+def _measure(method: Method, members: int) -> tuple[tuple[float, float], bool, float]:
+    """The errors of a batch and of a gradient, whether every run was `ok`, and the time that the batch took."""
+    rates, runs = np.linspace(*_RATES, members), batch(lambda rate: solved(method, rate))
+    results, ok = jax.device_get(runs(rates))
+    start = time.perf_counter()
+    jax.block_until_ready(runs(rates))
+    seconds = time.perf_counter() - start
+    error = np.max([relative_error(*pair) for pair in zip(results, exact(rates[:, None]), strict=True)])
+
+    slope = jax.jit(jax.grad(lambda rate: _response(*solved(method, rate)[0])))(1.0)
+    exact_slope = _response(*exact(1 + _IMAGINARY_STEP * 1j)).imag / _IMAGINARY_STEP
+    return (error, relative_error(slope, exact_slope)), bool(ok.all()), seconds
+
+
+def _response(mean: _Values, variance: _Values, pdf: _Values) -> _Values:
     """One number that depends on all three, and falls with λ in each."""
     return mean.sum() + variance.sum() + pdf[:, -2].sum()
-
-
-def _error(found: Any, exact: Any) -> float:
-    return float(np.max(np.abs(np.asarray(found, float) - exact)) / np.max(np.abs(exact)))

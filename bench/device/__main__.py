@@ -1,0 +1,3 @@
+from bench.device.command import main
+
+main()
