@@ -19,7 +19,7 @@ _FOLDER = "jax_compilation_cache_dir"
 # JAX's default for each option, and the value that replaces it. JAX reads the age of every entry at each write,
 # so the first two keep the entries few.
 _OPTIONS = {
-    "jax_compilation_cache_max_size": (-1, 2**27),
+    "jax_compilation_cache_max_size": (-1, 2**26),  # some hundreds of solvers
     "jax_persistent_cache_min_compile_time_secs": (1.0, 0.1),  # most programs of a solve take less than a second
     "jax_persistent_cache_enable_xla_caches": ("xla_gpu_per_fusion_autotune_cache_dir", "none"),  # it has no bound
 }

@@ -22,7 +22,7 @@ def configure(*, x64: bool = True, cpu_devices: int | None = None, cache: bool |
     """Turn on float64, give JAX one CPU device per usable core, tune XLA's CPU loops, and keep compiled programs.
 
     `cache` is True for the user's cache folder, False for none, or a folder. It holds at most
-    128 MiB for each kind of processor, yields to the user's own settings of JAX's cache, and is
+    64 MiB for each kind of processor, yields to the user's own settings of JAX's cache, and is
     not used if it cannot be written.
 
     Call it before the first JAX computation. Options already in `XLA_FLAGS` are kept, a GPU stays

@@ -86,7 +86,7 @@ def test_the_cache_is_bounded_and_turning_it_off_restores_the_options():
     jax.config.update(LEAST_TIME, 1.0)
     before = dict(jax.config.values)
     fp.configure()
-    assert jax.config.values[LIMIT] == 128 * 2**20 and jax.config.values[LEAST_TIME] < 1
+    assert jax.config.values[LIMIT] == 64 * 2**20 and jax.config.values[LEAST_TIME] < 1
     fp.configure(cache=False)
     assert jax.config.values == before
 

@@ -103,11 +103,11 @@ def test_a_check_in_a_drift_is_heard_from_within_the_steps():
             checkify.check(jnp.abs(t - 0.5) > limit, "near the middle")
             return -x
 
-        return from_point(fp.SDE(drift, lambda x, t: 0.5), 1.0, [1], method=fp.Moments()).mean[1]
+        return from_point(fp.SDE(drift, lambda x, t: 0.5), 1.0, [1]).mean[1]
 
     checked = jax.jit(checkify.checkify(mean))
     (fine, value), (failed, _) = checked(-1.0), checked(0.2)
-    assert fine.get() is None and value == pytest.approx(np.exp(-1), rel=1e-6)
+    assert fine.get() is None and value == pytest.approx(np.exp(-1), rel=1e-4)
     assert "near the middle" in failed.get()
 
 
