@@ -2,10 +2,12 @@
 
 import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -205,7 +207,7 @@ class Formula(Signal):
 
     @property
     def jump_count(self) -> int:
-        return self.function.program.jaxpr.outvars[1].aval.size
+        return math.prod(second_shape(self.function))
 
     @property
     def stepwise(self) -> bool:
@@ -217,6 +219,13 @@ class Formula(Signal):
 
     def extremes(self, times: Array | None) -> Array:
         return constant(np.zeros(0)) if times is None else self(times)
+
+
+def second_shape(function: Traced) -> tuple[int, ...]:
+    """The shape of its second output, read with no evaluation."""
+    kind = function.program.jaxpr.outvars[1].aval
+    assert isinstance(kind, jax.core.ShapedArray)
+    return kind.shape
 
 
 def _with_jumps(timed: bool, call: Callable[..., ArrayLike], *values: Array) -> tuple[ArrayLike, Array, Scalar]:

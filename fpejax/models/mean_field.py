@@ -24,7 +24,7 @@ from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check
 from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import all_finite, describe
-from fpejax.signals import Formula
+from fpejax.signals import Formula, second_shape
 
 
 class Member(Model):
@@ -82,7 +82,7 @@ class MeanField(Member):
             )
         self.model, self.calculus = model, model.calculus
         self.statistic = Traced(_identity if statistic is None else statistic, "statistic", ("x",), _as_vector)
-        shape, guess = self.statistic.program.jaxpr.outvars[1].aval.shape, real(guess, "guess")
+        shape, guess = second_shape(self.statistic), real(guess, "guess")
         if guess.shape not in ((), shape):
             raise ValueError(f"guess must be a number or have the shape {shape} of statistic(x); got {guess.shape}.")
         self.guess = guess + np.zeros(shape, guess.dtype)
