@@ -4,8 +4,9 @@ XLA copies what it takes for cheap arithmetic into every kernel that reads the r
 reverse derivative has, is then run many times over, in kernels too large to be vectorised.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,17 @@ from jax.interpreters import ad, batching, mlir
 from fpejax._jax.rewriting import rewritten
 from fpejax._jax.types import Tree
 
+Arguments = ParamSpec("Arguments")
+
 
 def kept(tree: Tree) -> Tree:
     """The same arrays of floats. They, and the derivatives that pass through them, are computed once."""
     return jax.tree.map(lambda leaf: _KEPT.bind(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
+def computed_once(f: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """f, whose results are `kept`."""
+    return functools.wraps(f)(lambda *arguments, **keywords: kept(f(*arguments, **keywords)))
 
 
 def with_sines_kept(f: Callable[[], Tree]) -> Tree:

@@ -22,7 +22,7 @@ from fpejax._jax.tracing import frozen
 from fpejax._jax.types import by_precision, tiny
 from fpejax.densities.point import Point
 from fpejax.inference.data import Exits, no_row
-from fpejax.inference.exit_rates import Rates, exit_rates
+from fpejax.inference.exit_rates import Rates, exit_rates, faintest
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, signals_of
@@ -83,7 +83,7 @@ def _terms(
         rates, report = Rates(*(part[_LEAD_IN - 1 :] for part in rates)), Report(checks)
     else:
         solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
-        values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], tiny() ** 0.45
+        values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], faintest()
         rates, report = (
             Rates(jnp.log(jnp.where(values < least, least, values)), jnp.zeros(values.shape)),
             solution._report,

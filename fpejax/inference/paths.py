@@ -22,7 +22,7 @@ from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.inference import expansion
 from fpejax.inference.data import Trajectory, no_row
-from fpejax.inference.transitions import log_transition, sample_times
+from fpejax.inference.transitions import log_transition, patch_times
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
@@ -171,7 +171,7 @@ def _visited(steps: Transition, *, count: int) -> tuple[Array, tuple[Array, Arra
 @stage
 def _patches(model: Model, support: Support, steps: Transition, needed: Array) -> Patch:
     def one(step: Transition) -> Patch:
-        return lay_patch(model, support, step, sample_times(model, step))
+        return lay_patch(model, support, step, patch_times(model, step))
 
     return where_needed(one, steps, needed, _CELLS_IN_BLOCK // CELLS)
 

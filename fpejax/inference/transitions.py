@@ -9,26 +9,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, tiny
+from fpejax._jax.types import Index, Pair, Scalar, by_precision, tiny
 from fpejax.models.base import Model, Snapshot, is_constant, just_before, signals_of
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import Mesh
-from fpejax.numerics.tridiagonal import Solver, chain_solver
-from fpejax.operators.chain import Chain, discretise, volumes
+from fpejax.operators.base import Masses
+from fpejax.operators.boundaries import Walls
+from fpejax.operators.cells import volumes
+from fpejax.operators.chain import Chain, discretise
 from fpejax.operators.table import table_at
+from fpejax.operators.varying import Varying
 from fpejax.planning.patches import Patch
 from fpejax.signals import schedule
-from fpejax.stepping.implicit import FOURTH_ORDER
+from fpejax.stepping.grid import correction, error_from
+from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.problem import Transition
+from fpejax.stepping.schemes import FOURTH_ORDER
+from fpejax.stepping.start import point_masses
 
 _LEAST_STEPS = 7  # a step damps the stiff part of a point start by 0.16 or more, so these leave 3e-6
+_SHORT_OF_A_JUMP = 1e-9  # of a step, by which its last stage keeps clear of a jump that rounding has moved
+_FAINTEST = 0.75  # a power of the smallest float. A smaller mass has lost digits in the sweeps
+_LEAST_POWER = 1e-6, 1e-3  # in float64 and float32. An end with a smaller ν gives nothing back
 _MANY_PARTS = 16  # from here on the extrapolation is too small to be worth compiling its derivative
 
 
-def sample_times(model: Model, step: Transition) -> Array:
+def patch_times(model: Model, step: Transition) -> Array:
     """Times that stand for the wait, in laying a patch."""
     knots = _knots(model, step, 1 if is_constant(model) else _LEAST_STEPS, _LEAST_STEPS)[0]
     return step.t0 + (knots[:-1] + knots[1:]) / 2
@@ -46,17 +56,17 @@ def log_transition(
 
     def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[Array, ...]:
         mesh, (knots, complete) = patch.mesh(support, step, parts), _knots(model, step, steps, count)
-        masses, powers = _evolve(model, mesh, absorbing, parts * patch.source, patch.growth, step.t0, knots)
+        masses, powers = _evolve(model, mesh, Walls(absorbing), parts * patch.source, patch.growth, step.t0, knots)
         mass, volume = masses[parts * patch.target], volumes(mesh, powers)[parts * patch.target]
-        usable = complete & (mass > tiny() ** 0.75) & (mass < jnp.inf)
+        usable = complete & (mass > tiny() ** _FAINTEST) & (mass < jnp.inf)
         return jnp.log(jnp.where(usable, mass, 1.0)) - jnp.log(volume), powers, usable
 
     # With √2 times the steps on the finer mesh, the extrapolation cancels their fourth-order error too.
     fine, powers, usable = run(model, support, step, parts, round(count * 2**0.5))
     inputs = (model, support, step) if parts < _MANY_PARTS else frozen((model, support, step))
     coarse, _, also_usable = run(*inputs, parts // 2, count)
-    correction = (fine - coarse) / 3 if parts < _MANY_PARTS else frozen(fine - coarse) / 3
-    log_p = fine + correction + patch.growth * step.wait / 2
+    difference = fine - coarse if parts < _MANY_PARTS else frozen(fine - coarse)
+    log_p = fine + correction(difference) + patch.growth * step.wait / 2
 
     # In the gap at a singular end p ∝ distance^(ν-1), if the end gives back what reaches it.
     beyond = patch.beyond(jnp.stack([step.x0, step.x1]))
@@ -65,8 +75,10 @@ def log_transition(
         jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0)
     )
     log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
-    usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(1e-6, 1e-3)))).any()
-    return log_p, frozen(jnp.where(usable, jnp.abs(correction) + patch.fourth_order / parts**4 + patch.error, jnp.inf))
+    usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(*_LEAST_POWER)))).any()
+    return log_p, frozen(
+        jnp.where(usable, error_from(difference) + patch.fourth_order / parts**4 + patch.error, jnp.inf)
+    )
 
 
 def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[Array, Array]:
@@ -80,43 +92,25 @@ def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[Arr
 
 
 def _evolve(
-    model: Model,
-    mesh: Mesh,
-    absorbing: Array,
-    source: Array,
-    growth: Array,
-    t0: Array,
-    knots: Array,
-) -> tuple[Array, Array]:
+    model: Model, mesh: Mesh, walls: Walls, source: Index, growth: Scalar, t0: Scalar, knots: Float[Array, " knots"]
+) -> tuple[Masses, Pair]:
     """The masses at the last knot, times exp(-gΔ/2) to keep them in range, and the powers at the ends."""
-    gamma, count = FOURTH_ORDER.gamma, len(FOURTH_ORDER.rows)
-    tableau = np.array([np.pad(row, (0, count - len(row))) for row in FOURTH_ORDER.rows])
 
-    def chain_at(t: Array) -> Chain:
-        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), absorbing)
-
-    def solver(chain: Chain, h: Array) -> Solver:
-        """The implicit step for L - g."""
-        damping = 1 + gamma * h * growth
-        solve = chain.implicit(gamma * h / damping)
-        return lambda before: solve(before / damping)
+    def chain_at(t: Scalar) -> Chain:
+        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), walls)
 
     first = chain_at(t0 + knots[1] / 2)
-    fixed = solver(first, knots[1]) if is_constant(model) else None
+    constant = Stepper(FOURTH_ORDER, first, knots[1], growth) if is_constant(model) else None
 
-    def advance(masses: Array, span: tuple[Array, Array]) -> tuple[Array, None]:
+    def advance(masses: Masses, span: tuple[Scalar, Scalar]) -> tuple[Masses, Pair]:
         h = span[1] - span[0]
+        latest = just_before(t0 + span[1] - _SHORT_OF_A_JUMP * h)
+        stepper = constant or Stepper(FOURTH_ORDER, Varying(lambda t: chain_at(jnp.minimum(t, latest))), h, growth)
+        stage = stepper(t0 + span[0], masses).last
+        return stage.masses * jnp.exp(growth * h / 2), stage.reading.powers
 
-        def take(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
-            (bases, _), (i, share, weights) = carry, row
-            t = jnp.minimum(t0 + span[0] + share * h, just_before(t0 + span[1] - 1e-9 * h))
-            after = (fixed or solver(chain_at(t), h))(bases[i])
-            return (bases + weights[:, None] * (after - bases[i]) / gamma, after), None
-
-        rows = np.arange(count), tableau.sum(axis=1), tableau.T
-        return lax.scan(take, (jnp.tile(masses, (count, 1)), masses), rows)[0][1] * jnp.exp(growth * h / 2), None
-
-    # M m is the mass that each node's test function sees, and only the source's sees a point there.
-    start = chain_solver(-first.lags.left, -first.lags.right)(1.0 * (jnp.arange(mesh.nodes.size) == source))
-    masses = lax.scan(advance if fixed else jax.checkpoint(advance), start, (knots[:-1], knots[1:]))[0]
-    return masses, first.powers if fixed else chain_at(just_before(t0 + knots[-1])).powers
+    # A patch is not smooth at its source, so it is M m that must be the point: what each node's test function sees.
+    nodes = frozen(mesh.nodes)
+    start = walls.survivors(first.resolvent(jnp.zeros(()))(point_masses(nodes[source], nodes)))
+    masses, powers = lax.scan(advance if constant else jax.checkpoint(advance), start, (knots[:-1], knots[1:]))
+    return masses, powers[-1]

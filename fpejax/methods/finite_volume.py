@@ -14,7 +14,7 @@ from fpejax.densities.tails import Tails
 from fpejax.methods import estimates
 from fpejax.methods.base import Evolution, Method, limit_steps
 from fpejax.models.base import Model, just_before
-from fpejax.models.domains import Domain, Ring
+from fpejax.models.domains import Domain
 from fpejax.models.walled import Walled
 from fpejax.numerics.inputs import count, setting
 from fpejax.numerics.mesh import ENDS
@@ -23,7 +23,8 @@ from fpejax.planning.cycles import cycle_glance
 from fpejax.planning.laying import Coverage, lay_grid
 from fpejax.planning.populations import population_glance
 from fpejax.stepping import cycle, evolution
-from fpejax.stepping.evolution import Course, Grid
+from fpejax.stepping.evolution import Adaptive, Course
+from fpejax.stepping.grid import Grid
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import initial_masses
@@ -58,13 +59,13 @@ class FiniteVolume(Method):
 
     def evolve(self, problem: Problem, cyclic: bool = False) -> Evolution:
         """With `cyclic`, the run is one period of a cycle, and its start is only a guess at that."""
-        ring, timeline = isinstance(problem.domain, Ring), problem.timeline
+        timeline, steps = problem.timeline, Adaptive(self.dt, self.max_steps)
         grid, coverage, checks = lay_grid(problem, self.cells, cycle_glance if cyclic else population_glance)
-        masses = initial_masses(problem.initial, grid.fine, grid.coarse, ring=ring)
+        masses = initial_masses(problem.initial, grid)
         if cyclic:
-            masses, found = cycle.settled(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)
+            masses, found = cycle.settled(timeline, grid, masses, steps)
             checks.append(found)
-        course = evolution.evolve(timeline, grid, masses, ring=ring, dt=self.dt, max_steps=self.max_steps)
+        course = evolution.evolve(timeline, grid, masses, steps)
         cure = "Use more cells" + " or a shorter dt" * (self.dt is not None)
         run = _conclude(
             grid, course._replace(checks=[]), coverage, problem.ts, np.bool_(problem.first_spread_row), cure=cure
@@ -79,17 +80,19 @@ class FiniteVolume(Method):
 def _conclude(
     grid: Grid, course: Course, coverage: Coverage | None, ts: Array, from_point: Array, *, cure: str
 ) -> Evolution:
-    ring, mesh, people = coverage is None, grid.fine, course.fine
-    checks, continued = estimates.judge(*frozen((grid, people, course.coarse, coverage, ts)), from_point, cure)
-    mass, gaps = xp.exp(people.log_mass), xp.where(grid.absorbing, 0.0, mesh.gaps)
+    ring, mesh, books = coverage is None, grid.fine, course.fine.positive()
+    checks, continued = estimates.judge(
+        *frozen((grid, books, course.coarse.positive(), coverage, ts)), from_point, cure
+    )
+    mass, gaps = xp.exp(books.log_survival), xp.where(grid.boundary.absorbing, 0.0, mesh.gaps)
 
     def rows(part: Array) -> Array:
         return xp.broadcast_to(part, (ts.size, part.size))
 
-    tails = None if ring else Tails(rows(mesh.nodes[ENDS]), rows(gaps), holding(people.powers))
-    values = estimates.nodal_values(mesh, people)
+    tails = None if ring else Tails(rows(mesh.nodes[ENDS]), rows(gaps), holding(books.powers))
+    values = estimates.nodal_values(mesh, grid.boundary, books)
     density = GridDensity(rows(mesh.nodes), values, mass, continued, True, ring, rows(mesh.spacing), tails)
-    return Evolution(density, checks, mass, people.absorbed, exit_rate=mass[:, None] * people.hazard)
+    return Evolution(density, checks, mass, books.absorbed, exit_rate=mass[:, None] * books.hazard)
 
 
 @stage

@@ -32,7 +32,7 @@ from fpejax.numerics.panels import clamp
 from fpejax.operators.table import Table, table_at
 from fpejax.planning.charts import lay_chart
 from fpejax.planning.survey import survey
-from fpejax.stepping.implicit import deepest_log_mass
+from fpejax.stepping.books import deepest_log_mass, spent_log_mass
 from fpejax.stepping.march import MAX_STEPS, Pace, march
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import sampled
@@ -131,7 +131,7 @@ def _propagate(
             change, error = extrapolation.extrapolated_step(rate, matrix(table_of(piece, t + h / 2)), t, masses, h)
             # Errors count against the survivors, and rounding in the total goes to where most of the change is.
             size = frozen(jnp.abs(change))
-            left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(1.15 * deepest_log_mass())
+            left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(spent_log_mass())
             error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
             return masses + change - change.sum() * safe_divide(size, size.sum()), error
 

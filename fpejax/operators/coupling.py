@@ -6,85 +6,112 @@ For a given m this is one solve with a chain, so Newton's method runs on the sho
 A field that lagged behind would brake a tightly coupled population, and lower the order of a step.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from fpejax._jax.fusion import with_sines_kept
 from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Scalar
 from fpejax.models.base import Snapshot
 from fpejax.models.mean_field import statistics, with_field
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import Mesh
-from fpejax.operators.chain import Chain, Hops, discretise, survivors
-from fpejax.operators.table import table_at
-from fpejax.stepping.implicit import Reading
+from fpejax.operators.base import Masses, Operator, Reading, SolveStage, Stage
+from fpejax.operators.boundaries import Boundary
+from fpejax.operators.chain import Hops, discretise
+from fpejax.operators.reset import with_reset
+from fpejax.operators.table import table_in_loop
+
+Field: TypeAlias = Float[Array, " entries"]  # m
 
 _PASSES = 2  # from an error of order h in m, these leave one far below that of the step
 
 
-def coupled_stage(
-    now: Snapshot, mesh: Mesh, absorbing: Array, h: Array, base: Array, ring: bool
-) -> tuple[Array, Reading]:
-    """The masses y, and their reading."""
-    widths, index = jnp.diff(mesh.nodes), jnp.arange(base.size)
-    spans = widths + jnp.roll(widths, 1) if ring else jnp.append(widths, 0.0) + jnp.append(0.0, widths)
+class Coupled(Operator):
+    """The chain of the population `at(t)`, in the field of the masses that it acts on."""
 
-    def in_field(m: Array) -> Snapshot:
-        return Snapshot(with_field(now.model, m), now.t)
+    at: Callable[[Scalar], Snapshot]
+    mesh: Mesh
+    boundary: Boundary
 
-    def moved(m: Array) -> tuple[Array, Array, Chain]:
-        chain = discretise(mesh, with_sines_kept(lambda: table_at(in_field(m), mesh.points)), absorbing, ring)
-        solve = chain.implicit(h, ring)
-        masses = solve(base)
+    def apply(self, t: Scalar, masses: Masses) -> Masses:
+        return self._in_own_field(t, masses).apply(t, masses)
 
-        def slope(direction: Array) -> Array:
-            """A change of m carries each mass along. This is far cheaper than the derivative of the chain."""
-            speed = jax.jvp(lambda m: in_field(m).force(mesh.nodes[: base.size]), (m,), (direction,))[1]
-            rate = h * survivors(speed / spans, absorbing)
-            hops = Hops(jnp.where(ring | (index > 0), -rate, 0.0), jnp.where(ring | (index < widths.size), rate, 0.0))
-            return solve(hops(masses))
+    def collect(self, t: Scalar, masses: Masses) -> Stage:
+        return self._in_own_field(t, masses).collect(t, masses)
 
-        return masses, jnp.stack([slope(direction) for direction in jnp.eye(m.size)]), chain
+    def transposed(self, h: Scalar) -> Callable[[Scalar, Masses], Masses]:
+        raise ValueError("The equation of a MeanField is not linear, so it has no transpose.")
 
-    masses, chain = consistent(moved, averaging(now, mesh, absorbing, ring), base, _PASSES)
-    return masses, Reading.of(chain, masses)
+    def implicit(self, h: Scalar) -> SolveStage:
+        def solve_stage(t: Scalar, before: Masses) -> Stage:
+            now = self.at(t)
+
+            def moved(field: Field) -> tuple[Stage, Stage]:
+                solve = self._in_field(now, field).implicit(h)
+                stage = solve(t, before)
+                slopes = [solve(t, h * hops(stage.masses)) for hops in self._carrying(now, field)]
+                slopes = [slope._replace(reading=Reading(slope.reading.losses, jnp.zeros(2))) for slope in slopes]
+                return stage, jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
+
+            return self_consistent(moved, averaging(now, self.mesh, self.boundary), before, _PASSES)
+
+        return solve_stage
+
+    def _in_field(self, now: Snapshot, field: Field) -> Operator:
+        table = table_in_loop(Snapshot(with_field(now.model, field), now.t), self.mesh)
+        return with_reset(discretise(self.mesh, table, self.boundary), self.mesh, table)
+
+    def _in_own_field(self, t: Scalar, masses: Masses) -> Operator:
+        now = self.at(t)
+        return self._in_field(now, averaging(now, self.mesh, self.boundary)(masses))
+
+    def _carrying(self, now: Snapshot, field: Field) -> Iterator[Hops]:
+        """For each entry of m, the hops that a change of it adds. They are far cheaper than the chain's derivative."""
+        widths = jnp.diff(self.mesh.nodes)
+        before, after = self.boundary.beside(widths, widths)
+
+        def force(field: Field) -> Masses:
+            return Snapshot(with_field(now.model, field), now.t).force(self.mesh.nodes[: before.size])
+
+        for direction in jnp.eye(field.size):
+            rate = self.boundary.survivors(jax.jvp(force, (field,), (direction,))[1] / (before + after))
+            yield Hops(jnp.where(before > 0, -rate, 0.0), jnp.where(after > 0, rate, 0.0))
 
 
-def averaging(now: Snapshot, mesh: Mesh, absorbing: Array, ring: bool) -> Callable[[Array], Array]:
+def averaging(now: Snapshot, mesh: Mesh, boundary: Boundary) -> Callable[[Masses], Field]:
     """The map from masses to the average of the statistic over their survivors."""
-    values = statistics(now, mesh.nodes)
-    values = (values[:-1].at[0].set((values[0] + values[-1]) / 2) if ring else values).T
+    values = boundary.gathered(statistics(now, mesh.nodes).T) / boundary.gathered(jnp.ones_like(mesh.nodes))
 
-    def average(masses: Array) -> Array:
-        alive = survivors(masses, absorbing)
+    def average(masses: Masses) -> Field:
+        alive = boundary.survivors(masses)
         return safe_divide(jnp.sum(values * alive, axis=1), alive.sum(), values[:, alive.size // 2])
 
     return average
 
 
-def consistent(
-    moved: Callable[[Array], tuple[Array, Array, Any]], average: Callable[[Array], Array], base: Array, passes: int
-) -> tuple[Array, Any]:
-    """The masses whose average is the field that moved them, and the rest of the last result.
+def self_consistent(
+    moved: Callable[[Field], tuple[Stage, Stage]], average: Callable[[Masses], Field], before: Masses, passes: int
+) -> Stage:
+    """The stage whose average is the field that moved it. `moved(m)` gives a stage, and its slopes in m."""
 
-    `moved(m)` gives the masses, a row of their slopes for each entry of m, and anything more.
-    """
+    def newton(state: tuple[Field, Stage], _: None) -> tuple[tuple[Field, Stage], None]:
+        field = state[0]
+        stage, slopes = moved(field)
+        masses, slopes = frozen((stage.masses, slopes))
+        jacobian = frozen(jnp.stack([jax.jvp(average, (masses,), (slope,))[1] for slope in slopes.masses], axis=1))
+        change = _solved(jnp.eye(field.size) - jacobian, average(stage.masses) - field)
+        stage = jax.tree.map(lambda part, slope: part + jnp.sum(change * slope.T, axis=-1), stage, slopes)
+        return (field + change, stage), None
 
-    def newton(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
-        m, (masses, slopes, more) = state[0], moved(state[0])
-        still, slopes = frozen((masses, slopes))
-        jacobian = frozen(jnp.stack([jax.jvp(average, (still,), (slope,))[1] for slope in slopes], axis=1))
-        step = _solved(jnp.eye(m.size) - jacobian, average(masses) - m)
-        return (m + step, (masses + jnp.sum(step[:, None] * slopes, axis=0), more)), None
-
-    first = average(base)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(moved, first)[::2])
+    first = average(before)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(moved, first)[0])
     return lax.scan(newton, (first, blank), length=passes)[0][1]
 
 
-def _solved(matrix: Array, vector: Array) -> Array:
+def _solved(matrix: Float[Array, "entries entries"], vector: Field) -> Field:
     return vector / matrix[0] if vector.size == 1 else jnp.linalg.solve(matrix, vector)

@@ -9,7 +9,6 @@ from fpejax._jax.types import tiny
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.operators.chain import faces_of
 
 
 class Outline(NamedTuple):
@@ -51,3 +50,8 @@ def carried(mesh: Mesh, masses: Array, jump: Array) -> Array:
     return Outline.of(faces, masses).between(
         (jump[0] + jump[1] * faces).at[ENDS].set(faces[ENDS] + extent * xp.array([-1, 1]))
     )
+
+
+def faces_of(nodes: Array) -> Array:
+    """The points that part the masses of neighbouring nodes, and the two outer nodes."""
+    return xp.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])

@@ -11,7 +11,7 @@ from fpejax._jax.host import xp
 from fpejax.numerics import layout
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
-from fpejax.operators.chain import Cells, volumes
+from fpejax.operators.cells import Cells, volumes
 
 _STEEPEST = 1e4  # a fall of ln p across one cell beyond which the cell is simply impassable
 

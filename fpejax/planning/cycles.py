@@ -7,8 +7,10 @@ from jax import Array, lax
 from fpejax._jax.staging import stage
 from fpejax._jax.types import tiny
 from fpejax.models.base import Model
-from fpejax.operators.chain import discretise, faces_of, survivors
-from fpejax.operators.outline import Outline
+from fpejax.operators.boundaries import Walls
+from fpejax.operators.chain import discretise
+from fpejax.operators.outline import Outline, faces_of
+from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table
 from fpejax.planning.populations import population_glance
 from fpejax.planning.survey import RoughSteps, Survey, first_masses, plain_run, without_spikes
@@ -25,14 +27,16 @@ def cycle_glance(model: Model, last: Survey, plan: RoughSteps) -> tuple[Table, R
 @stage
 def _rough_cycle(last: Survey, tables: Table, plan: RoughSteps) -> Outline:
     """The mesh of a survey is so small that Φ can be written out as a matrix, and squared again and again."""
-    chains = discretise(last.mesh, without_spikes(last.mesh, tables), last.absorbing)
+    walls = Walls(last.absorbing)
+    chains = discretise(last.mesh, without_spikes(last.mesh, tables), walls).lumped()
+    operators = with_reset(chains, last.mesh, tables)
 
     def period(masses: Array) -> Array:
-        return plain_run(last, plan, masses, chains)[-1]
+        return plain_run(last, plan, masses, operators)[-1]
 
     def squared(_: int, matrix: Array) -> Array:
         matrix = jnp.where(matrix < tiny() ** 0.45, 0.0, matrix)  # subnormal numbers are slow
         return (square := matrix @ matrix) / square.sum(axis=1, keepdims=True)
 
     forever = lax.fori_loop(0, _SQUARINGS, squared, jax.vmap(period)(jnp.eye(last.mesh.nodes.size)))
-    return Outline.of(faces_of(last.mesh.nodes), survivors(first_masses(last, plan), last.absorbing) @ forever)
+    return Outline.of(faces_of(last.mesh.nodes), walls.survivors(first_masses(last, plan)) @ forever)

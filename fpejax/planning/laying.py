@@ -11,11 +11,12 @@ from fpejax._jax.tracing import frozen
 from fpejax.models.domains import Ring
 from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.mesh import Mesh
+from fpejax.operators.boundaries import Boundary, Joined, Walls
 from fpejax.planning import kinks
 from fpejax.planning.placing import Scale
 from fpejax.planning.populations import population_glance
 from fpejax.planning.survey import Survey, survey, working_mesh
-from fpejax.stepping.evolution import Grid
+from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 
 
@@ -32,19 +33,21 @@ def lay_grid(
     """The grid, what it covers, and the checks of both. A ring has no ends, and needs no survey."""
     coarse_cells, domain, timeline = -(-cells // 2), problem.domain, frozen(problem.timeline)
     if isinstance(domain, Ring):
+        boundary: Boundary = Joined()
         ends, coverage, checks = (domain.lo, domain.hi), None, []
         mesh, scale, importance = kinks.ring_mesh(*frozen(ends), cells=coarse_cells)
     else:
         seen, start = survey(problem, glance)
         stop_at_errors(checks := start.checks)
         mesh, reached, importance = working_mesh(seen, cells=coarse_cells)
+        boundary = Walls(seen.absorbing)
         ends, coverage, scale = (start.support.first, start.support.last), Coverage(seen, reached), seen.scale
     mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, importance)
-    return _paired(mesh, scale, importance.absorbing, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
+    return _paired(mesh, scale, boundary, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
 
 
 @light_stage
-def _paired(mesh: Mesh, scale: Scale, absorbing: Array, first: Array, last: Array, reached: Array | None) -> Grid:
+def _paired(mesh: Mesh, scale: Scale, boundary: Boundary, first: Array, last: Array, reached: Array | None) -> Grid:
     """The grid, whose finer mesh moves with its ends in a derivative."""
     ends, fine = xp.stack([first, last]), scale.mesh(mesh.halved().nodes, mesh.gaps > 0)
-    return Grid(fine.following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, absorbing)
+    return Grid(fine.following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, boundary)

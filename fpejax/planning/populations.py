@@ -1,15 +1,21 @@
 """The rough run of a population, whose model depends on its own average."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fpejax._jax.staging import stage
+from fpejax._jax.types import Index, Scalar
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.mean_field import population_of, with_field
 from fpejax.numerics.mesh import Mesh
+from fpejax.operators.base import Masses, Stage
+from fpejax.operators.boundaries import Walls
 from fpejax.operators.chain import Chain, Hops, discretise
-from fpejax.operators.coupling import averaging, consistent
+from fpejax.operators.coupling import Field, averaging, self_consistent
+from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, table_at
 from fpejax.planning.survey import RoughSteps, Survey, first_masses, glance, rough_run, without_spikes
 
@@ -25,26 +31,27 @@ def population_glance(model: Model, last: Survey, plan: RoughSteps) -> tuple[Tab
 
 @stage
 def _in_own_fields(model: Model, last: Survey, plan: RoughSteps) -> Table:
-    mesh, absorbing = last.mesh, last.absorbing
+    mesh, walls = last.mesh, Walls(last.absorbing)
 
-    def step(index: Array, h: Array, masses: Array) -> Array:
+    def step(index: Index, h: Scalar, masses: Masses) -> Masses:
         t = plan.times[index]
 
-        def stepped(m: Array) -> Array:
-            now = Snapshot(with_field(model, m), t)
-            chain = discretise(mesh, without_spikes(mesh, table_at(now, mesh.points)), absorbing)
-            return _unpinned(chain, mesh, now.drift(mesh.nodes)).implicit(h, lagged=False)(masses)
+        def stepped(field: Field) -> Stage:
+            now = Snapshot(with_field(model, field), t)
+            table = without_spikes(mesh, table_at(now, mesh.points))
+            chain = _unpinned(discretise(mesh, table, walls).lumped(), mesh, now.drift(mesh.nodes))
+            return with_reset(chain, mesh, table).implicit(h)(t, masses)
 
-        def moved(m: Array) -> tuple[Array, Array, None]:
-            after, slopes = jax.vmap(lambda v: jax.jvp(stepped, (m,), (v,)), out_axes=(None, 0))(jnp.eye(m.size))
-            return after, slopes, None
+        def moved(field: Field) -> tuple[Stage, Stage]:
+            along = jax.vmap(lambda direction: jax.jvp(stepped, (field,), (direction,)), out_axes=(None, 0))
+            return along(jnp.eye(field.size))
 
-        after = consistent(moved, averaging(Snapshot(model, t), mesh, absorbing, False), masses, _ROUGH_PASSES)[0]
-        return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), masses)
+        after = self_consistent(moved, averaging(Snapshot(model, t), mesh, walls), masses, _ROUGH_PASSES).masses
+        return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), walls.survivors(masses))
 
-    def table(t: Array, masses: Array) -> Table:
-        m = averaging(Snapshot(model, t), mesh, absorbing, False)(masses)
-        return table_at(Snapshot(with_field(model, m), t), mesh.points)
+    def table(t: Scalar, masses: Masses) -> Table:
+        field = averaging(Snapshot(model, t), mesh, walls)(masses)
+        return table_at(Snapshot(with_field(model, field), t), mesh.points)
 
     return jax.vmap(table)(plan.times, rough_run(last, plan, first_masses(last, plan), step))
 
@@ -54,11 +61,12 @@ def _unpinned(chain: Chain, mesh: Mesh, drift: Array) -> Chain:
 
     A population that draws itself together within one cell would otherwise never leave its node.
     """
-    (left, right), widths = chain.rates, jnp.diff(mesh.nodes)
+    (left, right), widths = chain.generator, jnp.diff(mesh.nodes)
     before, after, drift = widths[:-1], widths[1:], drift[1:-1]
-    return chain._replace(
-        rates=Hops(
+    return dataclasses.replace(
+        chain,
+        generator=Hops(
             left.at[1:-1].set(jnp.where(drift < 0, (right[1:-1] * after - drift) / before, left[1:-1])),
             right.at[1:-1].set(jnp.where(drift >= 0, (left[1:-1] * before + drift) / after, right[1:-1])),
-        )
+        ),
     )

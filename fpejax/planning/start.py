@@ -17,8 +17,7 @@ from fpejax.numerics.arrays import non_negative
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import INWARD
-from fpejax.operators.chain import faces_of
-from fpejax.operators.outline import Outline
+from fpejax.operators.outline import Outline, faces_of
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.support import Landmarks, find_support
 from fpejax.stepping.problem import Problem

@@ -17,7 +17,7 @@ from fpejax.numerics.checks import Check
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO
-from fpejax.operators.chain import Cells
+from fpejax.operators.cells import Cells
 from fpejax.operators.resting import Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks

@@ -13,15 +13,19 @@ from jax import Array, lax
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage, stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import by_precision, tiny
+from fpejax._jax.types import Index, Scalar, by_precision, tiny
 from fpejax.models.base import Model
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
-from fpejax.operators.chain import Cells, Chain, discretise, faces_of, survivors
-from fpejax.operators.outline import Outline, carried
+from fpejax.operators.base import Masses, Operator
+from fpejax.operators.boundaries import Walls
+from fpejax.operators.cells import Cells
+from fpejax.operators.chain import discretise
+from fpejax.operators.outline import Outline, carried, faces_of
+from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.kinks import Importance
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
@@ -206,9 +210,9 @@ def _look(last: Survey, tables: Table, plan: RoughSteps) -> tuple[tuple[Survey, 
     mesh, absorbing = last.mesh, last.absorbing
     tables = without_spikes(mesh, tables)
     cells = Cells.of(mesh, tables)
-    chains = discretise(mesh, tables, absorbing, cells=cells)
+    operators = with_reset(discretise(mesh, tables, Walls(absorbing), cells).lumped(), mesh, tables)
     first = first_masses(last, plan)
-    masses = xp.concatenate([first[None], plain_run(last, plan, first, chains)]).T
+    masses = xp.concatenate([first[None], plain_run(last, plan, first, operators)]).T
     peclet = xp.abs(cells.rise)[plan.rows].T
     below, above = _tails(last, masses)
     # The rough run smears a narrow peak widely, so only the middle of what it shows is on the true path.
@@ -240,21 +244,25 @@ def first_masses(last: Survey, plan: RoughSteps) -> Array:
 
 
 @stage
-def plain_run(last: Survey, plan: RoughSteps, first: Array, chains: Chain) -> Array:
-    """`rough_run` with a chain for each row of the plan. Its many short steps are too slow in NumPy."""
-    return rough_run(last, plan, first, lambda index, h, masses: row(chains, index).implicit(h, lagged=False)(masses))
+def plain_run(last: Survey, plan: RoughSteps, first: Array, operators: Operator) -> Array:
+    """`rough_run` with an operator for each row of the plan. Its many short steps are too slow in NumPy."""
+
+    def moved(index: Index, h: Scalar, masses: Masses) -> Masses:
+        return row(operators, index).implicit(h)(plan.times[index], masses).masses
+
+    return rough_run(last, plan, first, moved)
 
 
 def rough_run(last: Survey, plan: RoughSteps, first: Array, moved: Callable[[Array, Array, Array], Array]) -> Array:
-    """The survivors after each step of the plan. `moved(row, h, masses)` takes one step."""
-    mesh, absorbing = last.mesh, last.absorbing
+    """The survivors after each step of the plan. `moved(row, h, masses)` gives those of one step."""
+    mesh = last.mesh
 
     def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         (masses, before), (index, piece, h) = state, inputs
         piece = xp.where(h > 0, piece, before)
         if plan.jumps is not None:
             masses = xp.where(piece > before, carried(mesh, masses, plan.jumps[piece]), masses)
-        alive = survivors(moved(index, h, masses), absorbing)
+        alive = moved(index, h, masses)
         alive = xp.where(alive.sum() > 0, alive / alive.sum(), masses)
         return (alive, piece), alive
 

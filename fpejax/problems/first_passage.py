@@ -14,24 +14,27 @@ from fpejax._jax.types import by_precision, eps
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
 from fpejax.numerics.arrays import non_negative
-from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
+from fpejax.numerics.checks import Check, Checked, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.records import Record
-from fpejax.operators.chain import Cells, discretise
+from fpejax.operators.boundaries import Walls
+from fpejax.operators.cells import Cells
+from fpejax.operators.chain import discretise
 from fpejax.operators.ends import gap_check
 from fpejax.operators.resting import Stay, escapes
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.steady import steady_mesh, steady_pair
 from fpejax.planning.support import find_support, walls_met
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
+from fpejax.stepping.grid import error_from, extrapolated
 
 # The share of a time that gathers in the outer half of the way to 1e30. It is 6e-3 if the time diverges as a logarithm.
 _ENDLESS, _CUT_SHORT = 4e-3, 5e-5
 
 
-class FirstPassage(Record):
+class FirstPassage(Record, Checked):
     """The mean and variance of the exit time, and the probability of leaving by each wall."""
 
     mean_time: Array
@@ -39,11 +42,6 @@ class FirstPassage(Record):
     p_left: Array
     p_right: Array
     _report: Report = eqx.field(repr=False)
-
-    @property
-    def ok(self) -> Array:
-        """Whether the computation passed every check."""
-        return self._report.ok()
 
 
 def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage:
@@ -110,7 +108,7 @@ def _outcome(
     walls = xp.stack([support.lo, support.hi])
     fine, outermost, misplaced = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
     coarse = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))[0]
-    best, gaps = fine + (fine - coarse) / 3, frozen(xp.abs(fine - coarse) / 3)
+    best, gaps = extrapolated(fine, coarse), error_from(fine - coarse)
     log_mean, spread, chances = (
         best[0],
         best[1],
@@ -150,14 +148,14 @@ def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: 
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)
-    first, lags = stay.inside(everywhere), discretise(mesh, table, stay.exits, cells=cells).lags
+    first, hops = stay.inside(everywhere), discretise(mesh, table, Walls(stay.exits), cells).mass_matrix
     # The source of the second moment is M times the first.
     inflow = (
-        xp.roll(lag, shift) * xp.exp(xp.minimum(xp.roll(first, shift) - first, 50))
-        for lag, shift in zip(lags, (-1, 1), strict=True)
+        xp.roll(hop, shift) * xp.exp(xp.minimum(xp.roll(first, shift) - first, 50))
+        for hop, shift in zip(hops, (-1, 1), strict=True)
     )
     second = stay.inside(
-        stay.solve(stay.inside(first + xp.log(xp.maximum(1 - lags.left - lags.right + sum(inflow), 1e-3))))
+        stay.solve(stay.inside(first + xp.log(xp.maximum(1 - hops.left - hops.right + sum(inflow), 1e-3))))
     )
     totals = xp.logsumexp(xp.stack([first, second]), axis=1)
 

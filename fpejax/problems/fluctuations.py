@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,18 +17,20 @@ from fpejax._jax.types import by_precision
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import safe_divide, safe_sqrt
-from fpejax.numerics.checks import Check, Report, Status, enforce, guarded, require, stop_at_errors, verify
+from fpejax.numerics.checks import Check, Checked, Report, Status, enforce, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import count, real
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.records import all_finite
-from fpejax.operators import modes
+from fpejax.operators.boundaries import Boundary, Joined, Walls
 from fpejax.operators.modes import Dual
+from fpejax.operators.ring_modes import RingDual
 from fpejax.operators.table import Table, tabulate
+from fpejax.planning.steady import mode_mesh
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 from fpejax.problems.resting import Steady, density_on, steady_grid
 from fpejax.stepping import evolution
-from fpejax.stepping.evolution import Grid
-from fpejax.stepping.march import MAX_STEPS
+from fpejax.stepping.evolution import Adaptive
+from fpejax.stepping.grid import Grid, error_from, extrapolated
 from fpejax.stepping.timeline import Timeline
 
 _DOUBTFUL = 2e-3  # an estimated relative error above this is flagged
@@ -38,7 +39,7 @@ _SAMPLES = 8  # of the observable in each cell, so that a jump in it is placed w
 _CURE = "fluctuations needs one; use solve to follow the model in time."
 
 
-class Fluctuations(eqx.Module):
+class Fluctuations(Checked):
     """How an observable fluctuates in the stationary state, and how its average answers a weak force.
 
     `ok` covers the stationary state and the variance. Each method checks its own values, and warns
@@ -51,7 +52,6 @@ class Fluctuations(eqx.Module):
     _masses: list[Array]
     _values: list[Array]
     _report: Report
-    _ring: bool = eqx.field(static=True)
 
     def rates(self, n: int) -> Array:
         """The n slowest rates of relaxation above zero, in order; doubtful where the spectrum is continuous.
@@ -60,7 +60,7 @@ class Fluctuations(eqx.Module):
         """
         if (n := count(n, "n", 1)) > _MOST_RATES:
             raise ValueError(f"n must be at most {_MOST_RATES}, as the grid resolves no more modes; got {n}.")
-        return _answer(*_rates(self._one()._duals, n=n, ring=self._ring))
+        return _answer(*_rates(self._one()._duals, n=n))
 
     def correlation(self, ts: ArrayLike) -> Array:
         """The covariance at the lags `ts`, to about 1e-4 of the variance."""
@@ -68,7 +68,7 @@ class Fluctuations(eqx.Module):
         times, places = _sorted(lags)
         bare = Timeline(None, times)  # type: ignore[arg-type]  # the tables stand for the model
         courses = [
-            evolution.evolve(bare, self._grid, masses, self._tables, ring=self._ring, dt=None, max_steps=MAX_STEPS)
+            evolution.evolve(bare, self._grid, masses, Adaptive(), self._tables)
             for masses in _halves(self._one()._masses, self._values)[0]
         ]
         return _shaped(_answer(*_covariance(self._masses, self._values, courses, places, lags)), shape)
@@ -76,27 +76,12 @@ class Fluctuations(eqx.Module):
     def spectrum(self, omega: ArrayLike) -> Array:
         """∫C(t)·exp(-iωt) dt over all t, for the correlation C."""
         omega, shape = _read(omega, "omega")
-        return _shaped(_answer(*_transform(self._one()._duals, omega, ring=self._ring, name="spectrum")), shape)
+        return _shaped(_answer(*_transform(self._one()._duals, omega, name="spectrum")), shape)
 
     def susceptibility(self, omega: ArrayLike) -> Array:
         """χ, such that a small f·exp(iωt) added to the drift moves the average by χ·f·exp(iωt)."""
         omega, shape = _read(omega, "omega")
-        return _shaped(_answer(*_transform(self._one()._duals, omega, ring=self._ring, name="susceptibility")), shape)
-
-    @property
-    def ok(self) -> Array:
-        """Whether the stationary state passed every check."""
-        return self._report.ok()
-
-    @property
-    def status(self) -> Array:
-        """0 if `ok`, or else the gravest `Status` met."""
-        return self._report.status()
-
-    @property
-    def message(self) -> str:
-        """What is wrong and what to change, or "ok"."""
-        return self._report.message()
+        return _shaped(_answer(*_transform(self._one()._duals, omega, name="susceptibility")), shape)
 
     def __repr__(self) -> str:
         return f"Fluctuations(message={self.message!r})"
@@ -125,7 +110,7 @@ def fluctuations(
         (model, Traced(_position if of is None else of, "of", ("x",)), real(t, "t", 0), domain)
     )
     grid, tables, duals, masses, values = parts
-    return Fluctuations(grid, tables, duals, masses, values, report, isinstance(domain, Ring))
+    return Fluctuations(grid, tables, duals, masses, values, report)
 
 
 def _position(x: Array) -> Array:
@@ -138,27 +123,27 @@ def _fluctuations(inputs: tuple[Model, Traced, Array, Domain | None]) -> tuple[A
     steady, smooth = steady_grid(now := Snapshot(model, t), domain, _CURE)
     density, checks = density_on(*frozen((steady, now)), _CURE)
     stop_at_errors(checks := [*all_finite(t=t), *rules_at(model, domain, t), *checks, smooth])
-    grid, walls, times = _lay(steady, density, t)
-    tables = [tabulate(model, times, mesh.points) for mesh in grid[:2]]
-    values = _observed(of, grid, ring=steady.center is None)
+    grid, walls, times = _lay(steady, density, Joined() if isinstance(domain, Ring) else Walls(np.zeros(2, bool)), t)
+    tables = [tabulate(model, times, mesh.points) for mesh in grid.meshes]
+    values = _observed(of, grid)
     duals, masses, more = _at_rest(grid, tables, values, frozen(steady.center), walls)
     return (grid, tables, duals, masses, values), checks + more
 
 
 @light_stage
-def _lay(steady: Steady, density: Any, t: Array) -> tuple[Grid, Array, Array]:
+def _lay(steady: Steady, density: Any, boundary: Boundary, t: Array) -> tuple[Grid, Array, Array]:
     """The meshes, which move with their ends in a derivative; which ends are ordinary walls; and t as an array."""
     old, support = frozen(steady.meshes[0]), steady.support
     level = xp.zeros_like(old.nodes) if steady.center is None else density.at_nodes() + xp.log(old.spacing)
-    mesh, kept = modes.mode_mesh(old, xp.where(xp.isnan(level), -np.inf, level))
+    mesh, kept = mode_mesh(old, xp.where(xp.isnan(level), -np.inf, level))
     finite = kept & xp.isfinite(xp.stack([support.lo, support.hi]))
     ends = xp.where(finite, xp.stack([support.first, support.last]), 0.0)
-    grid = Grid(mesh.halved().following(ends), mesh.following(ends), xp.zeros(2, bool))
+    grid = Grid(mesh.halved().following(ends), mesh.following(ends), boundary)
     return grid, finite & (mesh.gaps == 0), t[None]
 
 
 @stage
-def _observed(of: Traced, grid: Grid, *, ring: bool) -> list[Array]:
+def _observed(of: Traced, grid: Grid) -> list[Array]:
     """The average of the observable over the stretch that each node stands for."""
 
     def averages(mesh: Mesh) -> Array:
@@ -166,24 +151,24 @@ def _observed(of: Traced, grid: Grid, *, ring: bool) -> list[Array]:
 
         def gathered(samples: Array) -> Array:
             halves = (samples * mesh.lengths).reshape(2, _SAMPLES // 2, -1).sum(axis=1)
-            sums = jnp.append(halves[0], 0.0) + jnp.append(0.0, halves[1])
-            return sums[:-1].at[0].add(sums[-1]) if ring else sums
+            return jnp.add(*grid.boundary.beside(halves[1], halves[0]))
 
         return gathered(of(x)) / gathered(jnp.ones_like(x))
 
-    return [averages(mesh) for mesh in grid[:2]]
+    return [averages(mesh) for mesh in grid.meshes]
 
 
 @stage
 def _at_rest(
     grid: Grid, tables: list[Table], values: list[Array], center: Array | None, walls: Array
 ) -> tuple[list[Dual], list[Array], list[Check]]:
+    kind = RingDual if isinstance(grid.boundary, Joined) else Dual
     (fine, masses), (coarse, rough) = (
-        modes.at_rest(mesh, row(table, 0), own, center, walls)
-        for mesh, table, own in zip(grid[:2], tables, values, strict=True)
+        kind.at_rest(mesh, row(table, 0), own, grid.boundary, center, walls)
+        for mesh, table, own in zip(grid.meshes, tables, values, strict=True)
     )
     (variance, far), (other, _) = (_summed(dual, dual.beyond * dual.steps) for dual in frozen((fine, coarse)))
-    error = safe_divide(jnp.abs(variance - other) / 3, variance)
+    error = safe_divide(error_from(variance - other), variance)
     far_message = (
         "The variance of of(x) is infinite, or rests on a tail beyond the grid, and so do its correlation and "
         "spectrum. Give an `of` that is bounded, or a domain with walls."
@@ -229,10 +214,10 @@ def _doubt(status: Status, holds: Array, template: str, **values: Array) -> Chec
 
 
 @stage
-def _rates(duals: list[Dual], *, n: int, ring: bool) -> tuple[Array, Array, list[Check]]:
-    (fine, doubt), (coarse, _) = ((modes.ring_rates if ring else modes.line_rates)(dual, n) for dual in duals)
-    errors = jnp.maximum(jnp.abs(coarse / fine - 1) / 3, doubt * ring)
-    discrete, resolved = ring | ~(doubt > by_precision(3e-3, 2e-2)), errors < _DOUBTFUL
+def _rates(duals: list[Dual], *, n: int) -> tuple[Array, Array, list[Check]]:
+    (fine, unsettled, outskirts), (coarse, _, _) = (dual.rates(n) for dual in duals)
+    errors = jnp.maximum(error_from(coarse / fine - 1), unsettled)
+    discrete, resolved = ~(outskirts > by_precision(3e-3, 2e-2)), errors < _DOUBTFUL
     continuous = (
         "Rate {k} belongs to a mode that runs on beyond the grid: from about {rate} on the spectrum is continuous, "
         "or n is too large. Ask for fewer rates, or give a domain with walls."
@@ -243,14 +228,14 @@ def _rates(duals: list[Dual], *, n: int, ring: bool) -> tuple[Array, Array, list
         _doubt(Status.TRUNCATED, discrete, continuous, k=ranks, rate=fine.real),
         _doubt(Status.UNRESOLVED, resolved | ~discrete, rough, k=ranks, error=errors),
     ]
-    return fine + (fine - coarse) / 3, discrete & resolved, checks
+    return extrapolated(fine, coarse), discrete & resolved, checks
 
 
 @stage
-def _transform(duals: list[Dual], omega: Array, *, ring: bool, name: str) -> tuple[Array, Array, list[Check]]:
+def _transform(duals: list[Dual], omega: Array, *, name: str) -> tuple[Array, Array, list[Check]]:
     def on(dual: Dual) -> tuple[Array, Array, Array]:
         def at(omega: Array) -> tuple[Array, Array, Array]:
-            response = dual.solver(1j * omega, ring)(dual.steps + 0j)
+            response = dual.solver(1j * omega)(dual.steps + 0j)
             terms = 2 * dual.beyond * response.real if name == "spectrum" else dual.pushed * response
             return terms.sum(), _summed(dual, dual.beyond * response)[1], jnp.abs(frozen(terms)).sum()
 
@@ -258,7 +243,7 @@ def _transform(duals: list[Dual], omega: Array, *, ring: bool, name: str) -> tup
 
     (fine, far, size), (coarse, _, _) = map(on, duals)
     # What a symmetry makes zero is judged against the terms that cancel.
-    errors = safe_divide(jnp.abs(fine - coarse) / 3, jnp.abs(fine) + 1e-2 * size)
+    errors = safe_divide(error_from(fine - coarse), jnp.abs(fine) + 1e-2 * size)
     contained, resolved = ~(far > _DOUBTFUL), errors < _DOUBTFUL
     cut = f"At omega = {{omega}} the {name} is infinite, or rests on a tail beyond the grid. Give a domain with walls."
     rough = (
@@ -269,7 +254,7 @@ def _transform(duals: list[Dual], omega: Array, *, ring: bool, name: str) -> tup
         _doubt(Status.TRUNCATED, contained, cut, omega=omega),
         _doubt(Status.UNRESOLVED, resolved | ~contained, rough, omega=omega, error=errors),
     ]
-    return fine + (fine - coarse) / 3, contained & resolved, checks
+    return extrapolated(fine, coarse), contained & resolved, checks
 
 
 @light_stage
@@ -303,7 +288,7 @@ def _covariance(
             _halves(masses, values)[1], masses, values, *(c[:2] for c in courses), strict=True
         )
     )
-    errors = safe_divide(jnp.abs(fine - coarse) / 3, fine[0])[places]
+    errors = safe_divide(error_from(fine - coarse), fine[0])[places]
     message = "The grid does not resolve the correlation at the lag {t}: its error is about {error} of the variance."
     stepping = [check for course in courses for check in course.checks]
     trusted = (errors < _DOUBTFUL) & jnp.stack([check.holds for check in stepping]).all()

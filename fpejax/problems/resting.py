@@ -22,13 +22,14 @@ from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO
-from fpejax.operators.chain import Cells
+from fpejax.operators.cells import Cells
 from fpejax.operators.ends import gap_check
 from fpejax.operators.resting import Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
 from fpejax.planning.steady import steady_cells, steady_mesh, steady_pair
 from fpejax.planning.support import find_support, resting_support, walls_met
+from fpejax.stepping.grid import error_from
 
 _NONE = "The model has no stationary density"
 _HEAVY = (
@@ -151,12 +152,8 @@ def _on_mesh(
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
-    error = (
-        xp.sum(
-            masses * xp.abs(xp.expm1(xp.clip(still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm), -1, 1)))
-        )
-        / 3
-    )
+    in_logs = still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm)
+    error = xp.sum(masses * error_from(xp.expm1(xp.clip(in_logs, -1, 1))))
     error += xp.sum(xp.abs(still.lumps() - rough.lumps()))
     reason = (
         "on this ring: the diffusion must be positive all round"

@@ -1,45 +1,69 @@
 """The masses on a mesh from which every run starts."""
 
+import functools
+
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete
+from fpejax._jax.types import Pair, Scalar
 from fpejax.densities.base import Density
-from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.operators.chain import point_masses
+from fpejax.numerics.panels import clamp
+from fpejax.operators.base import Masses
+from fpejax.stepping.grid import Grid
+
+_NEAREST = 4  # nodes that share a point, which keeps the fourth order of the chain
+_WINDINGS = 4  # on each side, of a density that is wound round a ring
 
 
-def initial_masses(initial: Density | Point, fine: Mesh, coarse: Mesh, *, ring: bool) -> list[Array]:
-    """The mass at each node of a mesh, and of the one with every second node. Each sums to one."""
+def initial_masses(initial: Density | Point, grid: Grid) -> list[Masses]:
+    """The masses on each mesh of a grid. Each list sums to one."""
     light = isinstance(initial, Point) or initial._light
-    gaps = concrete(fine.gaps)  # without one, a cdf need not be compiled
+    gaps = concrete(grid.fine.gaps)  # without one, a cdf need not be compiled
     singular = not isinstance(initial, Point) and (gaps is None or bool(gaps.any()))
-    return (_masses_lightly if light else _masses)(initial, fine, coarse, ring=ring, singular=singular)
+    return (_masses_lightly if light else _masses)(initial, grid, singular=singular)
 
 
-def _initial_masses(initial: Density | Point, fine: Mesh, coarse: Mesh, *, ring: bool, singular: bool) -> list[Array]:
-    lo, hi = fine.nodes[0], fine.nodes[-1]
+def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool) -> list[Masses]:
+    fine, boundary = grid.fine, grid.boundary
     if isinstance(initial, Point):
-        grids = [point_masses(wrap(initial.x0, lo, hi) if ring else initial.x0, mesh.nodes) for mesh in (fine, coarse)]
+        amounts = [point_masses(boundary.wrapped(initial.x0, fine.nodes), mesh.nodes) for mesh in grid.meshes]
     else:
-        values, beyond = sampled(initial, fine.nodes, hi - lo if ring else None), xp.zeros(2)
+        values = sampled(initial, fine.nodes, boundary.period(fine.nodes))
+        amounts = [values * fine.volumes(), values[::2] * grid.coarse.volumes()]
         if singular and initial._tails() is not None:
-            # What lies between an outer node and its singular end.
-            below = xp.vmap(initial._cdf)(xp.stack([lo - 2 * fine.gaps[0], lo, hi, hi + 2 * fine.gaps[1]]))
-            beyond = xp.where(fine.gaps > 0, xp.maximum(below[1::2] - below[::2], 0.0), 0.0)
-        grids = [(values[::n] * mesh.volumes()).at[ENDS].add(beyond) for n, mesh in ((1, fine), (2, coarse))]
-    return [(masses[:-1].at[0].add(masses[-1]) if ring else masses) / xp.sum(masses) for masses in grids]
+            lumps = _in_gaps(initial, fine)
+            amounts = [amount.at[ENDS].add(lumps) for amount in amounts]
+    return [boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
 
 
 _masses, _masses_lightly = stage(_initial_masses), light_stage(_initial_masses)
 
 
-def sampled(density: Density, x: Array, period: Array | None = None) -> Array:
+def point_masses(x0: Scalar, nodes: Float[Array, " nodes"]) -> Masses:
+    """Masses on the nodes nearest to x0 that have the moments of a point: the weights that interpolate there."""
+    x0 = clamp(x0, nodes)
+    first = xp.clip(xp.sum(nodes <= x0) - _NEAREST // 2, 0, nodes.size - _NEAREST)
+    x, same = nodes[first + np.arange(_NEAREST)], np.eye(_NEAREST, dtype=bool)
+    factors = xp.where(same, 1.0, (x0 - x) / xp.where(same, 1.0, x[:, None] - x))
+    weights = functools.reduce(xp.multiply, factors.T)
+    return xp.zeros_like(nodes).at[first + np.arange(_NEAREST)].set(weights)
+
+
+def sampled(density: Density, x: Float[Array, " points"], period: Scalar | None = None) -> Float[Array, " points"]:
     """The density at x, wound round a ring if there is a `period`, with 0 where it is infinite."""
-    images = x[None] if period is None else x + period * np.arange(-4, 5)[:, None]
+    images = x[None] if period is None else x + period * np.arange(-_WINDINGS, _WINDINGS + 1)[:, None]
     values = (density._pdf if density._light else xp.vectorize(density._pdf))(images)
     return xp.where(xp.isinf(values), 0.0, values).sum(axis=0)
+
+
+def _in_gaps(density: Density, mesh: Mesh) -> Pair:
+    """The mass between each outer node and its singular end."""
+    lo, hi = mesh.nodes[0], mesh.nodes[-1]
+    below = xp.vmap(density._cdf)(xp.stack([lo - 2 * mesh.gaps[0], lo, hi, hi + 2 * mesh.gaps[1]]))
+    return xp.where(mesh.gaps > 0, xp.maximum(below[1::2] - below[::2], 0.0), 0.0)

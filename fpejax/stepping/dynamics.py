@@ -1,0 +1,129 @@
+"""A model through a run, on the two meshes of a grid. Every loop in time is made of its `step`."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from fpejax._jax.host import xp
+from fpejax._jax.loops import when
+from fpejax._jax.staging import light_stage
+from fpejax._jax.tracing import frozen, row
+from fpejax._jax.types import Flag, Index, Scalar
+from fpejax.models.mean_field import population_of
+from fpejax.numerics.arrays import safe_divide
+from fpejax.numerics.mesh import Mesh
+from fpejax.operators.base import Masses, Operator
+from fpejax.operators.chain import discretise
+from fpejax.operators.coupling import Coupled
+from fpejax.operators.outline import carried
+from fpejax.operators.reset import with_reset
+from fpejax.operators.table import Table, table_in_loop, tabulate
+from fpejax.operators.varying import Varying
+from fpejax.stepping.books import Books, spent_log_mass
+from fpejax.stepping.grid import Grid
+from fpejax.stepping.implicit import Stepper
+from fpejax.stepping.schemes import Scheme
+from fpejax.stepping.timeline import Timeline, tabulate_pieces, wall_jumps
+
+_VARIANCE_SHARE = 0.1  # for which the error in the variance counts. It may rest on a far tail
+
+
+class State(NamedTuple):
+    """The books on each mesh, and the piece of the timeline that they have reached."""
+
+    fine: Books
+    coarse: Books
+    piece: Index
+
+
+class Dynamics(NamedTuple):
+    """A model that is constant between jumps is met only as `operators`, so that one program serves all such."""
+
+    timeline: Timeline
+    grid: Grid
+    operators: list[Operator] | None  # for each mesh, with a row for each piece
+    jumps: Float[Array, "pieces 2"] | None  # of the walls, as each piece begins
+
+    def step(self, scheme: Scheme, state: State, piece: Index, t: Scalar, h: Scalar) -> tuple[State, Scalar]:
+        """Two steps of h/2 on the fine mesh and one of h on the coarse; and the larger local error of the two."""
+        entered = jnp.where(h > 0, piece, state.piece)
+        jumped = entered > state.piece
+        fine, error = self._run(0, scheme, state.fine, jumped, piece, t, h)
+        coarse, _ = frozen(self)._run(1, scheme, state.coarse, jumped, piece, *frozen((t, h)))
+        return State(fine, frozen(coarse), entered), error
+
+    def _run(
+        self, level: int, scheme: Scheme, books: Books, jumped: Flag, piece: Index, t: Scalar, h: Scalar
+    ) -> tuple[Books, Scalar]:
+        mesh, operator, steps = self.grid.meshes[level], self._operator(level, piece), 2 - level
+        if (jumps := self.jumps) is not None:
+            books = when(
+                jumped, lambda old: old.after(operator.collect(t, carried(mesh, old.masses, jumps[piece]))), books
+            )
+        stepper = Stepper(scheme, operator, h / steps)
+
+        def one(books: Books, start: Scalar) -> tuple[Books, Scalar]:
+            books, error = books.advanced(stepper, start, spent=books.log_survival < spent_log_mass())
+            return books, _size(*frozen((error, books.masses, mesh.nodes[: error.size])))
+
+        books, errors = one(books, t) if steps == 1 else lax.scan(one, books, t + stepper.h * np.arange(steps))
+        return books, errors.max()
+
+    def _operator(self, level: int, piece: Index) -> Operator:
+        if self.operators is not None:
+            return row(self.operators[level], piece)
+        mesh, boundary = self.grid.meshes[level], self.grid.boundary
+        if population_of(self.timeline.model) is not None:
+            return Coupled(functools.partial(self.timeline.at, piece), mesh, boundary)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
+        def at(t: Scalar) -> Operator:
+            table = table_in_loop(self.timeline.at(piece, t), mesh)
+            return with_reset(discretise(mesh, table, boundary), mesh, table)
+
+        return Varying(at)
+
+
+def begin(
+    timeline: Timeline, grid: Grid, masses: list[Masses], tables: list[Table] | None = None
+) -> tuple[Dynamics, State]:
+    """The dynamics, and their state at the start. `tables` may stand for a model that is constant."""
+    if tables is None and timeline.stepwise and timeline.piece_count > 1:
+        tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
+    elif tables is None:
+        tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid.meshes]
+    operators, state = _opened(timeline.bare(), tables, grid, masses)
+    if timeline.stepwise:
+        return Dynamics(timeline.bare(), grid, operators, wall_jumps(timeline)), state
+    return Dynamics(timeline, grid, None, wall_jumps(timeline)), state
+
+
+@light_stage
+def _first_time(ts: Float[Array, " times"]) -> Float[Array, "1"]:
+    return ts[:1]
+
+
+@light_stage
+def _opened(timeline: Timeline, tables: list[Table], grid: Grid, masses: list[Masses]) -> tuple[list[Operator], State]:
+    start = timeline.ts[0]
+    piece = xp.sum(timeline.bounds[1:] <= start) if timeline.stepwise else 0
+
+    def opened(mesh: Mesh, table: Table, masses: Masses) -> tuple[Operator, Books]:
+        operators = with_reset(discretise(mesh, table, grid.boundary), mesh, table)
+        return operators, Books.opened(row(operators, piece).collect(start, masses))
+
+    operators, books = opened(grid.fine, tables[0], masses[0])
+    coarse_operators, coarse_books = opened(*frozen((grid.coarse, tables[1], masses[1])))
+    return [operators, coarse_operators], State(books, coarse_books, xp.zeros((), timeline.pieces.dtype))
+
+
+def _size(error: Masses, masses: Masses, x: Float[Array, " nodes"]) -> Scalar:
+    """The error in the masses, in what the walls took, and in the variance."""
+    square = ((x - jnp.sum(masses * x)) / (x[-1] - x[0])) ** 2
+    in_variance = safe_divide(jnp.sum(jnp.abs(error) * square), jnp.sum(jnp.abs(masses) * square))
+    return jnp.sum(jnp.abs(error)) + jnp.abs(jnp.sum(error)) + _VARIANCE_SHARE * in_variance
