@@ -20,10 +20,10 @@ class Evolution(NamedTuple):
 
     density: Density
     checks: list[Check]
-    mass: Array = None  # 1, if not given
-    absorbed: Array = None  # 0
-    moments: tuple[Array, Array] | None = None  # the density's own
-    exit_rate: Array = None  # 0
+    mass: Float[Array, " times"] | None = None  # 1, if not given
+    absorbed: Float[Array, "times 2"] | None = None  # 0
+    moments: tuple[Float[Array, " times"], Float[Array, " times"]] | None = None  # the density's own
+    exit_rate: Float[Array, "times 2"] | None = None  # 0
 
 
 class Method(Record):

@@ -1,110 +1,126 @@
 """How far a run of the chain can be trusted, from its companion on every second node and from its ends."""
 
-import numpy as np
-from jax import Array
-from jaxtyping import Float
-
-from fpejax._jax.host import xp
-from fpejax._jax.types import by_precision
-from fpejax.numerics.arrays import safe_divide, safe_log
-from fpejax.numerics.checks import Check, Status, verify
-from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.operators.base import Masses
-from fpejax.operators.boundaries import Boundary
-from fpejax.operators.cells import volumes
-from fpejax.operators.ends import gap_check, holding
-from fpejax.planning.laying import Coverage
-from fpejax.stepping.books import Books, deepest_log_mass
-from fpejax.stepping.grid import Grid, error_from
-
-_DOUBTFUL = 2e-3  # an estimated error above this is flagged: in L1, in the moments, or in what was absorbed
-_DOUBTFUL_TAIL = 1.5e-2  # the same for the relative error of a small mass or exit rate
+DOUBTFUL = 2e-3  # an estimated error above this is flagged: in L1, in the moments, or in what was absorbed
+DOUBTFUL_TAIL = 1.5e-2  # the same for the relative error of a small mass or exit rate
+_RARE = 1e-10, 1e-5  # in float64 and float32. An exit rate counts once it would have taken this share of the survivors
 _FAINT = 1e-10  # a share of the variance at the end of a grid that is no sign of a heavy tail
+_OUTER_CELLS = 200  # one cell in so many, at each end, holds that share
+_AT_AN_EDGE = 1e-6  # of the mass, on an outer node that is no wall. More would have gone further
+_AT_A_TRAP = 3e-3  # the same at a singular end against which the drift presses it
+_PRESSED = 1e-4, 1e-2  # a ν below minus this is not zero, in float64 and float32
 
 
-def nodal_values(mesh: Mesh, boundary: Boundary, books: Books) -> Float[Array, "times nodes"]:
-    """The density of the survivors at the nodes."""
-    return boundary.at_nodes(books.masses / boundary.gathered(volumes(mesh, books.powers)))
+class Advice(NamedTuple):
+    """What a method is called in its messages, and the cure that it gives for each doubt."""
+
+    name: str
+    unresolved: str
+    at_edge: str
+    cut_tail: str
+
+
+class Spread(NamedTuple):
+    """The moments of the masses at each time, in units of the mesh's extent and from its middle node."""
+
+    mean: Float[Array, " times"]
+    variance: Float[Array, " times"]
+    outermost: Float[Array, "times 2"]  # the shares of the variance at the two ends
+
+    @classmethod
+    def of(cls, nodes: Float[Array, " nodes"], masses: Float[Array, "times nodes"], origin: Scalar) -> "Spread":
+        x = (nodes - origin) / (nodes[-1] - nodes[0])
+        mean = xp.sum(masses * x, axis=1)
+        terms, edge = masses * (x - mean[:, None]) ** 2, max(nodes.size // _OUTER_CELLS, 1)
+        variance = terms.sum(axis=1)
+        outermost = xp.stack([terms[:, :edge].sum(axis=1), terms[:, -edge:].sum(axis=1)], axis=1)
+        return cls(mean, variance, safe_divide(outermost, variance[:, None]))
+
+    def heavy_from_the_start(self) -> Flags:
+        """A tail that is heavy from the start is a power law, which the density continues beyond its grid."""
+        return self.outermost[0] > _FAINT
+
+
+class Nodal(NamedTuple):
+    """The survivors at the nodes of one mesh."""
+
+    values: Float[Array, "times nodes"]  # of their density
+    moments: Spread
+
+    @classmethod
+    def of(cls, mesh: Mesh, grid: Grid, books: Books) -> "Nodal":
+        widths, boundary = volumes(mesh, books.powers), grid.boundary
+        values = boundary.at_nodes(books.masses / boundary.gathered(widths))
+        return cls(values, Spread.of(mesh.nodes, values * widths, middle_node(grid)))
+
+
+def middle_node(grid: Grid) -> Scalar:
+    return frozen(grid.coarse.nodes[grid.coarse.cells // 2])
 
 
 def judge(
-    grid: Grid, fine: Books, coarse: Books, coverage: Coverage | None, ts: Array, from_point: Array, cure: str
-) -> tuple[list[Check], Array]:
+    grid: Grid, fine: Books, coarse: Books, coverage: Coverage, ts: Float[Array, " times"], from_point: Flag, advice: Advice
+) -> tuple[list[Check], Bool[Array, "times 2"]]:
     """The checks of a run, and for each time and end, whether its tail may be continued as a power law."""
     spread = (ts > ts[0]) | ~from_point
     counts = spread & (fine.log_survival > deepest_log_mass())
-    values, other = nodal_values(grid.fine, grid.boundary, fine), nodal_values(grid.coarse, grid.boundary, coarse)
+    (values, moments), (other, rough) = Nodal.of(grid.fine, grid, fine), Nodal.of(grid.coarse, grid, coarse)
     lumps = values[:, ENDS] / holding(fine.powers) - other[:, ENDS] / holding(coarse.powers)
-    density = xp.sum(xp.abs(values[:, ::2] - other) * grid.coarse.volumes(), axis=1) + xp.abs(lumps) @ grid.fine.gaps
+    in_density = xp.sum(xp.abs(values[:, ::2] - other) * grid.coarse.volumes(), axis=1)
+    in_density += xp.sum(xp.abs(lumps) * grid.fine.gaps, axis=1)
 
-    origin = grid.coarse.nodes[grid.coarse.cells // 2]
-    mean, variance, outermost = _moments(grid.fine, values * volumes(grid.fine, fine.powers), origin)
-    rough_mean, rough_variance, _ = _moments(grid.coarse, other * volumes(grid.coarse, coarse.powers), origin)
-    open_ends = xp.zeros(2, bool) if coverage is None else coverage.survey.open_ends
-    outermost = xp.where(open_ends, outermost, 0.0)
-    # A tail that is heavy from the start is a power law, which the density continues beyond its grid.
-    heavy = (outermost[0] > _FAINT) & ~from_point
-    moments = xp.maximum(xp.abs(mean - rough_mean) / xp.sqrt(variance), xp.abs(rough_variance / variance - 1))
+    heavy = coverage.continued & moments.heavy_from_the_start() & ~from_point
+    in_mean = xp.abs(moments.mean - rough.mean) / xp.sqrt(moments.variance)
+    in_moments = xp.maximum(in_mean, xp.abs(rough.variance / moments.variance - 1))
+    has_moments = counts & ~heavy.any() & (moments.variance > 0)
 
-    absorbed = xp.abs(fine.absorbed - coarse.absorbed).max(axis=1) / xp.maximum(fine.absorbed.sum(axis=1), 1.0)
     differences = {
-        "density": ("L1 error", xp.where(counts, density, 0.0), _DOUBTFUL),
-        "moments": ("relative error", xp.where(counts & ~heavy.any() & (variance > 0), moments, 0.0), _DOUBTFUL),
-        "absorbed mass": ("error", xp.where(spread, absorbed, 0.0), _DOUBTFUL),
-        "exit rate": ("relative error", xp.where(counts, _exit_difference(fine, coarse, ts), 0.0), _DOUBTFUL_TAIL),
+        "density": ("L1 error", xp.where(counts, in_density, 0.0), DOUBTFUL),
+        "moments": ("relative error", xp.where(has_moments, in_moments, 0.0), DOUBTFUL),
+        "absorbed mass": ("error", xp.where(spread, absorbed_difference(fine, coarse), 0.0), DOUBTFUL),
+        "exit rate": ("relative error", xp.where(counts, exit_difference(fine, coarse, ts - ts[0]), 0.0), DOUBTFUL_TAIL),
     }
     checks, earlier = [], xp.array(True)
     for name, (kind, difference, limit) in differences.items():
-        worst, error = xp.argmax(difference), error_from(difference.max())
+        error, when = error_from(difference.max()), ts[xp.argmax(difference)]
         message = (
-            f"FiniteVolume has not resolved the {name}: with {grid.fine.cells} cells the {kind} is about {{error}}"
+            f"{advice.name} has not resolved the {name}: with {grid.fine.cells} cells the {kind} is about {{error}} "
+            f"at t = {{t}}. {advice.unresolved}"
         )
-        checks.append(
-            verify(
-                Status.UNRESOLVED,
-                (error <= limit) | ~earlier,
-                f"{message} at t = {{t}}. {cure}.",
-                error=error,
-                t=ts[worst],
-            )
-        )
+        holds = (error <= limit) | ~earlier  # the later errors follow from the first
+        checks.append(verify(Status.UNRESOLVED, holds, message, error=error, t=when, limit=xp.array(limit)))
         earlier &= error <= limit
-    if coverage is not None:
-        cut = counts & (~heavy & (outermost > _DOUBTFUL / 2)).any(axis=1)
-        checks += _at_ends(coverage, fine, counts, cut, ts)
-    return checks, open_ends & (heavy | (outermost < _FAINT))
+    cut = counts & (xp.isinf(coverage.ends) & ~heavy & (moments.outermost > DOUBTFUL / 2)).any(axis=1)
+    checks += _at_ends(grid.fine, coverage, fine, counts, cut, ts, advice)
+    return checks, coverage.continued & (heavy | (moments.outermost < _FAINT))
 
 
-def _moments(mesh: Mesh, masses: Masses, origin: Array) -> tuple[Array, Array, Array]:
-    """The mean and the variance, in units of the mesh's extent, and the shares of the variance at its two ends."""
-    nodes = mesh.nodes
-    x = (nodes - origin) / (nodes[-1] - nodes[0])
-    mean = xp.sum(masses * x, axis=1)
-    terms, edge = masses * (x - mean[:, None]) ** 2, max(mesh.cells // 200, 1)
-    outermost = xp.stack([terms[:, :edge].sum(axis=1), terms[:, -edge:].sum(axis=1)], axis=1)
-    return mean, terms.sum(axis=1), safe_divide(outermost, terms.sum(axis=1, keepdims=True))
+def absorbed_difference(fine: Books, coarse: Books) -> Float[Array, "*times"]:
+    """As a share of the mass, or after a reset, of all that has been absorbed."""
+    return xp.abs(fine.absorbed - coarse.absorbed).max(axis=-1) / xp.maximum(fine.absorbed.sum(axis=-1), 1.0)
 
 
-def _exit_difference(fine: Books, coarse: Books, ts: Array) -> Array:
-    """That of ln(mass) and of ln(exit rate). A rate counts once it would have taken some share of the survivors."""
-    matters = fine.hazard * (ts - ts[0])[:, None] > by_precision(1e-10, 1e-5)
+def exit_difference(fine: Books, coarse: Books, age: Float[Array, "*times"]) -> Float[Array, "*times"]:
+    """That of ln(mass) and of ln(exit rate)."""
+    matters = fine.hazard * age[..., None] > by_precision(*_RARE)
     in_mass = fine.log_survival - coarse.log_survival
-    in_rates = xp.where(matters, xp.abs(safe_log(safe_divide(fine.hazard, coarse.hazard)) + in_mass[:, None]), 0.0)
-    return xp.maximum(in_rates.max(axis=1), xp.abs(in_mass))
+    in_rates = xp.abs(safe_log(safe_divide(fine.hazard, coarse.hazard)) + in_mass[..., None])
+    return xp.maximum(xp.where(matters, in_rates, 0.0).max(axis=-1), xp.abs(in_mass))
 
 
-def _at_ends(coverage: Coverage, books: Books, counts: Array, cut: Array, ts: Array) -> list[Check]:
+def _at_ends(
+    mesh: Mesh, coverage: Coverage, books: Books, counts: Array, cut: Array, ts: Array, advice: Advice
+) -> list[Check]:
     # An end that returns nothing may hold an atom, but not one that the drift presses against it.
-    pressed = xp.where(books.powers < -by_precision(1e-4, 1e-2), 3e-3, np.inf)
+    pressed = xp.where(books.powers < -by_precision(*_PRESSED), _AT_A_TRAP, np.inf)
     shares = xp.where(counts[:, None], books.masses[:, ENDS], 0.0)
-    contained = coverage.survey.edge_check(coverage.reached, shares, 1e-6, pressed)
+    contained = coverage.edge_check(shares, _AT_AN_EDGE, pressed, advice.at_edge)
     message = (
         "At t = {t} the variance rests on a tail that runs on beyond the grid. This does not affect the pdf. "
-        "For the moments give a domain with walls, or shorten the run."
+        + advice.cut_tail
     )
-    misplaced = xp.where(coverage.reached & contained.holds, shares.max(axis=0) * coverage.survey.lump_errors, 0.0)
+    misplaced = xp.where(coverage.reached & contained.holds, shares.max(axis=0) * coverage.lump_errors, 0.0)
     return [
         contained,
         verify(Status.TRUNCATED, ~cut.any() | ~contained.holds, message, t=ts[xp.argmax(cut)]),
-        gap_check(coverage.survey.mesh, misplaced),
+        gap_check(mesh, misplaced),
     ]

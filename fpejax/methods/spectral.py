@@ -174,7 +174,7 @@ def _conclude(
     masses, q, rates = runs[:, 0], series[:, 0], xp.where(absorbing, outflow, 0.0)
     terms, mass, exit_rate = xp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
     counts = ((ts > ts[0]) | ~from_point) & ~(xp.abs(mass) < xp.exp(deepest_log_mass()))
-    shared = chart, xp.zeros(2, bool) if rough is None else rough.seen.open_ends
+    shared = chart, xp.zeros(2, bool) if rough is None else rough.coverage.continued
     charts, ends = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, ts.shape + leaf.shape), shared)
     rows = spectral_checks.Rows(
         ts=ts,

@@ -1,53 +1,46 @@
 """The grid for a run of the chain through time."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from jax import Array
-
-from fpejax._jax.host import xp
-from fpejax._jax.staging import light_stage
-from fpejax._jax.tracing import frozen
-from fpejax.models.domains import Ring
-from fpejax.numerics.checks import Check, stop_at_errors
-from fpejax.numerics.mesh import Mesh
-from fpejax.operators.boundaries import Boundary, Joined, Walls
-from fpejax.planning import kinks
-from fpejax.planning.placing import Scale
-from fpejax.planning.populations import population_glance
-from fpejax.planning.survey import Survey, survey, working_mesh
-from fpejax.stepping.grid import Grid
-from fpejax.stepping.problem import Problem
+LEFT_OUT = 1e-20, 1e-10  # the mass beyond a grid, in float64 and float32
 
 
-class Coverage(NamedTuple):
-    """The survey behind a grid, and whether the grid meets each end of the support."""
+class Sketch(NamedTuple):
+    """A smooth mesh for a problem, before it closes in on any kink."""
 
-    survey: Survey
-    reached: Array
+    mesh: Mesh
+    scale: Scale
+    importance: kinks.Importance
+    coverage: Coverage
+    limits: tuple[Scalar, Scalar]  # the points nearest to the ends of the support, with their derivatives
+    boundary: Boundary
+    checks: list[Check]
 
 
-def lay_grid(
-    problem: Problem, cells: int, glance: Callable[..., Any] = population_glance
-) -> tuple[Grid, Coverage | None, list[Check]]:
-    """The grid, what it covers, and the checks of both. A ring has no ends, and needs no survey."""
-    coarse_cells, domain, timeline = -(-cells // 2), problem.domain, frozen(problem.timeline)
-    if isinstance(domain, Ring):
-        boundary: Boundary = Joined()
-        ends, coverage, checks = (domain.lo, domain.hi), None, []
-        mesh, scale, importance = kinks.ring_mesh(*frozen(ends), cells=coarse_cells)
-    else:
-        seen, start = survey(problem, glance)
-        stop_at_errors(checks := start.checks)
-        mesh, reached, importance = working_mesh(seen, cells=coarse_cells)
-        boundary = Walls(seen.absorbing)
-        ends, coverage, scale = (start.support.first, start.support.last), Coverage(seen, reached), seen.scale
-    mesh, smooth = kinks.refined(timeline.model, timeline.samples(), mesh, scale, importance)
-    return _paired(mesh, scale, boundary, *ends, coverage and coverage.reached), coverage, [*checks, smooth]
+def sketch(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Sketch:
+    """A mesh that leaves out the mass `tail`. A ring has no ends, and needs no survey."""
+    if isinstance(domain := problem.domain, Ring):
+        lo, hi = frozen((domain.lo, domain.hi))
+        return Sketch(*kinks.ring_mesh(lo, hi, cells=cells), _round(lo, hi), (domain.lo, domain.hi), Joined(), [])
+    seen, start = survey(problem, cycle_glance if cyclic else population_glance)
+    stop_at_errors(start.checks)
+    mesh, coverage, importance = working_mesh(seen, cells=cells, tail=tail)
+    limits = start.support.first, start.support.last
+    return Sketch(mesh, seen.scale, importance, coverage, limits, Walls(seen.absorbing), start.checks)
+
+
+def lay_grid(problem: Problem, cells: int, cyclic: bool = False) -> tuple[Grid, Coverage, list[Check]]:
+    """The grid, what it covers, and the checks of both. With `cyclic`, the run is one period of a cycle."""
+    smooth, timeline = sketch(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic), frozen(problem.timeline)
+    mesh, resolved = kinks.refined(timeline.model, timeline.samples(), smooth.mesh, smooth.scale, smooth.importance)
+    fine = _halved(mesh, smooth.scale, smooth.limits, smooth.coverage.reached)
+    return Grid(fine, mesh, smooth.boundary), smooth.coverage, [*smooth.checks, resolved]
 
 
 @light_stage
-def _paired(mesh: Mesh, scale: Scale, boundary: Boundary, first: Array, last: Array, reached: Array | None) -> Grid:
-    """The grid, whose finer mesh moves with its ends in a derivative."""
-    ends, fine = xp.stack([first, last]), scale.mesh(mesh.halved().nodes, mesh.gaps > 0)
-    return Grid(fine.following(ends if reached is None else xp.where(reached, ends, 0.0)), mesh, boundary)
+def _round(lo: Scalar, hi: Scalar) -> Coverage:
+    return Coverage.of_ring(xp.stack([lo, hi]))
+
+
+@light_stage
+def _halved(mesh: Mesh, scale: Scale, limits: tuple[Scalar, Scalar], reached: Flags) -> Mesh:
+    """The finer mesh, which moves with its ends in a derivative."""
+    return scale.mesh(mesh.halved().nodes, mesh.gaps > 0).following(xp.where(reached, xp.stack(limits), 0.0))

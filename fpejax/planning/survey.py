@@ -69,11 +69,6 @@ class Survey(NamedTuple):
     def open_ends(self) -> Array:
         return xp.isinf(xp.stack([self.support.lo, self.support.hi]))
 
-    def bare(self) -> "Survey":
-        """The survey without its snapshots, whose number depends on the model's signals."""
-        snapshots: dict[str, Any] = dict.fromkeys(["masses", "below", "above", "times", "weights"])
-        return self._replace(**snapshots)
-
     def variation(self, measure: Callable[[Array], Array], tail: float) -> Array:
         """How far `measure` of the smaller tail moves across each cell, in the snapshot where it moves most."""
         smaller = measure(xp.maximum(xp.minimum(self.below, self.above), tail))
@@ -110,20 +105,10 @@ class Survey(NamedTuple):
         need += _EVEN_SHARE * xp.maximum(need.sum(), 1.0) * lengths / lengths.sum()
         return self.scale.mesh(equidistributed(old, need, cells, ends), reached), need.max() / need.mean()
 
-    def edge_check(self, reached: Array, shares: Array, limit: float, singular_limit: Array | float) -> Check:
-        """No mass may gather at an end of a grid, unless it is a wall.
-
-        `shares`, of shape (T, 2), is what the ends hold. It may reach `limit`, or `singular_limit` at a singular end.
-        """
-        singular = xp.isfinite(self.scale.poles)
-        allowed = xp.where(reached & ~self.open_ends, xp.where(singular, singular_limit, np.inf), limit)
-        excess = xp.max(xp.abs(shares) / xp.where(self.absorbing, np.inf, allowed), axis=0, initial=0.0)
-        message = (
-            "Mass gathers at the edge of the automatic range (on the side of x = {x}): the process escapes, or is "
-            "pushed out of the region where the model is defined. Give a domain with a wall there."
-        )
-        side = xp.where(excess[0] > excess[1], self.support.lo, self.support.hi)
-        return verify(Status.TRUNCATED, ~(excess > 1).any(), message, x=side)
+    def coverage(self, reached: Flags) -> Coverage:
+        """That of a grid which meets these ends of the support."""
+        ends, singular = xp.stack([self.support.lo, self.support.hi]), xp.isfinite(self.scale.poles)
+        return Coverage(ends, reached, singular, self.absorbing, self.open_ends, self.lump_errors)
 
 
 class RoughSteps(NamedTuple):
@@ -321,12 +306,12 @@ def _nearest(seen: Survey, masses: Array, tables: Table, plan: RoughSteps) -> Ar
 
 
 @light_stage
-def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Importance]:
-    """The mesh for a real run, whether it meets each end of the support, and where kinks matter.
+def working_mesh(seen: Survey, *, cells: int, tail: float) -> tuple[Mesh, Coverage, Importance]:
+    """The mesh for a real run that leaves out the mass `tail`, what it covers, and where kinks matter.
 
     It follows the tails of the variance as well as those of the mass, and the path of a narrow peak.
     """
-    tail, nodes = by_precision(1e-20, 1e-10), seen.mesh.nodes
+    nodes = seen.mesh.nodes
     median = nodes[xp.argmax(seen.below >= 0.5, axis=0)]
     spread = xp.softmax(safe_log(seen.masses) + 2 * xp.log(xp.abs(nodes[:, None] - median) + tiny()), axis=0)
     # The rough run overstates a tail, so that of the variance is taken to fall at least as the cube root of the mass's.
@@ -342,4 +327,4 @@ def working_mesh(seen: Survey, *, cells: int) -> tuple[Mesh, Array, Importance]:
     tails = xp.minimum(xp.where(seen.absorbing[0], 1.0, seen.below), xp.where(seen.absorbing[1], 1.0, seen.above))
     weight = xp.sqrt(tails.max(axis=1))
     weight = xp.maximum(weight, xp.maximum(xp.append(weight[1:], 0), xp.append(0, weight[:-1])))
-    return mesh, widened.reaches(tail), Importance(nodes, weight, seen.absorbing)
+    return mesh, seen.coverage(widened.reaches(tail)), Importance(nodes, weight, seen.absorbing)

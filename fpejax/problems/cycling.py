@@ -44,7 +44,7 @@ def cycle_start(
     checks = [*cycle.checks(), periodic, *(check for check in found if check.status == Status.INVALID)]
     problem, rules = pose(model, guess, domain, period_ts)
     stop_at_errors(checks := checks + rules)
-    run = (method if isinstance(method, FiniteVolume) else FiniteVolume()).evolve(problem, cyclic=True)
+    run = (method if isinstance(method, ChainMethod) else FiniteVolume()).evolve(problem, cyclic=True)
     return _last(run.density), checks + run.checks
 
 

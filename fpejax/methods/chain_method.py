@@ -1,0 +1,77 @@
+"""Plan, then run: what every method that steps the chain does once it has its nodes and its steps."""
+
+import abc
+
+
+class ChainMethod(Method):
+    """A subclass writes `_plan`, and gives the `_advice` of its messages."""
+
+    staged: ClassVar[bool] = True
+    general: ClassVar[bool] = True
+    collective: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _plan(self, problem: Problem, cyclic: bool) -> Plan: ...
+
+    @property
+    @abc.abstractmethod
+    def _advice(self) -> Advice: ...
+
+    @property
+    def _sums_moments(self) -> bool:
+        """Whether no tail is ever continued, so that the mean and the variance are plain sums over the nodes."""
+        return False
+
+    def evolve(self, problem: Problem, cyclic: bool = False) -> Evolution:
+        """With `cyclic`, the run is one period of a cycle, and its start is only a guess at that."""
+        grid, coverage, steps, checks = self._plan(problem, cyclic)
+        masses = initial_masses(problem.initial, grid)
+        if cyclic:
+            masses, found = cycle.settled(problem.timeline, grid, masses, steps)
+            checks = [*checks, found]
+        course = evolution.evolve(problem.timeline, grid, masses, steps)
+        from_point = np.bool_(problem.first_spread_row)
+        run = _conclude(grid, *course[:2], coverage, problem.ts, from_point, advice=self._advice)
+        run = run if self._sums_moments else run._replace(moments=None)
+        if isinstance(problem.model, Walled) and problem.model.anchor is not None:
+            run = _unframed(run._replace(checks=[]), *_frames(problem.model, problem.ts))._replace(checks=run.checks)
+        return run._replace(checks=[*checks, *course.checks, *run.checks])
+
+
+@light_stage
+def _conclude(
+    grid: Grid, fine: Books, coarse: Books, coverage: Coverage, ts: Float[Array, " times"], from_point: Flag, *, advice: Advice
+) -> Evolution:
+    mesh, books = grid.fine, fine.positive()
+    checks, continued = judge(*frozen((grid, books, coarse.positive(), coverage, ts)), from_point, advice)
+
+    def rows(part: Array) -> Array:
+        return xp.broadcast_to(part, (ts.size, part.size))
+
+    periodic = grid.boundary.period(mesh.nodes) is not None
+    gaps = xp.where(grid.boundary.absorbing, 0.0, mesh.gaps)
+    tails = None if periodic else Tails(rows(mesh.nodes[ENDS]), rows(gaps), holding(books.powers))
+    mass, (values, spread) = xp.exp(books.log_survival), Nodal.of(mesh, grid, books)
+    density = GridDensity(rows(mesh.nodes), values, mass, continued, True, periodic, rows(mesh.spacing), tails)
+    extent = mesh.nodes[-1] - mesh.nodes[0]
+    moments = middle_node(grid) + extent * spread.mean, extent**2 * spread.variance
+    return Evolution(density, checks, mass, books.absorbed, moments, mass[:, None] * books.hazard)
+
+
+@stage
+def _frames(model: Walled, ts: Array) -> tuple[Array, Array, Array]:
+    """The frame in which each output stands: at the very time of a jump, the one before it."""
+    return xp.vmap(model.frame)(xp.where(ts > ts[0], just_before(ts), ts))
+
+
+@light_stage
+def _unframed(run: Evolution, first: Array, now: Array, scale: Array) -> Evolution:
+    """The run in x, from that in the frame of the walls."""
+    density = run.density
+    assert isinstance(density, GridDensity) and density.tails is not None and density.spacing is not None
+    stretch = scale[:, None]
+    nodes = now[:, None] + stretch * (density.nodes - first[:, None])
+    tails = Tails(nodes[:, ENDS], stretch * density.tails.gaps, density.tails.powers)
+    fields = {"nodes": nodes, "values": density.values / stretch, "spacing": stretch * density.spacing, "tails": tails}
+    moments = run.moments and (now + scale * (run.moments[0] - first), scale**2 * run.moments[1])
+    return run._replace(density=density._replaced(fields), moments=moments)
