@@ -28,6 +28,7 @@ from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
 from fpejax.problems.first_passage import FirstPassage, first_passage
 from fpejax.problems.fluctuations import Fluctuations, fluctuations
+from fpejax.problems.plan import plan
 from fpejax.problems.simulate import simulate
 from fpejax.problems.solve import solve
 from fpejax.problems.stationary import stationary
@@ -86,6 +87,7 @@ __all__ = [
     "log_likelihood",
     "maximize",
     "open_sweep",
+    "plan",
     "simulate",
     "solve",
     "stationary",

@@ -22,7 +22,7 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # an idle BLAS thread wou
 # Those with the fewest tests run last, so a long test belongs in a set, or one worker would finish it alone.
 TOGETHER = {
     "densities": "properties projection spectral finite_volume solve moments stationary named escort singular_ends "
-    "kinks",
+    "kinks functions",
     "derivatives": "transforms fisher fit first_passage",
     "long_run": "audit docs periodic fluctuations exits mean_field plot simulate",
     "processes": "cache cli config processes fisher.ipynb",

@@ -32,16 +32,19 @@ def equations(part: object) -> Iterator[core.JaxprEqn]:
             yield from equations(list(equation.params.values()))
 
 
-def digest(jaxpr: Jaxpr) -> str:
-    """A hash of the operations and of every concrete constant, which is the same in every process.
+def digest(program: Jaxpr) -> str:
+    """The hash by which a stored sweep knows its computation, so it must not change: of the text and the constants.
 
-    It knows a callback only by its name.
+    It is the same in every process, and knows a callback only by its name.
     """
-    return identity(jaxpr)[0]
+    total = hashlib.sha256(_ADDRESS.sub("", str(program)).encode())
+    for constant in _constants(program):
+        total.update(_bytes(constant))
+    return total.hexdigest()
 
 
 def identity(jaxpr: Jaxpr) -> tuple[str, list[object]]:
-    """The digest, and the objects that it knows only by name. Both are equal only for the same computation."""
+    """A hash of the equations, and the objects that it knows only by name. Only one computation has both."""
     named: list[object] = []
     return hashlib.sha256(repr(_content(jaxpr, named)).encode()).hexdigest(), named
 
@@ -84,9 +87,25 @@ def _steps(program: Jaxpr, named: list[object]) -> list[object]:
     ]
 
 
-def _bits(constant: Any) -> str | None:
+def _constants(part: object) -> Iterator[Any]:
+    """The printed form of a jaxpr leaves out arrays, so they are collected here."""
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _constants(item)
+    elif isinstance(part, Jaxpr):
+        yield from opened(part)[1]
+        for equation in part.eqns:
+            yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+            yield from _constants(list(equation.params.values()))
+
+
+def _bits(constant: Any) -> str:
+    return hashlib.sha256(_bytes(constant)).hexdigest()
+
+
+def _bytes(constant: Any) -> bytes:
     if isinstance(constant, jax.core.Tracer):
-        return None
+        return b""
     if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
-    return hashlib.sha256(np.asarray(constant).tobytes()).hexdigest()
+    return np.asarray(constant).tobytes()

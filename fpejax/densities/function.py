@@ -1,9 +1,12 @@
 """A density from a user's function of x, normalised on the domain."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
@@ -17,10 +20,11 @@ from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
-from fpejax.numerics.panels import Panels, clamp
+from fpejax.numerics.panels import Panels, clamp, nearest_pivots
 
 _PROBE_RATIO = 1.01  # so a peak is found if it is about a hundredth as wide as its distance from 0
 _LEAST_GAP_POWER = 0.5  # of `tiny()`: at a singular end at 0, 1/x and its slope are still finite there
+_GIVEN_ORDER = 4  # Gauss points in a panel that is a cell of a grid
 _MOST_NEGATIVE = 1e-6  # of the integral; less is taken for rounding
 _LEAST_POWER = 1e-6  # ν at a singular end; less is taken for the 0 of 1/x, which has no integral
 
@@ -58,27 +62,23 @@ def _usable(function: Traced, x: Array, inside: Array, grid: Panels) -> Array:
 
 
 @stage
-def normalised(function: Traced, lo: Scalar, hi: Scalar, *, periodic: bool) -> tuple[FunctionDensity, list[Check]]:
-    """Find where the function lives on (lo, hi), and divide it by its integral."""
+def normalised(
+    function: Traced, lo: Scalar, hi: Scalar, edges: Float[Array, " edges"] | None = None, *, periodic: bool
+) -> tuple[FunctionDensity, list[Check]]:
+    """The function over its integral on (lo, hi). Without the `edges` of panels, it is first sought at every scale."""
     still = frozen(function)
 
     def log_value(x: Array) -> Array:
         value = still(x)
         return safe_log(jnp.where(jnp.isfinite(value), value, 0.0))
 
-    x = layout.probes(*frozen((lo, hi)), ratio=_PROBE_RATIO)
-    best = x[jnp.argmax(log_value(x[:-1]) + safe_log(jnp.diff(x)))]
+    x = layout.probes(*frozen((lo, hi)), ratio=_PROBE_RATIO) if edges is None else edges
     ends = jnp.stack([lo, hi])
     singular = jnp.isfinite(ends) & jnp.isinf(still(ends)) & (not periodic)
     room = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(ends)))
     gaps = frozen(jnp.where(singular, jnp.sqrt(eps() * jnp.abs(ends) * room) + tiny() ** _LEAST_GAP_POWER, 0.0))
     support = Support(lo, hi, *jnp.where(jnp.isinf(ends), x[ENDS], ends + INWARD * gaps))
-    scale = jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(best))
-    # The probes see every peak at once, so they give the first layout; the panels then sharpen it.
-    coarse = layout.refined(Panels(x, x[:-1], jnp.zeros(2, bool), 1), log_value((x[:-1] + x[1:]) / 2))
-    guess = eqx.tree_at(lambda guess: guess.width, coarse, jnp.minimum(coarse.width, frozen(scale)))
-    where = layout.settle(lambda grid, _: log_value(grid.rule()[0]), frozen(support), guess)
-    grid = where.panels(support)
+    grid, center = _sought(log_value, x, support) if edges is None else _given(edges, support)
     nodes, weights = grid.rule()
     masses = weights * _usable(function, nodes, weights > 0, grid)
     edges = grid.edges[ENDS]
@@ -87,7 +87,7 @@ def normalised(function: Traced, lo: Scalar, hi: Scalar, *, periodic: bool) -> t
     powers = 1 + jnp.log2(safe_divide(further, near, 1.0))
     norm = jnp.sum(masses) + jnp.sum(near * gaps / powers)
     leak = frozen(Support(lo, hi, *jnp.where(singular, ends, jnp.stack([support.first, support.last])))).leak(
-        where.center, log_value
+        center, log_value
     )
     checks = [
         require(
@@ -104,3 +104,20 @@ def normalised(function: Traced, lo: Scalar, hi: Scalar, *, periodic: bool) -> t
         ),
     ]
     return FunctionDensity(function, grid, norm, Tails(edges, gaps, powers), periodic), checks
+
+
+def _sought(log_value: Callable[[Array], Array], x: Float[Array, " probes"], support: Support) -> tuple[Panels, Scalar]:
+    """Panels that resolve the function, and a point in its bulk."""
+    best = x[jnp.argmax(log_value(x[:-1]) + safe_log(jnp.diff(x)))]
+    scale = jnp.where(jnp.isfinite(support.hi - support.lo), support.hi - support.lo, jnp.abs(best))
+    # The probes see every peak at once, so they give the first layout; the panels then sharpen it.
+    coarse = layout.refined(Panels(x, x[:-1], jnp.zeros(2, bool), 1), log_value((x[:-1] + x[1:]) / 2))
+    guess = eqx.tree_at(lambda guess: guess.width, coarse, jnp.minimum(coarse.width, frozen(scale)))
+    where = layout.settle(lambda grid, _: log_value(grid.rule()[0]), frozen(support), guess)
+    return where.panels(support), where.center
+
+
+def _given(edges: Float[Array, " edges"], support: Support) -> tuple[Panels, Scalar]:
+    center, ends = edges[edges.size // 2], jnp.stack([support.lo, support.hi])
+    edges = jnp.hstack([support.first, jnp.clip(edges, *frozen((support.first, support.last))), support.last])
+    return Panels(edges, nearest_pivots(edges, center, *ends), jnp.isinf(ends), _GIVEN_ORDER), center

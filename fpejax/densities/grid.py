@@ -98,6 +98,9 @@ class GridDensity(Density):
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)
 
+    def _total(self) -> Scalar:
+        return self.mass
+
     def _tails(self) -> Tails | None:
         return self.tails
 

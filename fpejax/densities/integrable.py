@@ -84,6 +84,10 @@ class Integrable(Record):
         """The density that holds unless all the mass is at one point; whether it is; and that point."""
         return self, constant(np.False_), constant(0.0)
 
+    def _total(self) -> Scalar:
+        """The whole mass, which is less than one where some has been absorbed."""
+        return xp.ones(())
+
     def _tails(self) -> Tails | None:
         """What lies beyond the panels, if the density can have singular ends."""
         return None

@@ -83,6 +83,9 @@ class FromPoint(Density):
         x, w = self.spread._rule()
         return x, self._either(0.0, w)
 
+    def _total(self) -> Scalar:
+        return self.spread._total()
+
     def _tails(self) -> Tails | None:
         return self.spread._tails()
 

@@ -71,6 +71,9 @@ class SeriesDensity(Density):
     fourier: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 
+    def _total(self) -> Scalar:
+        return self._cdf(self.chart.hi)
+
     def _pdf(self, x: Array) -> Array:
         chart = self.chart
         x = wrap(x, chart.lo, chart.hi) if self.periodic else x

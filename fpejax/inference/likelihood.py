@@ -18,6 +18,8 @@ from fpejax.inference.exits import exit_terms
 from fpejax.inference.paths import path_terms
 from fpejax.inference.samples import on_absorbing_wall, sample_terms
 from fpejax.methods.base import Method
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.methods.planned import Planned
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import MeanField
@@ -79,6 +81,8 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
     is_path, method = isinstance(data, Trajectory), read_method(method)
     model = read_lone_model(model, "The likelihood of a Trajectory") if is_path else read_model(model)
     domain = read_domain(model, domain)
+    if isinstance(method, Planned) and not isinstance(data, Snapshots):
+        method = FiniteVolume()  # paths and exits get small grids of their own, where their data lie
     if not isinstance(data, Data):
         raise ValueError(
             "data must be a Trajectory(times, values), Snapshots(times, samples) or Exits(times, sides); "

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import concrete
 from fpejax.densities.base import Density

@@ -1,6 +1,30 @@
 """Plan, then run: what every method that steps the chain does once it has its nodes and its steps."""
 
 import abc
+from typing import ClassVar
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Flag
+from fpejax.densities.grid import GridDensity
+from fpejax.densities.tails import Tails
+from fpejax.methods.base import Evolution, Method
+from fpejax.methods.estimates import Advice, Nodal, judge, middle_node
+from fpejax.models.base import just_before
+from fpejax.models.walled import Walled
+from fpejax.numerics.mesh import ENDS
+from fpejax.operators.ends import holding
+from fpejax.planning.plans import Coverage, Plan
+from fpejax.stepping import cycle, evolution
+from fpejax.stepping.books import Books
+from fpejax.stepping.grid import Grid
+from fpejax.stepping.problem import Problem
+from fpejax.stepping.start import initial_masses
 
 
 class ChainMethod(Method):
@@ -40,7 +64,14 @@ class ChainMethod(Method):
 
 @light_stage
 def _conclude(
-    grid: Grid, fine: Books, coarse: Books, coverage: Coverage, ts: Float[Array, " times"], from_point: Flag, *, advice: Advice
+    grid: Grid,
+    fine: Books,
+    coarse: Books,
+    coverage: Coverage,
+    ts: Float[Array, " times"],
+    from_point: Flag,
+    *,
+    advice: Advice,
 ) -> Evolution:
     mesh, books = grid.fine, fine.positive()
     checks, continued = judge(*frozen((grid, books, coarse.positive(), coverage, ts)), from_point, advice)

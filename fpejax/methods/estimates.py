@@ -1,5 +1,23 @@
 """How far a run of the chain can be trusted, from its companion on every second node and from its ends."""
 
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from fpejax._jax.host import xp
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Flag, Flags, Scalar, by_precision
+from fpejax.numerics.arrays import safe_divide, safe_log
+from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.operators.cells import volumes
+from fpejax.operators.ends import gap_check, holding
+from fpejax.planning.plans import Coverage
+from fpejax.stepping.books import Books, deepest_log_mass
+from fpejax.stepping.grid import Grid, error_from
+
 DOUBTFUL = 2e-3  # an estimated error above this is flagged: in L1, in the moments, or in what was absorbed
 DOUBTFUL_TAIL = 1.5e-2  # the same for the relative error of a small mass or exit rate
 _RARE = 1e-10, 1e-5  # in float64 and float32. An exit rate counts once it would have taken this share of the survivors
@@ -58,7 +76,13 @@ def middle_node(grid: Grid) -> Scalar:
 
 
 def judge(
-    grid: Grid, fine: Books, coarse: Books, coverage: Coverage, ts: Float[Array, " times"], from_point: Flag, advice: Advice
+    grid: Grid,
+    fine: Books,
+    coarse: Books,
+    coverage: Coverage,
+    ts: Float[Array, " times"],
+    from_point: Flag,
+    advice: Advice,
 ) -> tuple[list[Check], Bool[Array, "times 2"]]:
     """The checks of a run, and for each time and end, whether its tail may be continued as a power law."""
     spread = (ts > ts[0]) | ~from_point
@@ -77,7 +101,11 @@ def judge(
         "density": ("L1 error", xp.where(counts, in_density, 0.0), DOUBTFUL),
         "moments": ("relative error", xp.where(has_moments, in_moments, 0.0), DOUBTFUL),
         "absorbed mass": ("error", xp.where(spread, absorbed_difference(fine, coarse), 0.0), DOUBTFUL),
-        "exit rate": ("relative error", xp.where(counts, exit_difference(fine, coarse, ts - ts[0]), 0.0), DOUBTFUL_TAIL),
+        "exit rate": (
+            "relative error",
+            xp.where(counts, exit_difference(fine, coarse, ts - ts[0]), 0.0),
+            DOUBTFUL_TAIL,
+        ),
     }
     checks, earlier = [], xp.array(True)
     for name, (kind, difference, limit) in differences.items():

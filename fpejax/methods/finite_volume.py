@@ -1,33 +1,19 @@
 """The robust grid method."""
 
-from typing import ClassVar
-
 import equinox as eqx
-import numpy as np
 from jax import Array
 
-from fpejax._jax.host import xp
-from fpejax._jax.staging import light_stage, stage
-from fpejax._jax.tracing import frozen
-from fpejax.densities.grid import GridDensity
-from fpejax.densities.tails import Tails
-from fpejax.methods import estimates
-from fpejax.methods.base import Evolution, Method, limit_steps
-from fpejax.models.base import Model, just_before
+from fpejax.methods.base import limit_steps
+from fpejax.methods.chain_method import ChainMethod
+from fpejax.methods.estimates import Advice
+from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.models.walled import Walled
 from fpejax.numerics.inputs import count, setting
-from fpejax.numerics.mesh import ENDS
-from fpejax.operators.ends import holding
-from fpejax.planning.cycles import cycle_glance
-from fpejax.planning.laying import Coverage, lay_grid
-from fpejax.planning.populations import population_glance
-from fpejax.stepping import cycle, evolution
-from fpejax.stepping.evolution import Adaptive, Course
-from fpejax.stepping.grid import Grid
+from fpejax.planning.laying import lay_grid
+from fpejax.planning.plans import ESCAPES, Plan
+from fpejax.stepping.evolution import Adaptive
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.start import initial_masses
 
 
 class FiniteVolume(ChainMethod):

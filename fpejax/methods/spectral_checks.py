@@ -17,6 +17,7 @@ from fpejax.numerics import bases, panels
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS
+from fpejax.planning.plans import ESCAPES, Coverage
 from fpejax.planning.survey import Survey
 
 _SURVEY_MARGIN = 10  # a node holds less than this many times what the survey saw beyond it, which it overstates
@@ -53,14 +54,13 @@ class Rows(NamedTuple):
 class Expected(NamedTuple):
     """What the checks need of a survey. Its shapes do not depend on the model's signals, so one program serves all."""
 
-    seen: Survey  # without its snapshots
-    reached: Flags  # whether each end of the chart is one of the support
+    coverage: Coverage
     ceilings: Float[Array, "times nodes"]  # on the mass of each node at each time
 
 
 @light_stage
 def expected(seen: Survey, reached: Flags, ts: Float[Array, " times"], x: Float[Array, " nodes"]) -> Expected:
-    return Expected(seen.bare(), reached, _SURVEY_MARGIN * seen.tails_at(ts, x))
+    return Expected(seen.coverage(reached), _SURVEY_MARGIN * seen.tails_at(ts, x))
 
 
 @stage
@@ -87,12 +87,12 @@ def judge(rows: Rows, chart: Chart, rough: Expected | None, *, points: int, four
 
 def _contained(rows: Rows, rough: Expected, error: Float[Array, " times"], fourier: bool) -> list[Check]:
     """The mass must keep away from the ends of the chart, unless they are walls."""
-    seen, reached, _ = rough
+    coverage = rough.coverage
     shares = safe_divide(jnp.abs(rows.q), jnp.abs(rows.q).max(axis=1, keepdims=True))[:, ENDS]
     shares = jnp.where(rows.counts[:, None] & (shares >= _RINGING * error[:, None]), shares, 0.0)
-    contained = seen.edge_check(reached, shares, by_precision(*_AT_EDGE), np.inf)
-    wraps = fourier & contained.holds & ~seen.edge_check(reached, shares, _WRAPPED, np.inf).holds
-    touched = fourier & reached & jnp.isfinite(seen.scale.poles) & (shares.max(axis=0) > _AT_SINGULAR_END)
+    contained = coverage.edge_check(shares, by_precision(*_AT_EDGE), np.inf, ESCAPES)
+    wraps = fourier & contained.holds & ~coverage.edge_check(shares, _WRAPPED, np.inf, ESCAPES).holds
+    touched = fourier & coverage.reached & coverage.singular & (shares.max(axis=0) > _AT_SINGULAR_END)
     return [
         contained,
         verify(
@@ -104,7 +104,7 @@ def _contained(rows: Rows, rough: Expected, error: Float[Array, " times"], fouri
             Status.TRUNCATED,
             ~touched.any(),
             "Mass reaches the singular end at x = {x}, which Spectral cannot treat. Use FiniteVolume().",
-            x=seen.scale.poles[jnp.argmax(touched)],
+            x=coverage.ends[jnp.argmax(touched)],
         ),
     ]
 
@@ -153,7 +153,7 @@ def _firm_moments(rows: Rows, chart: Chart, basis: bases.Basis, rough: Expected 
     """The mean and the variance must not rest on the part of a tail that sinks into the error of the series."""
     x, weights = chart.x(basis.nodes), basis.weights
     stretch = chart.stretch(x)
-    open_ends = jnp.zeros(2, bool) if rough is None else rough.seen.open_ends
+    open_ends = jnp.zeros(2, bool) if rough is None else rough.coverage.continued
     # Mass that has leaked round the ends of a Fourier series is smooth. But it lies where the survey saw none.
     ceilings = jnp.full_like(rows.q, np.inf) if rough is None else rough.ceilings
     average = jnp.vectorize(lambda p, f: panels.average(x, weights * stretch, p, f, open_ends), signature="(n),(n)->()")

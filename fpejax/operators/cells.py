@@ -26,13 +26,14 @@ AtGauss: TypeAlias = Sequence[PerCell]  # at the first and at the second Gauss p
 
 _SERIES_BELOW = 0.2  # the |z| below which the closed form of the centrality loses more than three terms of its series
 _LEAST_NOISE = 0.45  # a power of the smallest float. A derivative squares the noise, which must not underflow
-_MOST_BEND = 1.0  # of ln D. A larger correction means that the cell is not resolved, and would do harm
+_MOST_CORRECTION = 1.0  # to a logarithm. A larger one means that the cell is not resolved, and would do harm
 
 
 class Cells(NamedTuple):
     """A table with leading axes gives them to every field."""
 
     rise: PerCell  # z
+    tilt: PerCell  # the rise of ln D
     weights: tuple[PerCell, PerCell]  # B(-z) and B(z)
     centrality: PerCell  # (coth(z/2) - 2/z) / z, the mean of s(1 - s) across the cell with the weight exp(-zs)
     conductance: PerCell  # D, such that the flux is exact to fourth order
@@ -58,10 +59,12 @@ class Cells(NamedTuple):
         rise = _peclet(mesh, drift_integral, delta_log_noise, table.phi[..., None])
         weights = _fitted_weights(rise)
         centrality = _centrality(rise, weights)
-        conductance = _conductance(mesh, push, _resistance(mesh, slowness), centrality)
+        tilt = _bounded(delta_log_noise - 2 * mesh.growth)
+        curvature = _curvature(mesh, noise, (on_left, on_right), delta_log_noise, tilt, table.phi[..., None])
+        conductance = _conductance(mesh, push, _resistance(mesh, slowness), curvature, centrality)
         at_nodes = table._replace(push=push_at_nodes, noise=noise_at_nodes)
         ends = Ends.of(mesh, at_nodes, drift_integral, delta_log_noise)
-        return cls(rise, weights, centrality, conductance, silent, ends)
+        return cls(rise, tilt, weights, centrality, conductance, silent, ends)
 
 
 def volumes(mesh: Mesh, powers: Float[Array, "*rows 2"]) -> Float[Array, "*rows nodes"]:
@@ -105,11 +108,26 @@ def _resistance(mesh: Mesh, slowness: AtGauss) -> PerCell:
     return mesh.stretches[0] * slowness[0] + mesh.stretches[1] * slowness[1]
 
 
+def _curvature(
+    mesh: Mesh, noise: AtGauss, at_nodes: Sequence[PerCell], delta_log_noise: PerCell, tilt: PerCell, phi: Array
+) -> PerCell:
+    """What a change of D adds to the bend: (1 - φ/2)(ℓ″ + ℓ′·Δln D) - Δln ρ·Δln D, with ℓ = ln Q."""
+    second_derivative = 12 * ((at_nodes[0] + at_nodes[1]) / (noise[0] + noise[1]) - 1) - delta_log_noise**2
+    return _bounded((1 - phi / 2) * (second_derivative + tilt * delta_log_noise) - tilt * mesh.growth)
+
+
 @computed_once
-def _conductance(mesh: Mesh, push: AtGauss, resistance: PerCell, centrality: PerCell) -> PerCell:
+def _conductance(mesh: Mesh, push: AtGauss, resistance: PerCell, curvature: PerCell, centrality: PerCell) -> PerCell:
     """Under a strong drift the flux is decided upstream, and not in the middle of the cell."""
-    fall_of_speed = push[0] / mesh.stretches[0] - push[1] / mesh.stretches[1]
-    bend = 3**0.5 / 2 * fall_of_speed * resistance * centrality
-    # `clip` has a dearer derivative.
-    bend = xp.where(bend > _MOST_BEND, _MOST_BEND, xp.where(bend < -_MOST_BEND, -_MOST_BEND, bend))
-    return xp.exp(bend) / resistance
+    fall_of_speed = 3**0.5 * (push[0] / mesh.stretches[0] - push[1] / mesh.stretches[1])
+    bend = (fall_of_speed * resistance + curvature) * centrality / 2
+    return xp.exp(_bounded(bend)) / resistance
+
+
+def _bounded(correction: PerCell) -> PerCell:
+    """`clip` has a dearer derivative."""
+    return xp.where(
+        correction > _MOST_CORRECTION,
+        _MOST_CORRECTION,
+        xp.where(correction < -_MOST_CORRECTION, -_MOST_CORRECTION, correction),
+    )

@@ -69,11 +69,15 @@ class Chain(Operator):
         return dataclasses.replace(self, mass_matrix=jax.tree.map(xp.zeros_like, self.mass_matrix))
 
     def _losses(self, masses: Masses) -> Pair:
-        """The wall's row of L m - (M - 1) dm/dt. It is of fourth order, though L m stands for dm/dt in it."""
+        """The flux at each wall: that across its cell, less what the cell gains meanwhile.
+
+        p rises from zero across the cell, so the wall's test function sees h/6 of ∂p/∂t at the next node. That is
+        twice the entry of M. L m stands for dm/dt, which costs no order.
+        """
 
         def into_wall(towards: Array, away: Array, hop: Array, near: int, far: int) -> Scalar:
             change = towards[far] * masses[far] - (towards[near] + away[near]) * masses[near]
-            return towards[near] * masses[near] - hop[near] * change
+            return towards[near] * masses[near] - 2 * hop[near] * change
 
         left, right = self.generator
         flows = (
@@ -96,7 +100,7 @@ def discretise(mesh: Mesh, table: Table, boundary: Boundary, cells: Cells | None
     forward, backward = (cells.conductance * weight for weight in cells.weights)
     # From the first two moments of a node's test function. With no noise to damp wiggles, the flux stays upwind.
     even = xp.where(cells.silent, 0.0, 1 / 6 - cells.centrality / 2)
-    odd = xp.where(cells.silent, 0.0, cells.centrality * cells.rise / 4)
+    odd = xp.where(cells.silent, 0.0, cells.centrality * (cells.rise + cells.tilt) / 4)
     in_each_row = jax.tree.map(lambda flags: xp.broadcast_to(flags, powers.shape), boundary)
     return Chain(hops(backward, forward), hops(even - odd, even + odd), powers, in_each_row)
 

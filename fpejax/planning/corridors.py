@@ -2,45 +2,61 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import by_precision
 from fpejax.numerics import portable
 from fpejax.numerics.checks import Check
-from fpejax.numerics.mesh import INWARD
+from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.operators.boundaries import Walls
 from fpejax.planning import kinks
-from fpejax.planning.placing import Scale, equidistributed, rounding_gap
+from fpejax.planning.placing import UNSTRETCHED, Scale, equidistributed, rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 
-_E_FOLD = 0.04  # the share of the way between the walls that an e-fold towards a singular end counts for
+# The cells are even in a coordinate that counts the way between the walls as 1, and adds for each e-fold:
+_TOWARDS_A_POLE = 0.04
+_FROM_THE_START = 0.1  # beyond its distance from the nearer wall
+# The earliest exits are decided between the start and that wall, so however short that way is, it counts for about:
+_TO_THE_WALL = 1.0
+_NEAREST = 1e-4  # of the way between the walls: a start that is nearer to one gets no finer cells
+_GAP = 1e-4, 1e-3  # at a singular end, in units of that distance, in float64 and float32
+_SAMPLE_TIMES = 8  # at which a model that moves is searched for kinks
+_PROBES, _REACH = 511, 3.6  # they come within exp(-sinh(reach)), or 1e-8, of each wall
 
 
 def between_walls(problem: Problem, cells: int) -> tuple[Grid, list[Check]]:
-    """A grid from wall to wall, and its checks.
-
-    It is even, except towards a singular end, at kinks, and around a start that lies near a wall.
-    """
+    """A grid from wall to wall, and its checks. It is finer towards a singular end, at kinks, and around the start."""
     start = locate_start(problem)
     support, center = frozen((start.support, start.center))
     ends, limits = jnp.stack([support.lo, support.hi]), jnp.stack([support.first, support.last])
-    width, everywhere = ends[1] - ends[0], jnp.ones(2, bool)
-    scale, nearest = Scale.of(support, center, 1e6 * width), jnp.maximum(jnp.abs(center - ends).min(), 1e-4 * width)
-    singular = jnp.isfinite(scale.poles)
-    gaps = jnp.maximum(by_precision(1e-4, 1e-3) * nearest, rounding_gap(ends, width))
-    limits = jnp.where(singular, ends + INWARD * gaps, limits)
+    width, both = ends[1] - ends[0], jnp.ones(2, bool)
+    nearest = jnp.maximum(jnp.abs(center - ends).min(), _NEAREST * width)
+    halfway = (center + ends[jnp.argmin(jnp.abs(center - ends))]) / 2
+    lopsided = 1 - 2 * nearest / width
+    scale = Scale.of(support, center, UNSTRETCHED * width)
+    gaps = jnp.maximum(by_precision(*_GAP) * nearest, rounding_gap(ends, width))
+    gaps = jnp.where(jnp.isfinite(scale.poles), gaps, 0.0)
+    limits = jnp.where(gaps > 0, ends + INWARD * gaps, limits)
 
-    shares = np.concatenate([[0], 1 / (1 + portable.exp(-portable.sinh(np.linspace(-3.6, 3.6, 511)))), [1]])
-    base = scale.mesh((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]), everywhere)
-    x = base.nodes
-    need = jnp.diff(x) * jnp.maximum(1 / width, 1 / 3 / jnp.hypot((x[1:] + x[:-1]) / 2 - center, nearest))
-    e_folds = jnp.abs(jnp.diff(jnp.log(jnp.abs(x - ends[:, None]))))
-    need += _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
-    mesh = scale.mesh(equidistributed(base, need, cells // 2), everywhere)
-    timeline, importance = frozen(problem.timeline), kinks.Importance(limits, jnp.ones(2), ~everywhere)
-    mesh, smooth = kinks.refined(timeline.model, timeline.samples(smooth=8), mesh, scale, importance)
-    fine = mesh.halved().following(jnp.stack([start.support.first, start.support.last]))
-    return Grid(fine, mesh, Walls(walls_met(problem.domain, support))), [*start.checks, smooth]
+    def in_coordinate(x: Float[Array, " nodes"]) -> Mesh:
+        """The chain is of fourth order where its cells are even in the mesh's own coordinate."""
+        to_poles = 1 / (x - scale.poles[0]) + 1 / (scale.poles[1] - x)
+        closeness = nearest / jnp.hypot(x - halfway, nearest)
+        near_start = (_FROM_THE_START * closeness + _TO_THE_WALL * closeness**4) / nearest
+        density = 1 / width + lopsided * near_start + _TOWARDS_A_POLE * to_poles
+        return Mesh(x, 1 / density, gaps)
+
+    odds = portable.exp(portable.sinh(np.linspace(-_REACH, _REACH, _PROBES)))
+    shares = np.concatenate([[0], odds / (1 + odds), [1]])
+    probes = in_coordinate((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]))
+    even = scale.mesh(equidistributed(probes, probes.lengths, cells // 2), both)
+    timeline, importance = frozen(problem.timeline), kinks.Importance(limits, jnp.ones(2), ~both)
+    refined, smooth = kinks.refined(timeline.model, timeline.samples(smooth=_SAMPLE_TIMES), even, scale, importance)
+    coarse = in_coordinate(refined.nodes)
+    fine = in_coordinate(coarse.halved().nodes).following(jnp.stack([start.support.first, start.support.last]))
+    return Grid(fine, coarse, Walls(walls_met(problem.domain, support))), [*start.checks, smooth]

@@ -27,7 +27,7 @@ _MOST_PASSES = 9  # enough to shrink a cell 16^8 times
 _WALL_PECLET = 0.1  # the cell at an absorbing wall must lie well inside the layer in which p falls to zero
 _WALL_WEIGHT = 1e-8  # a wall that matters less than this is not reached, and needs no layer
 # For float64, and for float32.
-_ROUGH = 1e-5, 3e-3  # the weighted third difference above which a cell is split
+ROUGH = 1e-5, 3e-3  # the weighted third difference above which a cell is split
 _MOST_ERROR = 1e-2, 3e-2  # in ln p, from the cells that are still rough at the end
 
 
@@ -73,7 +73,7 @@ def _split(mesh: Mesh, tables: Table, scale: Scale, importance: Importance) -> t
     """The mesh with more nodes in its rough cells, and whether it had none."""
     in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
     weight = xp.interp(mesh.nodes[:-1], importance.x, importance.weight)
-    rough = weight * (in_drift + in_noise) > by_precision(*_ROUGH)
+    rough = weight * (in_drift + in_noise) > by_precision(*ROUGH)
     at_walls = importance.absorbing & (mesh.gaps == 0)
     rough |= at_ends(at_walls & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > _WALL_WEIGHT), mesh.cells)
     # A jump of Q stays rough however small its cell, and does no harm there. One in 2A/Q is an error in ln p.

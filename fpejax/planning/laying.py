@@ -1,9 +1,28 @@
 """The grid for a run of the chain through time."""
 
+from typing import NamedTuple
+
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Flags, Scalar, by_precision
+from fpejax.models.domains import Ring
+from fpejax.numerics.checks import Check, stop_at_errors
+from fpejax.numerics.mesh import Mesh
+from fpejax.operators.boundaries import Boundary, Joined, Walls
+from fpejax.planning import kinks
+from fpejax.planning.cycles import cycle_glance
+from fpejax.planning.placing import Scale
+from fpejax.planning.plans import Coverage
+from fpejax.planning.populations import population_glance
+from fpejax.planning.survey import survey, working_mesh
+from fpejax.stepping.grid import Grid
+from fpejax.stepping.problem import Problem
+
 LEFT_OUT = 1e-20, 1e-10  # the mass beyond a grid, in float64 and float32
 
 
-class Sketch(NamedTuple):
+class Draft(NamedTuple):
     """A smooth mesh for a problem, before it closes in on any kink."""
 
     mesh: Mesh
@@ -15,21 +34,21 @@ class Sketch(NamedTuple):
     checks: list[Check]
 
 
-def sketch(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Sketch:
+def draft(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Draft:
     """A mesh that leaves out the mass `tail`. A ring has no ends, and needs no survey."""
     if isinstance(domain := problem.domain, Ring):
         lo, hi = frozen((domain.lo, domain.hi))
-        return Sketch(*kinks.ring_mesh(lo, hi, cells=cells), _round(lo, hi), (domain.lo, domain.hi), Joined(), [])
+        return Draft(*kinks.ring_mesh(lo, hi, cells=cells), _round(lo, hi), (domain.lo, domain.hi), Joined(), [])
     seen, start = survey(problem, cycle_glance if cyclic else population_glance)
     stop_at_errors(start.checks)
     mesh, coverage, importance = working_mesh(seen, cells=cells, tail=tail)
     limits = start.support.first, start.support.last
-    return Sketch(mesh, seen.scale, importance, coverage, limits, Walls(seen.absorbing), start.checks)
+    return Draft(mesh, seen.scale, importance, coverage, limits, Walls(seen.absorbing), start.checks)
 
 
 def lay_grid(problem: Problem, cells: int, cyclic: bool = False) -> tuple[Grid, Coverage, list[Check]]:
     """The grid, what it covers, and the checks of both. With `cyclic`, the run is one period of a cycle."""
-    smooth, timeline = sketch(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic), frozen(problem.timeline)
+    smooth, timeline = draft(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic), frozen(problem.timeline)
     mesh, resolved = kinks.refined(timeline.model, timeline.samples(), smooth.mesh, smooth.scale, smooth.importance)
     fine = _halved(mesh, smooth.scale, smooth.limits, smooth.coverage.reached)
     return Grid(fine, mesh, smooth.boundary), smooth.coverage, [*smooth.checks, resolved]

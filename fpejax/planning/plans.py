@@ -1,7 +1,21 @@
 """What planning hands to a run. It is plain data."""
 
+from typing import NamedTuple
 
-ESCAPES = "The process escapes, or is pushed out of the region where the model is defined. Give a domain with a wall there."
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from fpejax._jax.host import xp
+from fpejax._jax.types import Flags, Pair
+from fpejax.numerics.checks import Check, Status, verify
+from fpejax.stepping.evolution import Stepping
+from fpejax.stepping.grid import Grid
+
+ESCAPES = (
+    "The process escapes, or is pushed out of the region where the model is defined. Give a domain with a wall there."
+)
 
 
 class Coverage(NamedTuple):

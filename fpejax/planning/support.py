@@ -29,7 +29,7 @@ _DIP = 0.9  # a local minimum is suspected if it lies below this share of its hi
 _LEVEL = 1e-5  # a relative change across a whole bracket that rules out a zero or a pole in it
 _CARRIED = 1e-9  # of |A| beside a zero of Q: a drift at the zero that is no larger counts as none
 _WEAK_POLE = 1e-3  # of |A|·dx/Q across the last bracket. Below this ∫2A/Q converges, and mass crosses the pole
-_LEAST_ORDER = 0.05  # Q ∝ y^k has a zero that moves an end only if k is above this
+LEAST_ORDER = 0.05  # Q ∝ y^k has a zero that moves an end only if k is above this
 _END_ROUNDINGS = 16  # steps between floating-point numbers that keep the last usable point off a singular end
 _NOMINAL_DISTANCE = 1e-10  # stands for the distance of a start that lies on the end itself
 _FAR_STARTS = 1e3  # the reach grows by this many times |start|, so that a start far out still has room
@@ -263,16 +263,21 @@ def _clear_of_ends(end: Pair, reach: Pair, singular: Flags, middle: Scalar) -> t
 def _with_derivatives(
     ends: Pair, reach: Pair, near: Float[Array, "4"], table: Table, lo: Scalar, hi: Scalar
 ) -> Support:
-    """An end moves with its wall. Where Q ∝ y^k at the distance y, it moves by -y·δQ/(k·Q)."""
+    """An end moves with its wall, or with its zero of the diffusion."""
     walls, noise = xp.stack([lo, hi]), table.noise.max(axis=0).reshape(2, 2)
     order = frozen(xp.log2(noise[1] / noise[0]))
     at_wall = ends == frozen(walls)
-    is_zero = ~at_wall & xp.isfinite(ends) & (order > _LEAST_ORDER)
-    change = xp.where(is_zero, noise[0], 1.0)
-    moves = -xp.where(is_zero, safe_divide(near[:2] - ends, order), 0.0) * (change - frozen(change)) / frozen(change)
+    is_zero = ~at_wall & xp.isfinite(ends) & (order > LEAST_ORDER)
+    moves = zero_motion(noise[0], near[:2] - ends, order, is_zero)
     walls = xp.where(at_wall & xp.isfinite(ends), walls, 0.0)
     moves += walls - frozen(walls)
     return Support(*(ends + moves), *(reach + moves))
+
+
+def zero_motion(noise: Array, distance: Array, order: Array, is_zero: Array) -> Array:
+    """Nothing, with the derivative of a zero. Where Q ∝ y^k at the distance y, it moves by -y·δQ/(k·Q)."""
+    noise = xp.where(is_zero, noise, 1.0)
+    return -xp.where(is_zero, safe_divide(distance, order), 0.0) * (noise - frozen(noise)) / frozen(noise)
 
 
 def resting_support(model: Model, times: Float[Array, " times"], domain: Domain) -> tuple[Support, Scalar]:

@@ -5,7 +5,7 @@ repeats. Nothing in it is differentiated: a gradient is that of the real run on 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
@@ -13,11 +13,10 @@ from jax import Array, lax
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage, stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import Index, Scalar, by_precision, tiny
+from fpejax._jax.types import Flags, Index, Scalar, by_precision, tiny
 from fpejax.models.base import Model
 from fpejax.numerics import layout, panels
 from fpejax.numerics.arrays import safe_divide, safe_log
-from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.base import Masses, Operator
@@ -29,6 +28,7 @@ from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.kinks import Importance
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
+from fpejax.planning.plans import Coverage
 from fpejax.planning.start import Start, locate_start
 from fpejax.planning.support import walls_met
 from fpejax.stepping.problem import Problem

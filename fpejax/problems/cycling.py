@@ -11,12 +11,13 @@ from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
 from fpejax.densities.base import Density
 from fpejax.methods.base import Method
+from fpejax.methods.chain_method import ChainMethod
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.periodic import Averaged, Periodic, phases, repeats
 from fpejax.numerics.checks import Check, Status, stop_at_errors
-from fpejax.problems.consistency import settled_density
+from fpejax.problems.finding import finder_of
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
 
@@ -34,7 +35,7 @@ def cycle_start(
 ) -> tuple[Density, list[Check]]:
     """The cycle at `ts[0]`, when the walls are those of `first`. It is sought from the averaged model's rest."""
     period_ts, span, averaged = _plan(model, cycle.period, ts)
-    guess, found = settled_density(
+    guess, found = finder_of(method).rest(
         frozen(averaged), frozen(first), "So it has no Periodic cycle; pass another `initial`."
     )
     signals: Any = frozen((model, domain))
@@ -42,7 +43,7 @@ def cycle_start(
     periodic = repeats(*frozen((model, domain, _spread_points(guess), times, span, cycle.period)))
     # The guess need not be accurate, so only its errors count.
     checks = [*cycle.checks(), periodic, *(check for check in found if check.status == Status.INVALID)]
-    problem, rules = pose(model, guess, domain, period_ts)
+    problem, rules = pose(model, guess, domain, period_ts, method)
     stop_at_errors(checks := checks + rules)
     run = (method if isinstance(method, ChainMethod) else FiniteVolume()).evolve(problem, cyclic=True)
     return _last(run.density), checks + run.checks

@@ -11,7 +11,6 @@ from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import concrete, frozen, shown
 from fpejax.densities.base import Density
-from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
@@ -25,9 +24,9 @@ from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
 from fpejax.planning.jumps import hidden_jumps
-from fpejax.planning.start import locate_start
-from fpejax.problems.consistency import in_first_field, settled_density
+from fpejax.problems.consistency import in_first_field
 from fpejax.problems.cycling import cycle_start
+from fpejax.problems.finding import Finder, finder_of
 from fpejax.signals import Signal, value_at
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -127,13 +126,13 @@ def pose(
     if isinstance(initial, Periodic):
         start, checks = cycle_start(pose, model, initial, domain, domain and first, ts, method)
     else:
-        start, checks = _start(model, ts, initial, domain and first)
+        start, checks = _start(model, ts, initial, domain and first, finder_of(method))
     if isinstance(model, MeanField):
         model, has_field = in_first_field(model, start, ts)
         timeline, checks = Timeline(model, ts), [*checks, has_field]
     problem = Problem(timeline, start, first, at_rest=initial is None)
     if special:
-        walled, few = _walled(model, where, first, locate_start(problem).support, ts)
+        walled, few = _walled(model, where, first, finder_of(method).support(problem), ts)
         timeline, checks = Timeline(walled, ts), [*checks, *few]
         problem = Problem(timeline, start, first, at_rest=initial is None)
     given, where, times = frozen((given, where, timeline.bare()))
@@ -170,13 +169,15 @@ def _wall_rules(domain: Domain | None, timeline: Timeline | None) -> list[Check]
     return domain.checks(jnp.concatenate(often))
 
 
-def _start(model: Model, ts: Array, initial: Any, domain: Domain | None) -> tuple[Density | Point, list[Check]]:
+def _start(
+    model: Model, ts: Array, initial: Any, domain: Domain | None, finder: Finder
+) -> tuple[Density | Point, list[Check]]:
     """The density or point from which a run starts."""
     where = domain or model._support()
     if initial is None:
-        return settled_density(Snapshot(model, _before(model, ts)), domain, "Pass `initial` to start elsewhere.")
+        return finder.rest(Snapshot(model, _before(model, ts)), domain, "Pass `initial` to start elsewhere.")
     if isinstance(initial, Traced):
-        return normalised(initial, where.lo, where.hi, periodic=isinstance(where, Ring))
+        return finder.normalised(initial, Snapshot(model, _before(model, ts)), where)
     return initial, initial.checks()
 
 

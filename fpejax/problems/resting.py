@@ -13,7 +13,7 @@ from fpejax._jax.types import by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.table import TableDensity
 from fpejax.densities.tails import Tails
-from fpejax.models.base import Snapshot
+from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout, panels
@@ -42,11 +42,20 @@ _SLOWEST = 1.04  # a power below this cannot be told from that of 1/(x ln x), wh
 
 def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
     """The density and its checks. `cure` ends the message if there is none."""
-    if domain is None and isinstance(now.model, PearsonModel):
+    if has_closed_form(now.model, domain):
         return _closed_form(now, cure=cure)
     grid, smooth = steady_grid(now, domain, cure)
     density, checks = density_on(grid, now, cure)
     return density, [*checks, smooth]
+
+
+def has_closed_form(model: Model, domain: Domain | None) -> bool:
+    return domain is None and isinstance(model, PearsonModel)
+
+
+def refuse_draining(domain: Domain, cure: str) -> None:
+    if any(domain.absorbing) and domain.reset is None:
+        raise ValueError(f"{_NONE} on {domain}: an absorbing wall drains all the mass. {cure}")
 
 
 class Steady(NamedTuple):
@@ -61,9 +70,8 @@ class Steady(NamedTuple):
 
 def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady, Check]:
     """The meshes that suit the stationary density, and the check that they resolve its kinks."""
-    model, times, where = now.model, _as_array(now.t), domain or now.model._support()
-    if any(where.absorbing) and where.reset is None:
-        raise ValueError(f"{_NONE} on {domain}: an absorbing wall drains all the mass. {cure}")
+    model, times, where = now.model, as_times(now.t), domain or now.model._support()
+    refuse_draining(where, cure)
     center, absorbing = where.reset, None
     if isinstance(where, Ring):
         support = Support(where.lo, where.hi, where.lo, where.hi)
@@ -82,13 +90,13 @@ def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady
 
 def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[Density, list[Check]]:
     """The stationary density on given meshes, and its checks."""
-    model, times, (fine, coarse) = now.model, _as_array(now.t), grid.meshes
+    model, times, (fine, coarse) = now.model, as_times(now.t), grid.meshes
     tables = tabulate(model, times, fine.points), tabulate(*frozen((model, times, coarse.points)))
     return _on_mesh(grid.meshes, tables, *grid[1:], cure=cure)
 
 
 @light_stage
-def _as_array(t: Array) -> Array:
+def as_times(t: Array) -> Array:
     return t[None]
 
 

@@ -88,8 +88,11 @@ def _rows(run: Evolution, ts: Array, x0: Array, walls: list[Array] | None) -> tu
     density = run.density if x0 is None else FromPoint.first_row(run.density, x0)
     mass = xp.ones(ts.size) if run.mass is None else run.mass
     absorbed, exit_rate = (xp.zeros((ts.size, 2)) if part is None else part for part in (run.absorbed, run.exit_rate))
+    moments = run.moments
+    if x0 is not None and moments is not None:
+        moments = xp.where(xp.arange(ts.size) == 0, x0, moments[0]), xp.where(xp.arange(ts.size) == 0, 0.0, moments[1])
     stacked = walls and xp.stack([xp.broadcast_to(wall, ts.shape) for wall in walls], axis=1)
-    return density, mass, absorbed, exit_rate, stacked, run.moments
+    return density, mass, absorbed, exit_rate, stacked, moments
 
 
 def _walls(domain: Interval, ts: Array) -> list[Array]:

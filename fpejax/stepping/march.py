@@ -6,22 +6,29 @@ of the same steps, stretched with the segment's ends.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.saving import saving_loop
 from fpejax._jax.tracing import choose, frozen, row
-from fpejax._jax.types import Tree, by_precision, eps
+from fpejax._jax.types import Flag, Index, Scalar, Tree, by_precision, eps
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.stepping.timeline import Timeline
 
 MAX_STEPS = 16_384
+_SAFETY = 0.85  # of the step that would just meet the tolerance, so that few are rejected
+_CHANGE = 0.05, 5.0  # the least and the greatest ratio of a step to the one before
+_OVERRUN = 1e-4  # by which steps may be too long, so that rounding does not add one
+_ROUNDINGS = 4  # a step of fewer no longer moves the time
+_LEAST_SHARE = 1e-24, 1e-12  # of a segment, in float64 and float32. A run that needs shorter steps has stalled
 
 # (state, piece, t, h) -> (the state at t + h, its error as a multiple of the tolerance)
-Step = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
+Advance: TypeAlias = Callable[[Tree, Index, Scalar, Scalar], tuple[Tree, Scalar]]
 
 
 class Pace(NamedTuple):
@@ -35,16 +42,16 @@ class Pace(NamedTuple):
     least: int
     max_steps: int
     dt: float | None = None  # if given, equal steps no longer than this, and no error control
-    allowance: Array = math.inf  # the error of such a step above which the run is flagged
-    finer: Array = 1  # a factor on `least`, which may be traced
+    allowance: ArrayLike = math.inf  # the error of such a step above which the run is flagged
+    finer: ArrayLike = 1  # a factor on `least`, which may be traced
     looks: int = 64  # the least number of steps through a plain function of t, which does not tell where it changes
     substeps: int = 1  # of length dt, within each step
 
 
 class Marched(NamedTuple):
     states: Any  # at the output times
-    stalled: Array  # whether the steps shrank to nothing
-    reached: Array  # the time at which the run ended
+    stalled: Flag  # whether the steps shrank to nothing
+    reached: Scalar  # the time at which the run ended
     last: Any  # the state then
     checks: list[Check]
 
@@ -53,42 +60,41 @@ class Marched(NamedTuple):
 
 
 class _Cursor(NamedTuple):
-    segment: Array
-    share: Array  # of the segment, already done
-    h: Array  # the next step to try
-    stalled: Array
+    segment: Index
+    share: Scalar  # of the segment, already done
+    h: Scalar  # the next step to try
+    stalled: Flag
 
 
-def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
+def march(step: Advance[Tree], state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     """Carry `state` from the first output time to the last."""
     segments = timeline.pieces.size
     if not segments:
         return Marched(row(state, None), jnp.array(False), timeline.ts[0], state, [])
     lengths = jnp.diff(timeline.knots)
-    longest = _longest_steps(frozen(timeline), pace)
+    longest = longest_steps(frozen(timeline), pace)
     slots = jnp.full(segments + 1, timeline.ts.size).at[timeline.outputs].set(jnp.arange(timeline.ts.size))
     rows = jnp.minimum(jnp.arange(timeline.ts.size), jnp.argmax(timeline.ts >= timeline.ts[-1]))
 
-    def running(cursor: _Cursor) -> Array:
+    def running(cursor: _Cursor) -> Flag:
         return (cursor.segment < timeline.outputs[rows[-1]]) & ~cursor.stalled
 
     def advance(carry: tuple[_Cursor, Tree]) -> tuple[tuple[_Cursor, Tree], Array, Array, Any]:
         cursor, state = carry
         i = jnp.minimum(cursor.segment, segments - 1)
         length, left = frozen(lengths[i]), 1 - cursor.share
-        needed = jnp.ceil(safe_divide(left * length, jnp.minimum(cursor.h, longest[i])) * (1 - 1e-4))
+        needed = steps_within(left * length, jnp.minimum(cursor.h, longest[i]))
         share = left / jnp.maximum(needed, 1)
         new, error = step(state, timeline.pieces[i], timeline.knots[i] + cursor.share * lengths[i], share * lengths[i])
         error = frozen(jnp.where(jnp.isnan(error), jnp.inf, error))
 
         accepted = running(cursor) & ((error <= 1) if pace.dt is None else jnp.isfinite(error))
         landed = accepted & (needed <= 1)
-        factor = jnp.clip(0.85 * error ** (-1 / pace.order), 0.05, 5.0)
+        factor = jnp.clip(_SAFETY * error ** (-1 / pace.order), *_CHANGE)
         # A step that was cut short to land says nothing against the length of the one before.
         h = jnp.where(landed & (factor > 1), jnp.maximum(cursor.h, factor * share * length), factor * share * length)
-        hopeless = (
-            (share < 4 * eps() * cursor.share + by_precision(1e-24, 1e-12)) | (length == 0) | (pace.dt is not None)
-        )
+        shortest = _ROUNDINGS * eps() * cursor.share + by_precision(*_LEAST_SHARE)
+        hopeless = (share < shortest) | (length == 0) | (pace.dt is not None)
         moved = _Cursor(
             cursor.segment + landed,
             jnp.where(landed, 0.0, cursor.share + jnp.where(accepted, share, 0.0)),
@@ -120,10 +126,15 @@ def march(step: Step, state: Tree, timeline: Timeline, pace: Pace) -> Marched:
     return Marched(row(states, rows), cursor.stalled, reached, frozen(last), checks)
 
 
-def _longest_steps(timeline: Timeline, pace: Pace) -> Array:
+def longest_steps(timeline: Timeline, pace: Pace) -> Float[Array, " segments"]:
     """The longest step allowed in each segment."""
     if pace.dt is not None:
         return jnp.full(timeline.pieces.shape, pace.substeps * pace.dt)
     age = timeline.knots[1:] - timeline.piece_edges()[timeline.pieces]
     longest = jnp.minimum(age, timeline.timescale) / (pace.least * pace.finer)
     return longest if timeline.stepwise else jnp.minimum(longest, (timeline.ts[-1] - timeline.ts[0]) / pace.looks)
+
+
+def steps_within(length: Array, longest: Array) -> Array:
+    """The number of equal steps that cover a length."""
+    return jnp.ceil(safe_divide(length, longest) * (1 - _OVERRUN))

@@ -30,16 +30,21 @@ def initial_masses(initial: Density | Point, grid: Grid) -> list[Masses]:
 
 
 def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool) -> list[Masses]:
-    fine, boundary = grid.fine, grid.boundary
     if isinstance(initial, Point):
-        amounts = [point_masses(boundary.wrapped(initial.x0, fine.nodes), mesh.nodes) for mesh in grid.meshes]
+        amounts = [point_masses(grid.boundary.wrapped(initial.x0, grid.fine.nodes), mesh.nodes) for mesh in grid.meshes]
     else:
-        values = sampled(initial, fine.nodes, boundary.period(fine.nodes))
-        amounts = [values * fine.volumes(), values[::2] * grid.coarse.volumes()]
-        if singular and initial._tails() is not None:
-            lumps = _in_gaps(initial, fine)
-            amounts = [amount.at[ENDS].add(lumps) for amount in amounts]
-    return [boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
+        amounts = sampled_amounts(initial, grid, singular)
+    return [grid.boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
+
+
+def sampled_amounts(density: Density, grid: Grid, singular: bool) -> list[Float[Array, " nodes"]]:
+    """The mass that each node stands for, on both meshes. With `singular`, that in the gaps at the ends too."""
+    values = sampled(density, grid.fine.nodes, grid.boundary.period(grid.fine.nodes))
+    amounts = [values * grid.fine.volumes(), values[::2] * grid.coarse.volumes()]
+    if singular and density._tails() is not None:
+        lumps = _in_gaps(density, grid.fine)
+        amounts = [amount.at[ENDS].add(lumps) for amount in amounts]
+    return amounts
 
 
 _masses, _masses_lightly = stage(_initial_masses), light_stage(_initial_masses)

@@ -34,7 +34,8 @@ def terms(model, times, sides, domain, **options):
 
 
 @pytest.mark.parametrize(
-    ("drift", "lo", "hi", "last"), [(1, -0.6, 0.9, 3), (-4, -1, 1, 2), (1, -0.3, 0.3, 5), (0, -0.05, 2, 4)]
+    ("drift", "lo", "hi", "last"),
+    [(1, -0.6, 0.9, 3), (-4, -1, 1, 2), (1, -0.3, 0.3, 5), (0, -0.05, 2, 4), (3, -0.003, 1, 1)],
 )
 def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, last):
     times, sides = np.tile(np.geomspace(last, 2e-3 * lo**2, 60), 2), np.repeat([False, True], 60)
@@ -42,9 +43,8 @@ def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, l
     errors = np.abs(terms(textbook(a0=drift, q0=1), times, sides, corridor(lo, hi)) - exact)
     level = (exact + np.log(times)).reshape(2, -1)
     depth = (level.max(axis=1, keepdims=True) - level).ravel()
-    coarser = 1 if -lo > (hi - lo) / 10 else 8  # few cells lie between a wall and a start so near it
-    assert errors[depth < 2].max() < 2e-3 * coarser
-    assert (errors < (2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth) * coarser).all()
+    assert errors[depth < 2].max() < 2e-3
+    assert (errors < (2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth)).all()
 
 
 def test_running_missing_and_premature_trials_have_their_own_terms():
