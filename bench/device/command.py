@@ -31,8 +31,7 @@ def main(arguments: Sequence[str] | None = None, sections: Mapping[str, str] = S
     start = time.monotonic()
     options = _options(arguments, sections)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the jobs share the card
-    if options.smoke:
-        jax.config.update("jax_platforms", "cpu")
+    schedule.choose_platforms(options.smoke)
     fp.configure(cache=False)
     if not options.smoke and jax.default_backend() != "gpu":
         sys.exit("JAX finds no GPU here. With --smoke, every section runs at a small size on the CPU.")

@@ -9,8 +9,8 @@ import numpy as np
 from bench.device.jobs import Row, verdict
 from fpejax.selfcheck import relative_error
 
-_STEP = 1e-3  # of a fourth-order difference, whose truncation and rounding are then both about 1e-12
-_LEAST_SLOPE_LIMIT = 1e-9  # well above that
+_STEP = 1e-3  # of a fourth-order difference, whose truncation and rounding are then both below 1e-10
+_LEAST_SLOPE_LIMIT = 1e-9  # above that
 _HOST_LIMIT = 1e-6  # in float64, where two devices differ by rounding, or by a step that only one of them rejects
 
 Parts = Sequence[Any]

@@ -62,7 +62,7 @@ def fluctuations(smoke: bool) -> Case:
 
 def simulate(smoke: bool) -> Case:
     """Euler steps of dx = -λx dt + dW from 1, each of which multiplies the mean by 1 - λ·dt."""
-    paths, dt, steps = 20_000 if smoke else 1_000_000, 1 / 16, 16
+    paths, dt, steps = 20_000 if smoke else 100_000, 1 / 16, 16
 
     def run(rate: Any) -> tuple[Parts, Any]:
         model = fp.OrnsteinUhlenbeck(rate, 0.0, 1.0)

@@ -15,7 +15,7 @@ from bench.device.jobs import ALONE, Job, Row
 
 _SIDE_BY_SIDE = 0.7  # of the budget, at most: compiling takes far longer than timing
 _ONE_JOB = 0.55  # of the budget, at most, so that jobs which hang leave time for those queued behind them
-_EXIT_SECONDS = 5  # for a process to give its memory back, before it is killed
+_EXIT_SECONDS = 5  # for a dying process to leave its own exit code, before it is killed
 
 
 class Task(NamedTuple):
@@ -23,10 +23,18 @@ class Task(NamedTuple):
     job: Job
 
 
-def _work(job: Job, parent: multiprocessing.connection.Connection, smoke: bool) -> None:
-    """The life of a job's process. It sends rows, `ALONE` before it waits for its turn, and True at its end."""
+def choose_platforms(smoke: bool) -> None:
+    """The CPU alone, or the CPU as well as whatever `JAX_PLATFORMS` names, since the card is held against it."""
+    named = jax.config.values["jax_platforms"]
     if smoke:
         jax.config.update("jax_platforms", "cpu")
+    elif named and "cpu" not in named.split(","):
+        jax.config.update("jax_platforms", f"{named},cpu")
+
+
+def _work(job: Job, parent: multiprocessing.connection.Connection, smoke: bool) -> None:
+    """The life of a job's process. It sends rows, `ALONE` before it waits for its turn, and True at its end."""
+    choose_platforms(smoke)
     try:
         fp.configure(x64=job.dtype == "float64")
         if not smoke:
@@ -116,4 +124,4 @@ def _listen(running: list[_Worker], waiting: list[_Worker]) -> Iterator[tuple[Ta
         if message is ALONE:
             waiting.append(worker)
         else:
-            worker.stop(_EXIT_SECONDS)
+            worker.stop()  # at once, since JAX's own exit is slow and would hold up the queue

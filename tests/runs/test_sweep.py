@@ -74,7 +74,8 @@ def test_a_module_comes_back_as_itself_and_infinity_is_no_failure():
 def test_a_million_members_take_little_more_than_their_results():
     axis = np.arange(10.0)
     tracemalloc.start()
-    result = sweep(lambda p: sum(p.values()) > 27, dict.fromkeys("abcdef", axis))
+    with jax.default_device(jax.devices("cpu")[0]):  # a card, or many cores, would take far more at a time
+        result = sweep(lambda p: sum(p.values()) > 27, dict.fromkeys("abcdef", axis))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.values.sum() == (10**6 - 55252) // 2  # 55,252 six-digit strings sum to exactly 27
