@@ -34,15 +34,16 @@ from fpejax.stepping.start import initial_masses
 
 # Exit rates need far fewer cells than the tails of a density do: this many times fewer than `FiniteVolume.cells`.
 _FEWER_BETWEEN_WALLS, _FEWER_IN_THE_OPEN = 32, 8
-_LEAST_CELLS = 32
+_LEAST_CELLS = 32  # so that the coarser grid still gives an estimate of the error
+_FAINTEST = 0.45  # a power of the smallest float, whose square is still a normal number
 _SPENT = 40.0  # λh, from where the survivors simply keep the shape that decays most slowly
 
 
 class Rates(NamedTuple):
     """Logarithms and their errors: a row for each knot, and columns for the left wall, the right wall and survival."""
 
-    logs: Array
-    errors: Array
+    logs: Float[Array, "knots 3"]
+    errors: Float[Array, "knots 3"]
 
 
 def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tuple[Rates, list[Check]]:
@@ -53,10 +54,11 @@ def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tu
     else:
         grid, _, checks = lay_grid(problem, max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))
     checks = frozen([*rules, *checks])
-    problem, grid = frozen_unless(valid := passed(checks, [Status.INVALID]), (problem, grid))
+    valid = passed(checks, [Status.INVALID])
+    problem, grid = frozen_unless(valid, (problem, grid))
     starts = initial_masses(problem.initial, grid)
-    logs = _run(problem.model, grid.fine, grid.boundary, starts[0], problem.ts, 2)
-    rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], problem.ts)), 1)
+    logs = _run(problem.model, grid.fine, grid.boundary, starts[0], problem.ts, parts=2)
+    rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], problem.ts)), parts=1)
     return Rates(void_unless(valid, logs), error_from(logs - rough)), checks
 
 
@@ -81,16 +83,17 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, ts: Float
         def step(books: Books, t: Scalar) -> tuple[Books, None]:
             decay = frozen(jnp.maximum(books.hazard.sum(), 0.0))
             spent = decay * frozen(h) > _SPENT
-            return books.advanced(Stepper(FOURTH_ORDER, operator, h, jnp.where(spent, 0.0, -decay)), t, spent)[0], None
+            stepper = Stepper(FOURTH_ORDER, operator, h, jnp.where(spent, 0.0, -decay))
+            return books.advanced(stepper, t, spent)[0], None
 
         books = lax.scan(step, books, h * np.arange(parts))[0]
-        hazard = jnp.abs(books.hazard)
-        return books, books.log_survival + jnp.append(jnp.log(jnp.where(hazard < faintest(), faintest(), hazard)), 0.0)
+        return books, books.log_survival + jnp.append(log_rate(jnp.abs(books.hazard)), 0.0)
 
     books = Books.opened(first.collect(ts[0], masses))._replace(hazard=jnp.zeros(2))
     return lax.scan(between_knots, books, (starts, waits, samples))[1]
 
 
-def faintest() -> float:
-    """The least rate whose logarithm is taken. A derivative squares it, which must not underflow."""
-    return tiny() ** 0.45
+def log_rate(rates: Array) -> Array:
+    """The logarithm, with a floor. A derivative squares a rate, which must not underflow."""
+    least = tiny() ** _FAINTEST
+    return jnp.log(jnp.where(rates < least, least, rates))

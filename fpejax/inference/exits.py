@@ -10,19 +10,20 @@ accuracy at the earliest times, and there the parabola is continued.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from fpejax._jax.staging import round_size, stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import by_precision, tiny
+from fpejax._jax.types import Scalar, by_precision, tiny
 from fpejax.densities.point import Point
 from fpejax.inference.data import Exits, no_row
-from fpejax.inference.exit_rates import Rates, exit_rates, faintest
+from fpejax.inference.exit_rates import Rates, exit_rates, log_rate
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, signals_of
@@ -30,7 +31,7 @@ from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import running_sum
-from fpejax.problems.posing import pose
+from fpejax.problems.posing import Initial, pose
 from fpejax.problems.solve import solve
 from fpejax.signals import Signal, schedule, value_at
 
@@ -43,9 +44,22 @@ _DEPTH = 14.0  # below the peak of ln(t·g), from where early rates are continue
 _DEEPEST = 100.0  # below it, a term is only known to be that low
 _DOUBTFUL = 2e-2  # the error of a term near the peak
 _LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times that: before the peak, and after
+_LEAST_TRIALS = 512  # fewer are padded to this number, and so share a program
+_FEWEST_KNOTS = 0.5  # times the default number, however few the cells
+_EARLIEST_JUMP = 1e-3  # in T. The knots begin before any jump that is later than this
+_EARLIEST_KNOT = 1e-12, 1e-5  # in T, in float64 and float32
+_BEFORE_MEAN, _BEFORE_LAST = 4, 8  # the first knot is at least so many times earlier than the mean wait, and than T
+_SAMPLES = 512  # of the density of knots, from which they are placed
+_SPARE_KNOTS = 0.3, 0.8  # in T. The knots of a jump that lies outside the run are put to use between these
+_APART = 1e-6, 1e-4  # the least step in ln t from knot to knot, in float64 and float32
+_LATEST_ONSET = 0.5  # in T, so that the last anchor lies within the run
+_ANCHORS = np.array([1.0, 1.4, 2.0])  # in onsets. The parabola that is continued passes through these times
+
+_Trials: TypeAlias = Float[Array, " trials"]
+_Knots: TypeAlias = Float[Array, " knots"]
 
 
-def exit_terms(model: Model, data: Exits, domain: Domain | None, method: Method) -> tuple[Array, tuple[Report, ...]]:
+def exit_terms(model: Model, data: Exits, domain: Domain | None, method: Method) -> tuple[_Trials, tuple[Report, ...]]:
     if not isinstance(domain, Interval) or not any(domain.absorbing) or domain.reset is not None:
         raise ValueError(
             'A trial of Exits ends at a wall, so domain must be an Interval with one that is "absorbing", '
@@ -58,41 +72,39 @@ def exit_terms(model: Model, data: Exits, domain: Domain | None, method: Method)
 
 
 @jax.jit
-def _padded(*columns: Array) -> list[Array]:
-    return [jnp.pad(part, (0, round_size(max(part.size, 512)) - part.size), constant_values=np.nan) for part in columns]
+def _padded(*columns: _Trials) -> list[_Trials]:
+    size = round_size(max(columns[0].size, _LEAST_TRIALS))
+    return [jnp.pad(column, (0, size - column.size), constant_values=np.nan) for column in columns]
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _trimmed(terms: Array, size: int) -> Array:
+def _trimmed(terms: _Trials, size: int) -> _Trials:
     return terms[:size]
 
 
 @stage
 def _terms(
-    model: Model, initial: Any, domain: Interval, method: Method, times: Array, sides: Array, t0: Array
-) -> tuple[Array, Report, Report]:
+    model: Model, initial: Initial, domain: Interval, method: Method, times: _Trials, sides: _Trials, t0: Scalar
+) -> tuple[_Trials, Report, Report]:
     walls = [wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal)]
     finer = method.cells / FiniteVolume().cells if isinstance(method, FiniteVolume) else 1.0
     jumps = schedule([*signals_of(model), *walls])[0] - t0
     first, onsets, last = _span(*frozen((model, initial, domain, times, t0)))
-    first = jnp.minimum(first, frozen(jumps).min(where=jumps > 1e-3 * last, initial=np.inf) / 2)
-    knots = _knots(first, onsets, last, jumps, round(_KNOTS * max(finer, 0.5)))
+    first = jnp.minimum(first, frozen(jumps).min(where=jumps > _EARLIEST_JUMP * last, initial=np.inf) / 2)
+    knots = _knots(first, onsets, last, jumps, round(_KNOTS * max(finer, _FEWEST_KNOTS)))
     ts = t0 + jnp.append(first * np.arange(_LEAD_IN) / _LEAD_IN, knots)
     if isinstance(method, FiniteVolume) and not isinstance(model, MeanField) and not schedule(walls)[0].size:
         rates, checks = exit_rates(*pose(model, initial, domain, ts), method)
         rates, report = Rates(*(part[_LEAD_IN - 1 :] for part in rates)), Report(checks)
     else:
         solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
-        values, least = jnp.column_stack([solution.exit_rate, solution.mass])[1:], faintest()
-        rates, report = (
-            Rates(jnp.log(jnp.where(values < least, least, values)), jnp.zeros(values.shape)),
-            solution._report,
-        )
+        logs = log_rate(jnp.column_stack([solution.exit_rate, solution.mass])[1:])
+        rates, report = Rates(logs, jnp.zeros(logs.shape)), solution._report
     terms, doubts = _read(knots, rates, times, sides, t0)
     return terms, report, doubts
 
 
-def _span(model: Model, initial: Any, domain: Interval, times: Array, t0: Array) -> tuple[Array, ...]:
+def _span(model: Model, initial: Initial, domain: Interval, times: _Trials, t0: Scalar) -> tuple[Array, ...]:
     """The times since t0 from which exits count, at any wall and at each; and the longest wait."""
     waits = jnp.where((times > t0).any(), times - t0, 1.0)
     valid = waits > 0
@@ -102,41 +114,44 @@ def _span(model: Model, initial: Any, domain: Interval, times: Array, t0: Array)
         walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
         distances = jnp.stack([value_at(wall, t0) - initial.x0 for wall in walls])
         onsets = distances**2 / (2 * model.diffusion(initial.x0, t0)) / _DEPTH
-        first = jnp.fmin(onsets.min(), waits.mean(where=valid) / 4)
-    return jnp.clip(first, by_precision(1e-12, 1e-5) * last, last / 8), onsets, last
+        first = jnp.fmin(onsets.min(), waits.mean(where=valid) / _BEFORE_MEAN)
+    return jnp.clip(first, by_precision(*_EARLIEST_KNOT) * last, last / _BEFORE_LAST), onsets, last
 
 
-def _knots(first: Array, onsets: Array, last: Array, jumps: Array, count: int) -> Array:
+def _knots(
+    first: Scalar, onsets: Float[Array, " walls"], last: Scalar, jumps: Float[Array, " jumps"], count: int
+) -> _Knots:
     """Increasing times since t0. Every jump among them is a knot, which moves with it."""
-    shares = (first / last) ** np.linspace(1, 0, 512)
+    shares = (first / last) ** np.linspace(1, 0, _SAMPLES)
     early = jnp.append(onsets, first)[:, None] / last / shares
     measure = running_sum(1 + _LINEAR * shares + _EARLY * jnp.fmin(early, 1 / early**2).max(axis=0, initial=0.0))
     shares = jnp.interp(measure[0] + (measure[-1] - measure[0]) * np.linspace(0, 1, count), measure, shares)
     if jumps.size:
         around = _AROUND_JUMP if jumps.size <= _MOST_JUMPS else np.zeros(1)
-        jumps, spare = jumps / last, np.linspace(0.3, 0.8, jumps.size)
+        jumps, spare = jumps / last, np.linspace(*_SPARE_KNOTS, jumps.size)
         jumps = jnp.where((jumps > shares[0] - around[0]) & (jumps < 1), jumps, spare)
         shares = jnp.sort(jnp.append(shares, jumps[:, None] + around))
         # Knots that meet are moved apart.
-        apart = by_precision(1e-6, 1e-4) * np.arange(shares.size)
+        apart = by_precision(*_APART) * np.arange(shares.size)
         shares *= frozen(jnp.exp(lax.cummax(frozen(jnp.log(shares)) - apart) + apart) / shares)
     return last * shares
 
 
-def _read(knots: Array, table: Rates, times: Array, sides: Array, t0: Array) -> tuple[Array, Report]:
+def _read(knots: _Knots, table: Rates, times: _Trials, sides: _Trials, t0: Scalar) -> tuple[_Trials, Report]:
     """The term of each trial, and the check of their errors."""
     begun = times - t0 > 0
     unit = frozen(knots[-1])
-    waits, knots, powers = jnp.where(begun, times - t0, unit) / unit, knots / unit, jnp.array([1.5, 1.5, 0.0])
-    column = jnp.where(jnp.isnan(sides), 2, sides > 0).astype(int)
+    waits, knots = jnp.where(begun, times - t0, unit) / unit, knots / unit
+    powers = jnp.array([1.5, 1.5, 0.0])
+    column = jnp.where(jnp.isnan(sides), 2, sides > 0).astype(int)  # of `Rates`
     smooth = knots[:, None] * (table.logs + powers * jnp.log(knots[:, None]))
 
     # The earliest time at which each wall's rate is trusted moves smoothly with the parameters.
     levels = lax.cummax(frozen(table.logs[:, :2] + jnp.log(knots[:, None])), axis=0)
     # The share of each interval between knots that lies too deep.
     deep = jnp.clip((levels[-1] - _DEPTH - levels[:-1]) / (jnp.diff(levels, axis=0) + tiny()), 0, 1)
-    onsets = frozen(jnp.minimum(knots[0] + jnp.sum(deep * jnp.diff(knots)[:, None], axis=0), 0.5))
-    anchors = onsets[:, None] * np.array([1.0, 1.4, 2.0])
+    onsets = frozen(jnp.minimum(knots[0] + jnp.sum(deep * jnp.diff(knots)[:, None], axis=0), _LATEST_ONSET))
+    anchors = onsets[:, None] * _ANCHORS
 
     points = jnp.append(jnp.maximum(waits, jnp.append(onsets, knots[0])[column]), anchors)
     columns = jnp.append(column, np.repeat([0, 1], 3))
@@ -157,7 +172,7 @@ def _read(knots: Array, table: Rates, times: Array, sides: Array, t0: Array) -> 
     return terms, Report([dataclasses.replace(check, status=Status.UNRESOLVED)])
 
 
-def _interpolate(knots: Array, values: Array, errors: Array, points: Array, columns: Array) -> tuple[Array, Array]:
+def _interpolate(knots: _Knots, values: Array, errors: Array, points: Array, columns: Array) -> tuple[Array, Array]:
     """The cubic through the four nearest knots. Its error is what a fifth would add, and that of the knots."""
     first = jnp.clip(jnp.sum(frozen(points)[:, None] >= knots, axis=1) - 2, 0, knots.size - 4)
     near = jnp.stack([*(first + k for k in range(4)), jnp.where(first + 4 < knots.size, first + 4, first - 1)])

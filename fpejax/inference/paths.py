@@ -4,36 +4,39 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jaxtyping import Bool
 
 from fpejax._jax.host import xp
 from fpejax._jax.loops import anywhere
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete, frozen, is_known, is_traced, row
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Flags, Scalar, by_precision
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.inference import expansion
 from fpejax.inference.data import Trajectory, no_row
+from fpejax.inference.expansion import PerStep
 from fpejax.inference.transitions import log_transition, patch_times
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
 from fpejax.planning.patches import CELLS, Patch, lay_patch
-from fpejax.planning.support import find_support, walls_met
+from fpejax.planning.support import Landmarks, find_support, walls_met
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 from fpejax.stepping.problem import Transition
+from fpejax.stepping.timeline import Times
 
 _BLOCK = 512  # transitions that are expanded at once; their tables stay in the cache
 _FLOATS_IN_BLOCK = 2**18  # the same for whole runs
@@ -43,31 +46,38 @@ _CELLS_PER_PART = 250  # of `FiniteVolume.cells`, for each part of a cell of the
 _EXPANSION_TOLERANCE = 2e-4, 4e-3  # in float64 and float32; by 30 times or more
 _MESH_TOLERANCE = 3e-3  # typically by 20 times, and hardly at all in a far tail
 _DOUBTFUL = 3e-2  # the same on the finest mesh
+_LEAST_STEPS = 64  # fewer are padded to this number, and so share a program
+_HANDOVER = 0.5  # of its tolerance. From this error on, a way hands a term over to the next
+_RING_PROBES = 33  # points at which the widest spread on a ring is sought
+_NEXT_WINDING = 15  # it is e^-15 as likely or less, for that spread, where the expansion is used
+_SUPPORT_TIMES = 32  # at which the support of a model that moves is sought
+
+_Marks: TypeAlias = Bool[Array, " steps"]
 
 
 class _Progress(NamedTuple):
     """Each term is `logs` plus a `share` that a better way must still supply."""
 
-    logs: Array
-    share: Array
+    logs: PerStep
+    share: PerStep
 
     def open(self) -> bool:
         """Whether a share may be left. With known values, what is not needed is then not even compiled."""
         known = concrete(self.share)
         return known is None or bool(known.any())
 
-    def with_estimate(self, logs: Array, excess: ArrayLike = 0.0) -> "_Progress":
+    def with_estimate(self, logs: PerStep, excess: PerStep | float = 0.0) -> "_Progress":
         """Take `logs` where their error over its tolerance, `excess`, allows.
 
         The next way takes over by degrees, so that ln L has no step where it does.
         """
-        share = self.share * jnp.clip(excess - 0.5, 0, 1)
+        share = self.share * jnp.clip(excess - _HANDOVER, 0, 1)
         return _Progress(self.logs + (self.share - share) * jnp.where(share < self.share, logs, 0.0), share)
 
 
-class _Ground(NamedTuple):
+class _Meshes(NamedTuple):
     support: Support
-    walls: Array  # whether each of its ends absorbs
+    walls: Flags  # whether each of its ends absorbs
     patches: Patch  # one for each step that has a share left
 
 
@@ -75,16 +85,17 @@ def path_terms(
     model: Model, data: Trajectory, domain: Domain | None, method: Method
 ) -> tuple[Array, tuple[Report, ...]]:
     steps, counted = flat_steps(data)
-    where, reports = domain or model._support(), []
-    progress, doubtful = _Progress(np.zeros(counted.size), 1.0 * counted), None
+    where = domain or model._support()
+    progress = _Progress(constant(np.zeros(counted.size)), 1.0 * counted)
+    doubtful, reports = None, []
     if isinstance(method, FiniteVolume) and where.reset is None:
         progress = _expanded(model, steps, where, progress)
     if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
-        ground = _lay(model, steps, where, progress.share) if progress.open() else None
+        meshes = _lay(model, steps, where, progress.share) if progress.open() else None
         most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
         for parts in sorted({2, most}):
             if progress.open():
-                progress, doubtful = _on_patches(model, steps, ground, progress, parts=parts, last=parts == most)
+                progress, doubtful = _on_patches(model, steps, meshes, progress, parts=parts, last=parts == most)
         cause = (
             "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
         )
@@ -102,14 +113,14 @@ def _in_shape(flat: Array, shape: tuple[int, ...]) -> Array:
     return flat[: math.prod(shape)].reshape(shape)
 
 
-def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
+def flat_steps(data: Trajectory) -> tuple[Transition, _Marks]:
     """The steps in one row, padded to one of a few sizes so that programs are shared, and which of them count.
 
     Copies of a step that counts fill the gaps, which keeps NaN out of the gradient.
     """
     arrays: Any = jnp if is_traced(data) else np
     size = data._counted.size
-    padded = max(2 ** (size - 1).bit_length(), 64) if size < _BLOCK else size + -size % _BLOCK
+    padded = max(2 ** (size - 1).bit_length(), _LEAST_STEPS) if size < _BLOCK else size + -size % _BLOCK
     counted = arrays.pad(arrays.ravel(data._counted), (0, padded - size))
     index = arrays.where(counted, np.arange(padded), counted.argmax())
     return Transition(*(arrays.ravel(column)[index] for column in data._steps)), counted
@@ -118,58 +129,59 @@ def flat_steps(data: Trajectory) -> tuple[Transition, Array]:
 @stage
 def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
     @jax.checkpoint
-    def block(steps: Transition) -> tuple[Array, Array]:
+    def block(steps: Transition) -> tuple[PerStep, PerStep]:
         if isinstance(domain, Ring):
             return _expanded_on_ring(model, steps, domain)
         window = expansion.lay_windows(model, steps)
         lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
-        return expansion.expand(model, steps, window, (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0)))
+        inside = (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0))
+        return expansion.expand(model, steps, window, inside)
 
     blocks = jax.tree.map(lambda column: column.reshape(-1, min(_BLOCK, steps.wait.size)), steps)
     logs, errors = (part.ravel() for part in lax.map(block, blocks))
     return progress.with_estimate(logs, errors / by_precision(*_EXPANSION_TOLERANCE))
 
 
-def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[Array, Array]:
+def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[PerStep, PerStep]:
     """The expansion for the likeliest winding, where no other one matters."""
     period, x0 = ring.hi - ring.lo, wrap(steps.x0, ring.lo, ring.hi)
     carried = frozen(x0 + model.drift(x0, steps.t0) * steps.wait)
     steps = steps._replace(x0=x0, x1=steps.x1 - period * frozen(jnp.round((steps.x1 - carried) / period)))
     window = expansion.lay_windows(model, steps)
-    # The next winding is then e^-15 as likely or less, for the widest spread anywhere on the ring.
-    probes = ring.lo + period * np.linspace(0, 1, 33)[:, None]
+    probes = ring.lo + period * np.linspace(0, 1, _RING_PROBES)[:, None]
     variance = model.diffusion(probes, steps.t0 + steps.wait / 2).max(axis=0) * steps.wait
-    alone = period * (period - 2 * jnp.abs(steps.x1 - carried)) > 30 * variance
+    alone = period * (period - 2 * jnp.abs(steps.x1 - carried)) > 2 * _NEXT_WINDING * variance
     return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
 
 
-def _lay(model: Model, steps: Transition, domain: Interval, share: Array) -> _Ground:
+def _lay(model: Model, steps: Transition, domain: Interval, share: PerStep) -> _Meshes:
     """Only the patches are compiled for each model, and they serve every domain and every derivative."""
 
     def find() -> Support:
-        times, start = _visited(frozen(steps), count=1 if is_constant(model) else 32)
+        times, start = _visited(frozen(steps), count=1 if is_constant(model) else _SUPPORT_TIMES)
         return find_support(model, times, domain, start)
 
     needed = _is_left(frozen(share))
     support = find() if is_known(needed) else lax.cond(anywhere(needed), find, lambda: Support(*jnp.zeros(4)))
-    return _Ground(support, walls_met(domain, support), _patches(*frozen((model, support, steps)), needed))
+    return _Meshes(support, walls_met(domain, support), _patches(*frozen((model, support, steps)), needed))
 
 
 @light_stage
-def _is_left(share: Array) -> Array:
+def _is_left(share: PerStep) -> _Marks:
     return share > 0
 
 
 @light_stage
-def _visited(steps: Transition, *, count: int) -> tuple[Array, tuple[Array, Array, Array]]:
+def _visited(steps: Transition, *, count: int) -> tuple[Times, Landmarks]:
     """So many of the times of the steps, and their lowest, a middle and their highest point."""
-    index, points = np.linspace(0, steps.wait.size - 1, count).astype(int), xp.stack([steps.x0, steps.x1])
+    index = np.linspace(0, steps.wait.size - 1, count).astype(int)
+    points = xp.stack([steps.x0, steps.x1])
     middle = points[0, xp.abs(points[0] - points.mean()).argmin()]
     return (steps.t0 + steps.wait / 2)[index], (points.min(), middle, points.max())
 
 
 @stage
-def _patches(model: Model, support: Support, steps: Transition, needed: Array) -> Patch:
+def _patches(model: Model, support: Support, steps: Transition, needed: _Marks) -> Patch:
     def one(step: Transition) -> Patch:
         return lay_patch(model, support, step, patch_times(model, step))
 
@@ -178,12 +190,12 @@ def _patches(model: Model, support: Support, steps: Transition, needed: Array) -
 
 @stage
 def _on_patches(
-    model: Model, steps: Transition, ground: _Ground, progress: _Progress, *, parts: int, last: bool
-) -> tuple[_Progress, Array]:
+    model: Model, steps: Transition, meshes: _Meshes, progress: _Progress, *, parts: int, last: bool
+) -> tuple[_Progress, _Marks]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
     logs, errors = where_needed(
-        lambda rows: log_transition(model, ground.support, ground.walls, *rows, parts=parts),
-        (steps, ground.patches),
+        lambda rows: log_transition(model, meshes.support, meshes.walls, *rows, parts=parts),
+        (steps, meshes.patches),
         progress.share > 0,
         max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
     )
@@ -193,7 +205,7 @@ def _on_patches(
     return progress.with_estimate(jnp.where(errors < jnp.inf, logs, euler_terms(model, steps))), ~(errors < _DOUBTFUL)
 
 
-def euler_terms(model: Model, steps: Transition) -> Array:
+def euler_terms(model: Model, steps: Transition) -> PerStep:
     """Each transition as one Euler step: rough, but smooth and finite however poor the parameters."""
     t = steps.t0 + steps.wait / 2
     shift, variance = model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
@@ -203,17 +215,18 @@ def euler_terms(model: Model, steps: Transition) -> Array:
 @stage
 def _by_solving(
     model: Model, steps: Transition, domain: Domain | None, method: Method, progress: _Progress
-) -> tuple[_Progress, Array, Report]:
+) -> tuple[_Progress, _Marks, Report]:
     """Settle each term by a whole run. Also returns which are doubtful, and the checks of the first that is."""
 
     @stage
-    def one(step: Transition) -> tuple[Array, Report]:
+    def one(step: Transition) -> tuple[Scalar, Report]:
         start = 0.0 if timeless else step.t0
         solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)
         return row(solution.density, 1)._logpdf(step.x1), solution._report
 
     timeless = is_constant(model) and not (domain and domain.moves)  # times from zero keep their digits in float32
-    needed, block = progress.share > 0, int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
+    needed = progress.share > 0
+    block = int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
     logs, reports = where_needed(one, steps, needed, block)
     doubtful = needed & ~reports.ok()
     first = row(reports, doubtful.argmax())
@@ -221,7 +234,7 @@ def _by_solving(
     return progress.with_estimate(logs), doubtful, report
 
 
-def where_needed(f: Callable[[Any], Any], rows: Any, needed: Array, block: int) -> Any:
+def where_needed(f: Callable[[Any], Any], rows: Any, needed: _Marks, block: int) -> Any:
     """`jax.vmap(f)(rows)` where it is `needed`, and zeros elsewhere.
 
     The rows that are needed are moved to the front, and worked on in blocks until none is left. So
@@ -251,6 +264,6 @@ def where_needed(f: Callable[[Any], Any], rows: Any, needed: Array, block: int) 
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _doubtful_rows(doubtful: Array, values: Array, cause: str) -> Report:
+def _doubtful_rows(doubtful: _Marks, values: Array, cause: str) -> Report:
     check = no_row(_in_shape(doubtful, values.shape), "values", values, cause, count=doubtful.sum())
     return Report([dataclasses.replace(check, status=Status.UNRESOLVED)])

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Index, Pair, Scalar, by_precision, tiny
+from fpejax._jax.types import Flag, Flags, Index, Pair, Scalar, by_precision, tiny
 from fpejax.models.base import Model, Snapshot, is_constant, just_before, signals_of
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import Mesh
@@ -30,15 +30,17 @@ from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.problem import Transition
 from fpejax.stepping.schemes import FOURTH_ORDER
 from fpejax.stepping.start import point_masses
+from fpejax.stepping.timeline import Times
 
 _LEAST_STEPS = 7  # a step damps the stiff part of a point start by 0.16 or more, so these leave 3e-6
+_STEPS_POWER = 0.75  # the steps grow as this power of the cells, so their fourth-order error goes as cells^-3
 _SHORT_OF_A_JUMP = 1e-9  # of a step, by which its last stage keeps clear of a jump that rounding has moved
 _FAINTEST = 0.75  # a power of the smallest float. A smaller mass has lost digits in the sweeps
 _LEAST_POWER = 1e-6, 1e-3  # in float64 and float32. An end with a smaller ν gives nothing back
 _MANY_PARTS = 16  # from here on the extrapolation is too small to be worth compiling its derivative
 
 
-def patch_times(model: Model, step: Transition) -> Array:
+def patch_times(model: Model, step: Transition) -> Times:
     """Times that stand for the wait, in laying a patch."""
     knots = _knots(model, step, 1 if is_constant(model) else _LEAST_STEPS, _LEAST_STEPS)[0]
     return step.t0 + (knots[:-1] + knots[1:]) / 2
@@ -46,16 +48,18 @@ def patch_times(model: Model, step: Transition) -> Array:
 
 @stage
 def log_transition(
-    model: Model, support: Support, walls: Array, step: Transition, patch: Patch, *, parts: int
-) -> tuple[Array, Array]:
+    model: Model, support: Support, walls: Flags, step: Transition, patch: Patch, *, parts: int
+) -> tuple[Scalar, Scalar]:
     """ln p with each cell of the patch cut into an even number of `parts`, and its error before the extrapolation.
 
     `walls` tells whether each end of the support absorbs. A patch that stops short of an end absorbs there.
     """
-    absorbing, count = walls | ~patch.reached, round(_LEAST_STEPS * (parts / 2) ** 0.75)
+    absorbing = walls | ~patch.reached
+    count = round(_LEAST_STEPS * (parts / 2) ** _STEPS_POWER)
 
-    def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[Array, ...]:
-        mesh, (knots, complete) = patch.mesh(support, step, parts), _knots(model, step, steps, count)
+    def run(model: Model, support: Support, step: Transition, parts: int, steps: int) -> tuple[Scalar, Pair, Flag]:
+        mesh = patch.mesh(support, step, parts)
+        knots, complete = _knots(model, step, steps, count)
         masses, powers = _evolve(model, mesh, Walls(absorbing), parts * patch.source, patch.growth, step.t0, knots)
         mass, volume = masses[parts * patch.target], volumes(mesh, powers)[parts * patch.target]
         usable = complete & (mass > tiny() ** _FAINTEST) & (mass < jnp.inf)
@@ -71,19 +75,18 @@ def log_transition(
     # In the gap at a singular end p ∝ distance^(ν-1), if the end gives back what reaches it.
     beyond = patch.beyond(jnp.stack([step.x0, step.x1]))
     ends = jnp.where(beyond[1], jnp.stack([support.lo, support.hi]), 0.0)
-    distances = jnp.abs(
-        jnp.where(beyond[1], jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)]), 1.0)
-    )
+    offsets = jnp.stack([step.x1 - ends, patch.nodes[patch.target] - frozen(ends)])
+    distances = jnp.abs(jnp.where(beyond[1], offsets, 1.0))
     log_p += jnp.sum((powers - 1) * (jnp.log(distances[0]) - jnp.log(distances[1])))
     usable &= also_usable & ~(beyond & (absorbing | (powers < by_precision(*_LEAST_POWER)))).any()
-    return log_p, frozen(
-        jnp.where(usable, error_from(difference) + patch.fourth_order / parts**4 + patch.error, jnp.inf)
-    )
+    error = error_from(difference) + patch.fourth_order / parts**4 + patch.error
+    return log_p, frozen(jnp.where(usable, error, jnp.inf))
 
 
-def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[Array, Array]:
+def _knots(model: Model, step: Transition, count: int, breaks: int) -> tuple[Float[Array, " knots"], Flag]:
     """Times since t0 for `count` equal steps and up to `breaks` jumps, and whether those are all the jumps."""
-    knots, jumps = step.wait * np.linspace(0, 1, count + 1), jnp.sort(schedule(signals_of(model))[0]) - step.t0
+    knots = step.wait * np.linspace(0, 1, count + 1)
+    jumps = jnp.sort(schedule(signals_of(model))[0]) - step.t0
     if not jumps.size:
         return knots, jnp.array(True)
     following = jumps[jnp.minimum(jnp.sum(jumps <= 0) + np.arange(min(breaks, jumps.size)), jumps.size - 1)]

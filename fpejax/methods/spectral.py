@@ -1,19 +1,20 @@
 """The high-order grid method."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from fpejax._jax.fusion import with_sines_kept
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Flag, Flags, Index, Scalar, by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
@@ -29,16 +30,27 @@ from fpejax.numerics.exponential import exponential_action
 from fpejax.numerics.inputs import count, setting
 from fpejax.numerics.mesh import ENDS
 from fpejax.numerics.panels import clamp
+from fpejax.operators.base import Masses
 from fpejax.operators.table import Table, table_at
 from fpejax.planning.charts import lay_chart
 from fpejax.planning.survey import survey
 from fpejax.stepping.books import deepest_log_mass, spent_log_mass
 from fpejax.stepping.march import MAX_STEPS, Pace, march
+from fpejax.stepping.moment_equations import LEAST_STEPS
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import sampled
-from fpejax.stepping.timeline import Timeline, tabulate_pieces
+from fpejax.stepping.timeline import Timeline, Times, tabulate_pieces
 
 _BLUNTER = 0.85  # the share of the terms that the second run from a point starts with
+_FADE, _FADE_POWER = 36, 12  # the last term of a point fades to e^-36, which is rounding, and the lower half hardly
+# Each pair is for float64 and float32.
+_TOLERANCE = 1e-8, 1e-3  # of one step, against the surviving mass
+_ALLOWANCE = 1e3, 1.0  # times that, before a step of a given length `dt` is flagged
+
+_Runs: TypeAlias = Float[Array, "starts nodes"]
+_Courses: TypeAlias = Float[Array, "times starts nodes"]
+_Outflow: TypeAlias = Float[Array, "times starts+1 2"]
+_Matrix: TypeAlias = Float[Array, "nodes nodes"]
 
 
 class Spectral(Method):
@@ -58,7 +70,7 @@ class Spectral(Method):
         self.points, self.max_steps = count(points, "points", 8), count(max_steps, "max_steps", 1)
         self.dt = None if dt is None else setting(dt, "dt")
 
-    def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Spectral":
+    def prepare(self, model: Model, ts: Times, domain: Domain | None) -> "Spectral":
         limit_steps("Spectral", ts, self.dt, self.max_steps)
         return self
 
@@ -67,23 +79,23 @@ class Spectral(Method):
 
     def evolve(self, problem: Problem) -> Evolution:
         domain, timeline = problem.domain, problem.timeline
-        ring, seen, checks = isinstance(domain, Ring), None, []
-        shape = {"points": self.points, "fourier": ring or not any(domain.bounded)}
-        ends = (domain.lo, domain.hi)
+        ring = isinstance(domain, Ring)
+        points, fourier = self.points, ring or not any(domain.bounded)
+        seen, checks, ends = None, [], (domain.lo, domain.hi)
         if not ring:
             seen, start = survey(problem)
-            stop_at_errors(checks := start.checks)
-            ends = (start.support.first, start.support.last)
-        chart, x, absorbing, reached = lay_chart(seen, *ends, **shape)
-        first = _initial_masses(problem.initial, chart, ring=ring, **shape)
+            stop_at_errors(start.checks)
+            checks, ends = start.checks, (start.support.first, start.support.last)
+        chart, x, absorbing, reached = lay_chart(seen, *ends, points=points, fourier=fourier)
+        first = _initial_masses(problem.initial, chart, ring=ring, points=points, fourier=fourier)
         tables = tabulate_pieces(timeline, x, ito=True)[0] if timeline.stepwise else None
-        masses, outflow, stepping = _propagate(
-            timeline.bare() if timeline.stepwise else timeline, tables, chart, absorbing, first, self, **shape
-        )
+        times = timeline.bare() if timeline.stepwise else timeline
+        masses, outflow, stepping = _propagate(times, tables, chart, absorbing, first, self, fourier=fourier)
         from_point = np.bool_(problem.first_spread_row)
         rough = seen and spectral_checks.expected(*frozen((seen, reached, problem.ts, x)))
-        run, rows = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, **shape)
-        return run._replace(checks=[*checks, *stepping, *spectral_checks.judge(*frozen((rows, chart)), rough, **shape)])
+        run, rows = _conclude(masses, outflow, chart, absorbing, rough, problem.ts, from_point, fourier=fourier)
+        resolution = spectral_checks.judge(*frozen((rows, chart)), rough, points=points, fourier=fourier)
+        return run._replace(checks=[*checks, *stepping, *resolution])
 
 
 @stage
@@ -91,20 +103,19 @@ def _propagate(
     timeline: Timeline,
     tables: Table | None,
     chart: Chart,
-    absorbing: Array,
-    start: Array,
+    absorbing: Flags,
+    start: _Runs,
     method: Spectral,
     *,
-    points: int,
     fourier: bool,
-) -> tuple[Array, Array, list[Check]]:
+) -> tuple[_Courses, _Outflow, list[Check]]:
     """The masses from each start; and the rates at which those at the ends grow, with the sizes of their terms last.
 
     dm/dt = Dᵀ (speed·m - W D (spread·m)), whose columns sum to zero, so that mass is conserved.
     """
-    basis = bases.basis(points, fourier)
-    x, alive, slope = chart.x(basis.nodes), ~at_ends(absorbing, basis.nodes.size), basis.derivative.T
-    stiffness = basis.stiffness
+    basis = bases.basis(method.points, fourier)
+    x, alive = chart.x(basis.nodes), ~at_ends(absorbing, basis.nodes.size)
+    slope, stiffness = basis.derivative.T, basis.stiffness
 
     def generator(table: Table) -> tuple[Array, Array]:
         """The drift and half the diffusion in ξ, by Itô's rule, per unit of nodal mass."""
@@ -113,26 +124,26 @@ def _propagate(
         speed = (table.push - spread * chart.bend(x)) / stretch
         return jnp.where(alive, speed, 0.0), jnp.where(alive, spread / basis.weights, 0.0)
 
-    def matrix(table: Table) -> Array:
+    def matrix(table: Table) -> _Matrix:
         speed, spread = generator(table)
         return slope * speed - stiffness * spread
 
-    def table_of(piece: Array, t: Array) -> Table:
+    def table_of(piece: Index, t: Scalar) -> Table:
         if tables is not None:
             return row(tables, piece)
         return with_sines_kept(lambda: table_at(timeline.at(piece, t), x, ito=True))
 
-    def step(runs: Array, piece: Array, t: Array, h: Array) -> tuple[Array, Array]:
-        def rate(t: Array, masses: Array) -> Array:
+    def step(runs: _Runs, piece: Index, t: Scalar, h: Scalar) -> tuple[_Runs, Scalar]:
+        def rate(t: Scalar, masses: Masses) -> Masses:
             speed, spread = generator(table_of(piece, t))
             return slope @ (speed * masses) - stiffness @ (spread * masses)
 
-        def one(masses: Array) -> tuple[Array, Array]:
+        def one(masses: Masses) -> tuple[Masses, Scalar]:
             change, error = extrapolation.extrapolated_step(rate, matrix(table_of(piece, t + h / 2)), t, masses, h)
             # Errors count against the survivors, and rounding in the total goes to where most of the change is.
             size = frozen(jnp.abs(change))
             left = jnp.sum(jnp.where(alive, jnp.abs(masses), 0.0)) + jnp.exp(spent_log_mass())
-            error = jnp.sum(jnp.abs(error)) / left / by_precision(1e-8, 1e-3)
+            error = jnp.sum(jnp.abs(error)) / left / by_precision(*_TOLERANCE)
             return masses + change - change.sum() * safe_divide(size, size.sum()), error
 
         runs, errors = jax.vmap(one)(runs)
@@ -142,12 +153,12 @@ def _propagate(
     if tables is not None:
         masses, checks = _exactly(timeline, owner, lambda piece: matrix(row(tables, piece)), start, alive), []
     else:
-        pace = Pace(extrapolation.ORDER, 8, method.max_steps, method.dt, by_precision(1e3, 1.0))
+        pace = Pace(extrapolation.ORDER, LEAST_STEPS, method.max_steps, method.dt, by_precision(*_ALLOWANCE))
         run = march(step, start, timeline, pace)
         message = "Spectral cannot step past t = {t}: the model is not finite or not smooth there. Use FiniteVolume()."
         masses, checks = run.states, [run.unstalled(message), *run.checks]
 
-    def outflow(masses: Array, piece: Array, t: Array) -> Array:
+    def outflow(masses: _Runs, piece: Index, t: Scalar) -> Array:
         speed, spread = generator(table_of(piece, t))
         weights = slope[ENDS] * speed - stiffness[ENDS] * spread
         return jnp.concatenate([masses @ weights.T, (jnp.abs(weights) @ basis.weights)[None]])
@@ -157,22 +168,23 @@ def _propagate(
 
 @light_stage
 def _conclude(
-    runs: Array,
-    outflow: Array,
+    runs: _Courses,
+    outflow: _Outflow,
     chart: Chart,
-    absorbing: Array,
+    absorbing: Flags,
     rough: spectral_checks.Expected | None,
-    ts: Array,
-    from_point: Array,
+    ts: Times,
+    from_point: Flag,
     *,
-    points: int,
     fourier: bool,
 ) -> tuple[Evolution, spectral_checks.Rows]:
     """The result, and what its checks need."""
-    basis, ring = bases.basis(points, fourier), rough is None
+    basis, ring = bases.basis(runs.shape[-1], fourier), rough is None
     series = xp.where(at_ends(absorbing, basis.nodes.size), 0.0, runs / basis.weights)
-    masses, q, rates = runs[:, 0], series[:, 0], xp.where(absorbing, outflow, 0.0)
-    terms, mass, exit_rate = xp.einsum("kcn,tn->tkc", basis.to_terms, q), q @ basis.weights, rates[:, 0]
+    masses, q = runs[:, 0], series[:, 0]
+    rates = xp.where(absorbing, outflow, 0.0)
+    terms = xp.einsum("kcn,tn->tkc", basis.to_terms, q)
+    mass, exit_rate = q @ basis.weights, rates[:, 0]
     counts = ((ts > ts[0]) | ~from_point) & ~(xp.abs(mass) < xp.exp(deepest_log_mass()))
     shared = chart, xp.zeros(2, bool) if rough is None else rough.coverage.continued
     charts, ends = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, ts.shape + leaf.shape), shared)
@@ -188,20 +200,22 @@ def _conclude(
         counts=counts,
         from_point=from_point,
     )
-    density, absorbed = SeriesDensity(terms, charts, ends, fourier, ring), xp.where(absorbing, masses[:, ENDS], 0.0)
+    density = SeriesDensity(terms, charts, ends, fourier, ring)
+    absorbed = xp.where(absorbing, masses[:, ENDS], 0.0)
     exit_rate = xp.where(counts[:, None] | ~from_point, xp.abs(exit_rate), 0.0)
     return Evolution(density, [], mass, absorbed, exit_rate=exit_rate), rows
 
 
 @stage
-def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, points: int, fourier: bool) -> Array:
+def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, points: int, fourier: bool) -> _Runs:
     """A row of masses. A point, which no series resolves, gets a second and blunter one to show what that costs."""
     basis = bases.basis(points, fourier)
     if isinstance(initial, Point):
         # The weights that interpolate at x0 act on every smooth function as the point does.
         x0 = wrap(initial.x0, chart.lo, chart.hi) if ring else clamp(initial.x0, jnp.stack([chart.lo, chart.hi]))
         # Fading their highest terms keeps them from ringing in the tails, where nothing would damp it.
-        fade = jnp.exp(-36 * (jnp.linspace(0, 1, len(basis.to_terms)) / jnp.array([[1.0], [_BLUNTER]])) ** 12)
+        degrees = jnp.linspace(0, 1, len(basis.to_terms)) / jnp.array([[1.0], [_BLUNTER]])
+        fade = jnp.exp(-_FADE * degrees**_FADE_POWER)
         weights = jax.vmap(lambda terms: bases.evaluate(terms, chart.xi(x0), fourier), 2)
         return jax.vmap(weights)(fade[:, :, None, None] * basis.to_terms)
     x = chart.x(basis.nodes)
@@ -209,11 +223,17 @@ def _initial_masses(initial: Density | Point, chart: Chart, *, ring: bool, point
     return (masses / masses.sum())[None]
 
 
-def _exactly(timeline: Timeline, owner: Array, matrix: Callable[[Array], Array], start: Array, alive: Array) -> Array:
+def _exactly(
+    timeline: Timeline,
+    owner: Int[Array, " times"],
+    matrix: Callable[[Index], _Matrix],
+    start: _Runs,
+    alive: Bool[Array, " nodes"],
+) -> _Courses:
     """One matrix exponential for each piece carries its first state to every output time that it owns."""
     ts, edges = timeline.ts, timeline.piece_edges()
 
-    def piece(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+    def piece(carry: tuple[_Runs, _Courses], i: Index) -> tuple[tuple[_Runs, _Courses], None]:
         state, saved = carry
         waits = jnp.append(jnp.where(owner == i, ts - edges[i], 0.0), edges[i + 1] - edges[i])
         moved = exponential_action(matrix(i), state, waits, alive)

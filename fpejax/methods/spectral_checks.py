@@ -18,7 +18,7 @@ from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS
 from fpejax.planning.plans import ESCAPES, Coverage
-from fpejax.planning.survey import Survey
+from fpejax.planning.surveyed import Survey
 
 _SURVEY_MARGIN = 10  # a node holds less than this many times what the survey saw beyond it, which it overstates
 _LAST_TERMS = 16  # one in so many of a series' terms, the last, measure its error

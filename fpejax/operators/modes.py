@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact
 
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Flags, Scalar, by_precision, tiny
+from fpejax._jax.types import Flags, Index, Scalar, by_precision, tiny
 from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import Solver, swept_solver, unreturned
@@ -28,6 +28,12 @@ from fpejax.operators.resting import log_rest
 from fpejax.operators.table import Table
 
 _OUTSKIRTS = 0.75  # the share of the fall of ln p towards an end, past which nothing that converges has weight
+_REACHED_ORDER = 1.9  # where Q ∝ y^k with k < 2 the end is soon reached, and ln p may hardly fall
+_LAST_DECADES = 1e3  # so only the nodes within this many gaps of such an end count as outskirts
+_RANGE = 0.9  # rates are sought between this power of the smallest float and its inverse
+_HALVINGS = 48, 30  # of that range of ln(rate), in float64 and float32
+_DETUNING = 1e-6, 1e-3  # relative, from a rate to where the resolvent is finite and still shows the mode
+_FLOOR_POWER = 0.5  # of the smallest float, which keeps the weights of a mode and their sum finite
 
 
 class Modes(NamedTuple):
@@ -77,12 +83,12 @@ class Dual(eqx.Module):
         # From each end inwards, as far as ln p stays low.
         floors = jnp.where(walls, -np.inf, level.max() + _OUTSKIRTS * (level[ENDS] - level.max()))
         outskirts = (lax.cummax(frozen(level)) < floors[0]) | (lax.cummax(frozen(level), reverse=True) < floors[1])
-        # Where Q ∝ y^k with k < 2 the end is soon reached, and ln p may hardly fall. Only its last decades count.
-        reached = (mesh.gaps > 0) & (cells.ends.orders < 1.9)
-        inner = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None]) > jnp.where(reached, 1e3 * mesh.gaps, np.inf)[:, None]
+        reached = (mesh.gaps > 0) & (cells.ends.orders < _REACHED_ORDER)
+        distances = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None])
+        inner = distances > jnp.where(reached, _LAST_DECADES * mesh.gaps, np.inf)[:, None]
         return masses, outskirts & ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), inner[0], inner[1])
 
-    def solver(self, z: Array) -> Solver:
+    def solver(self, z: Inexact[Array, ""]) -> Solver:
         """The map Δf → the Laplace transform at z of its evolution."""
         left, right = (rate.astype(z.dtype) for rate in self.hops)
         return swept_solver(left, right, z)
@@ -94,22 +100,23 @@ class Dual(eqx.Module):
         """
         still = frozen(self.hops)
 
-        def twisted(hops: Hops, rate: Array) -> Array:
+        def twisted(hops: Hops, rate: Scalar) -> PerCell:
             """The inverse of the diagonal of the resolvent. It vanishes at a rate, most slowly where the mode is."""
             return unreturned(*hops, -rate) + unreturned(hops.right[::-1], hops.left[::-1], -rate)[::-1] + rate
 
-        def one(rank: Array) -> tuple[Array, Array]:
-            def halve(rate: Array, step: Array) -> tuple[Array, None]:
+        def one(rank: Index) -> tuple[Scalar, Scalar]:
+            def halve(rate: Scalar, step: Scalar) -> tuple[Scalar, None]:
                 slower = jnp.sum(unreturned(*still, -rate) + still.right < 0)
                 return rate * jnp.exp(jnp.where(slower > rank, -step, step)), None
 
-            steps = -0.9 * np.log(tiny()) * 0.5 ** np.arange(1, by_precision(48, 30))
+            steps = -_RANGE * np.log(tiny()) * 0.5 ** np.arange(1, by_precision(*_HALVINGS))
             rate = lax.scan(halve, jnp.ones(()), steps)[0]
-            weights = 1 / (jnp.abs(twisted(still, rate * (1 + by_precision(1e-6, 1e-3)))) / rate + tiny() ** 0.5)
+            detuned = rate * (1 + by_precision(*_DETUNING))
+            weights = 1 / (jnp.abs(twisted(still, detuned)) / rate + tiny() ** _FLOOR_POWER)
             peak = jnp.argmax(weights)
             slope = jax.jvp(lambda rate: twisted(still, rate)[peak], (rate,), (jnp.ones(()),))[1]
 
-            def newton(rate: Array, _: None) -> tuple[Array, None]:
+            def newton(rate: Scalar, _: None) -> tuple[Scalar, None]:
                 step = twisted(self.hops, rate)[peak] / slope
                 return rate - (step - frozen(step)), None
 

@@ -3,20 +3,25 @@
 All is in logarithms, since these quantities span more than floating point does when the noise is weak.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
+from fpejax._jax.types import Flags, Index, Scalar
 from fpejax.numerics import layout
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
 from fpejax.operators.cells import Cells, volumes
 
 _STEEPEST = 1e4  # a fall of ln p across one cell beyond which the cell is simply impassable
+TRAPPING = 1e-9  # a singular end with a smaller ν gives back nothing that reaches it
+
+Logs: TypeAlias = Float[Array, " nodes"]
 
 
-def log_rest(mesh: Mesh, cells: Cells, center: Array) -> Array:
+def log_rest(mesh: Mesh, cells: Cells, center: Scalar) -> Logs:
     """ln p at the nodes, up to a constant, where no current flows."""
     # Summing outwards from the bulk keeps the huge values of the tails out of it.
     right = mesh.nodes[:-1] >= center
@@ -28,21 +33,20 @@ class Stay(NamedTuple):
     """A chain that mass leaves by its `exits`. `solve` takes ln of a source to ln of the time spent at each node."""
 
     solve: Solver
-    left: Array  # ln of the rates
-    right: Array
-    volumes: Array
-    exits: Array
+    left: Logs  # ln of the rates
+    right: Logs
+    volumes: Float[Array, " nodes"]
+    exits: Flags
 
     @classmethod
-    def of(cls, mesh: Mesh, cells: Cells, exits: Array) -> "Stay":
+    def of(cls, mesh: Mesh, cells: Cells, exits: Flags) -> "Stay":
         widths = volumes(mesh, xp.where(exits, 1.0, cells.ends.powers))
-        rise, width = xp.clip(cells.rise, -_STEEPEST, _STEEPEST), xp.log(widths / mesh.spacing)
+        rise = xp.clip(cells.rise, -_STEEPEST, _STEEPEST)
+        width = xp.log(widths / mesh.spacing)
         downhill = xp.log(cells.conductance * mesh.lengths * xp.maximum(*cells.weights))
         uphill = xp.where(rise < 0, rise, 0.0)
-        left, right = (
-            xp.append(LOG_ZERO, downhill + uphill - rise - width[1:]),
-            xp.append(downhill + uphill - width[:-1], LOG_ZERO),
-        )
+        left = xp.append(LOG_ZERO, downhill + uphill - rise - width[1:])
+        right = xp.append(downhill + uphill - width[:-1], LOG_ZERO)
         passing = xp.where(
             exits & (cells.ends.passing > 0),
             xp.log(xp.where(cells.ends.passing > 0, cells.ends.passing, 1.0)),
@@ -54,14 +58,14 @@ class Stay(NamedTuple):
         right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(xp.where(exits[0], LOG_ZERO, right[0]))
         return cls(log_chain_solver(left, right), left, right, widths, exits)
 
-    def inside(self, logs: Array) -> Array:
+    def inside(self, logs: Logs) -> Logs:
         """The logarithms with nothing at the exits."""
         return logs.at[ENDS].set(xp.where(self.exits, LOG_ZERO, logs[ENDS]))
 
-    def from_node(self, index: Array) -> Array:
+    def from_node(self, index: Index) -> Logs:
         return self.solve(xp.where(xp.arange(self.left.size) == index, 0.0, LOG_ZERO))
 
 
-def escapes(mesh: Mesh, cells: Cells, open_ends: Array) -> Array:
+def escapes(mesh: Mesh, cells: Cells, open_ends: Flags) -> Flags:
     """The ends from which mass does not return: those at infinity, and singular ones that trap it."""
-    return open_ends | ((mesh.gaps > 0) & (cells.ends.powers < 1e-9) & (cells.ends.passing > 0))
+    return open_ends | ((mesh.gaps > 0) & (cells.ends.powers < TRAPPING) & (cells.ends.passing > 0))

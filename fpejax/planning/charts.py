@@ -12,7 +12,7 @@ from fpejax._jax.types import Flags, Scalar, by_precision
 from fpejax.densities.series import Chart
 from fpejax.numerics import bases
 from fpejax.planning.placing import UNSTRETCHED
-from fpejax.planning.survey import Survey
+from fpejax.planning.surveyed import Survey
 
 _POINTS_PER_DIGIT = 6.5  # a series converges geometrically, so its digits grow in proportion to its points
 _LEAST_DIGITS = 6  # of the mass, which a chart holds however few its points

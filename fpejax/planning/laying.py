@@ -11,11 +11,12 @@ from fpejax.numerics.checks import Check, stop_at_errors
 from fpejax.numerics.mesh import Mesh
 from fpejax.operators.boundaries import Boundary, Joined, Walls
 from fpejax.planning import kinks
-from fpejax.planning.cycles import cycle_glance
+from fpejax.planning.cycles import cycle_inputs
 from fpejax.planning.placing import Scale
 from fpejax.planning.plans import Coverage
-from fpejax.planning.populations import population_glance
-from fpejax.planning.survey import survey, working_mesh
+from fpejax.planning.populations import population_inputs
+from fpejax.planning.survey import survey
+from fpejax.planning.surveyed import working_mesh
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 
@@ -39,7 +40,7 @@ def draft(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Dr
     if isinstance(domain := problem.domain, Ring):
         lo, hi = frozen((domain.lo, domain.hi))
         return Draft(*kinks.ring_mesh(lo, hi, cells=cells), _round(lo, hi), (domain.lo, domain.hi), Joined(), [])
-    seen, start = survey(problem, cycle_glance if cyclic else population_glance)
+    seen, start = survey(problem, cycle_inputs if cyclic else population_inputs)
     stop_at_errors(start.checks)
     mesh, coverage, importance = working_mesh(seen, cells=cells, tail=tail)
     limits = start.support.first, start.support.last

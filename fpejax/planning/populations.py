@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.types import Index, Scalar
@@ -17,24 +18,25 @@ from fpejax.operators.chain import Chain, Hops, discretise
 from fpejax.operators.coupling import Field, averaging, self_consistent
 from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, table_at
-from fpejax.planning.survey import RoughSteps, Survey, first_masses, glance, rough_run, without_spikes
+from fpejax.planning.rough_run import RoughSteps, first_masses, rough_inputs, rough_run, without_spikes
+from fpejax.planning.surveyed import Survey
 
 _ROUGH_PASSES = 4  # the steps of a survey are not kept short
 
 
-def population_glance(model: Model, last: Survey, plan: RoughSteps) -> tuple[Table, RoughSteps]:
-    """`glance`, for which a population is taken in the fields that a rough run of its own gives."""
+def population_inputs(model: Model, last: Survey, steps: RoughSteps) -> tuple[Table, RoughSteps]:
+    """`rough_inputs`, for which a population is taken in the fields that a rough run of its own gives."""
     if population_of(model) is None:
-        return glance(model, last, plan)
-    return _in_own_fields(model, last, plan), plan
+        return rough_inputs(model, last, steps)
+    return _in_own_fields(model, last, steps), steps
 
 
 @stage
-def _in_own_fields(model: Model, last: Survey, plan: RoughSteps) -> Table:
+def _in_own_fields(model: Model, last: Survey, steps: RoughSteps) -> Table:
     mesh, walls = last.mesh, Walls(last.absorbing)
 
     def step(index: Index, h: Scalar, masses: Masses) -> Masses:
-        t = plan.times[index]
+        t = steps.times[index]
 
         def stepped(field: Field) -> Stage:
             now = Snapshot(with_field(model, field), t)
@@ -53,10 +55,10 @@ def _in_own_fields(model: Model, last: Survey, plan: RoughSteps) -> Table:
         field = averaging(Snapshot(model, t), mesh, walls)(masses)
         return table_at(Snapshot(with_field(model, field), t), mesh.points)
 
-    return jax.vmap(table)(plan.times, rough_run(last, plan, first_masses(last, plan), step))
+    return jax.vmap(table)(steps.times, rough_run(last, steps, first_masses(last, steps), step))
 
 
-def _unpinned(chain: Chain, mesh: Mesh, drift: Array) -> Chain:
+def _unpinned(chain: Chain, mesh: Mesh, drift: Float[Array, " nodes"]) -> Chain:
     """The chain, with hops along the drift at the rate that gives each inner node exactly its mean velocity.
 
     A population that draws itself together within one cell would otherwise never leave its node.

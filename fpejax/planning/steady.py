@@ -22,7 +22,7 @@ from fpejax.operators.resting import Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
-from fpejax.planning.survey import without_spikes
+from fpejax.planning.rough_run import without_spikes
 
 _MOST_PASSES = 12
 _EVEN = 3  # the search ends when no cell needs more than this many times the average

@@ -6,14 +6,15 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import by_precision, eps
+from fpejax._jax.types import Flags, Index, Pair, Scalar, by_precision, eps
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import non_negative
+from fpejax.numerics.arrays import constant, non_negative
 from fpejax.numerics.checks import Check, Checked, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
@@ -23,7 +24,7 @@ from fpejax.operators.boundaries import Walls
 from fpejax.operators.cells import Cells
 from fpejax.operators.chain import discretise
 from fpejax.operators.ends import gap_check
-from fpejax.operators.resting import Stay, escapes
+from fpejax.operators.resting import TRAPPING, Stay, escapes
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.steady import steady_mesh, steady_pair
 from fpejax.planning.support import find_support, walls_met
@@ -32,15 +33,26 @@ from fpejax.stepping.grid import error_from, extrapolated
 
 # The share of a time that gathers in the outer half of the way to 1e30. It is 6e-3 if the time diverges as a logarithm.
 _ENDLESS, _CUT_SHORT = 4e-3, 5e-5
+_ALL_IN_LUMP, _SOME_IN_LUMP = 0.999, 2e-3  # the shares in a slow lump from which a time is endless, and doubtful
+_NEVER, _UNDERFLOWED = -1e4, -1e3  # ln of the chance of an end that is no exit, and of one too small to extrapolate
+_LEAST_CHANCE = 1e-9  # the relative error of a smaller one is not judged
+_ROUNDINGS = 30  # that the logarithm of a moment may gather
+_STEEPEST_INFLOW = 50  # a cap on ln of the ratio of neighbouring times, which keeps it within float32
+_LEAST_SOURCE = 1e-3  # of a node's own time. The mass matrix could otherwise make a source negative
+# Each pair is for float64 and float32.
+_INSIDE = 1e-9, 1e-3  # of the size of the domain, by which a start on a wall is moved
+_LOST = 1e-9, 1e-4  # a greater chance of never leaving is more than rounding
+_DOUBTFUL = 2e-3, 2e-2  # an estimated relative error above this is flagged
+_SLOW_MIXING = 1e-4, 1e-2  # of the mean time. A lump that takes longer to mix is not at rest
 
 
 class FirstPassage(Record, Checked):
     """The mean and variance of the exit time, and the probability of leaving by each wall."""
 
-    mean_time: Array
-    variance: Array
-    p_left: Array
-    p_right: Array
+    mean_time: Scalar
+    variance: Scalar
+    p_left: Scalar
+    p_right: Scalar
     _report: Report = eqx.field(repr=False)
 
 
@@ -67,11 +79,11 @@ def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage
 
 
 @guarded
-def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, ...], list[Check]]:
+def _first_passage(inputs: tuple[Model, Scalar, Interval]) -> tuple[tuple[Scalar, ...], list[Check]]:
     model, x0, domain = inputs
     start, center, times = _inside(x0, domain.lo, domain.hi)
     rules = [
-        *rules_at(model, domain, np.zeros((), x0.dtype)),
+        *rules_at(model, domain, constant(np.zeros((), x0.dtype))),
         *_start_rules(*frozen((x0, tabulate(frozen(model), times, center), domain.lo, domain.hi))),
     ]
     stop_at_errors(rules)
@@ -85,15 +97,15 @@ def _first_passage(inputs: tuple[Model, Array, Interval]) -> tuple[tuple[Array, 
 
 
 @light_stage
-def _inside(x0: Array, lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+def _inside(x0: Scalar, lo: Scalar, hi: Scalar) -> tuple[Array, Array, Array]:
     """The start, moved a negligible way inside if it is on a wall; that as an array; and a time."""
     size = frozen(xp.where(xp.isfinite(hi - lo), hi - lo, xp.where(x0 == 0, 1.0, xp.abs(x0))))
-    start = x0 + by_precision(1e-9, 1e-3) * size * xp.sum((x0 == xp.stack([lo, hi])) * INWARD)
+    start = x0 + by_precision(*_INSIDE) * size * xp.sum((x0 == xp.stack([lo, hi])) * INWARD)
     return start, frozen(start)[None], xp.zeros(1)
 
 
 @light_stage
-def _start_rules(x0: Array, table: Table, lo: Array, hi: Array) -> list[Check]:
+def _start_rules(x0: Scalar, table: Table, lo: Scalar, hi: Scalar) -> list[Check]:
     usable = (non_negative(table.noise) & xp.isfinite(table.push)).all()
     return [
         require((lo <= x0) & (x0 <= hi), "x0 must lie between {lo} and {hi}; got {x0}.", lo=lo, hi=hi, x0=x0),
@@ -103,32 +115,35 @@ def _start_rules(x0: Array, table: Table, lo: Array, hi: Array) -> list[Check]:
 
 @light_stage
 def _outcome(
-    meshes: tuple[Mesh, Mesh], tables: tuple[Table, Table], source: Array, support: Support, absorbing: Array, x0: Array
-) -> tuple[tuple[Array, ...], list[Check]]:
+    meshes: tuple[Mesh, Mesh],
+    tables: tuple[Table, Table],
+    source: Index,
+    support: Support,
+    absorbing: Flags,
+    x0: Scalar,
+) -> tuple[tuple[Scalar, ...], list[Check]]:
     walls = xp.stack([support.lo, support.hi])
     fine, outermost, misplaced = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
     coarse = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))[0]
     best, gaps = extrapolated(fine, coarse), error_from(fine - coarse)
-    log_mean, spread, chances = (
-        best[0],
-        best[1],
-        xp.exp(xp.minimum(xp.where(fine[2:] < -1e3, fine[2:], best[2:]), 0.0)),
-    )
-    lost = xp.sum(xp.where(absorbing, 0.0, chances)) > by_precision(1e-9, 1e-4)
+    log_mean, spread = best[0], best[1]
+    chances = xp.exp(xp.minimum(xp.where(fine[2:] < _UNDERFLOWED, fine[2:], best[2:]), 0.0))
+    lost = xp.sum(xp.where(absorbing, 0.0, chances)) > by_precision(*_LOST)
     # The variance is mean²·(exp(spread) - 1), which may be small beside the rounding of the two.
     log_variance = 2 * log_mean + spread + xp.log(-xp.expm1(-xp.maximum(spread, eps())))
     logs = xp.stack([log_mean, log_variance])
     endless = lost | (outermost > _ENDLESS) | (outermost[0] > _ENDLESS) | (logs > math.log(np.finfo(x0.dtype).max))
     times = xp.where(endless, np.inf, xp.exp(xp.where(endless, 0.0, logs)))
-    rounding = 30 * eps() * (1 + xp.abs(log_mean))
+    rounding = _ROUNDINGS * eps() * (1 + xp.abs(log_mean))
     errors = xp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -xp.expm1(-xp.maximum(spread, eps()))])
-    error = xp.max(xp.append(xp.where(endless, 0.0, errors), xp.where(absorbing & (chances > 1e-9), gaps[2:], 0.0)))
-    gone, limit = (x0 == walls) & absorbing, by_precision(2e-3, 2e-2)
+    errors = xp.where(endless, 0.0, errors)
+    error = xp.max(xp.append(errors, xp.where(absorbing & (chances > _LEAST_CHANCE), gaps[2:], 0.0)))
+    gone = (x0 == walls) & absorbing
     values = xp.where(gone.any(), xp.append(xp.zeros(2), gone), xp.append(times, xp.where(absorbing, chances, 0.0)))
     return tuple(values), [
         verify(
             Status.UNRESOLVED,
-            gone.any() | (error < limit),
+            gone.any() | (error < by_precision(*_DOUBTFUL)),
             "first_passage has not converged: its relative error is about {error}. The model has more detail than "
             "the grid can follow, or the noise is too weak for this precision. Bring the walls closer, or use float64.",
             error=error,
@@ -143,31 +158,34 @@ def _outcome(
     ]
 
 
-def _exit(mesh: Mesh, table: Table, source: Array, absorbing: Array, open_ends: Array) -> tuple[Array, ...]:
+def _exit(
+    mesh: Mesh, table: Table, source: Index, absorbing: Flags, open_ends: Flags
+) -> tuple[Float[Array, "4"], Float[Array, "2"], Pair]:
     """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of each end's chance; how much of the two is cut short; and the gaps' errors."""
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)
-    first, hops = stay.inside(everywhere), discretise(mesh, table, Walls(stay.exits), cells).mass_matrix
+    first = stay.inside(everywhere)
+    hops = discretise(mesh, table, Walls(stay.exits), cells).mass_matrix
     # The source of the second moment is M times the first.
     inflow = (
-        xp.roll(hop, shift) * xp.exp(xp.minimum(xp.roll(first, shift) - first, 50))
+        xp.roll(hop, shift) * xp.exp(xp.minimum(xp.roll(first, shift) - first, _STEEPEST_INFLOW))
         for hop, shift in zip(hops, (-1, 1), strict=True)
     )
-    second = stay.inside(
-        stay.solve(stay.inside(first + xp.log(xp.maximum(1 - hops.left - hops.right + sum(inflow), 1e-3))))
-    )
+    weighted = first + xp.log(xp.maximum(1 - hops.left - hops.right + sum(inflow), _LEAST_SOURCE))
+    second = stay.inside(stay.solve(stay.inside(weighted)))
     totals = xp.logsumexp(xp.stack([first, second]), axis=1)
 
     # The shares that lie in the outer half of the way to an end at infinity, and in a lump that takes long to mix.
-    shares, away = xp.exp(xp.stack([first, second]) - totals[:, None]), mesh.nodes - mesh.nodes[source]
+    shares = xp.exp(xp.stack([first, second]) - totals[:, None])
+    away = mesh.nodes - mesh.nodes[source]
     far = (open_ends[0] & (away < away[0] / 2)) | (open_ends[1] & (away > away[-1] / 2))
     mixing = -xp.stack([stay.left[1], stay.right[-2]]) - 2 * xp.log(mesh.lengths[ENDS])
-    slow = (mesh.gaps > 0) & ((mixing > math.log(by_precision(1e-4, 1e-2)) + totals[0]) | (cells.ends.powers < 1e-9))
+    singular = mesh.gaps > 0
+    slow = singular & ((mixing > math.log(by_precision(*_SLOW_MIXING)) + totals[0]) | (cells.ends.powers < TRAPPING))
     lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
-    outermost = xp.where(far, shares, 0.0).sum(axis=1) + xp.where(
-        lumps > 0.999, 1.0, xp.where(lumps > 2e-3, 2 * _CUT_SHORT, 0.0)
-    )
-    chances = xp.where(stay.exits, everywhere[ENDS], -1e4)
+    outermost = xp.where(far, shares, 0.0).sum(axis=1)
+    outermost += xp.where(lumps > _ALL_IN_LUMP, 1.0, xp.where(lumps > _SOME_IN_LUMP, 2 * _CUT_SHORT, 0.0))
+    chances = xp.where(stay.exits, everywhere[ENDS], _NEVER)
     logs = xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances])
     return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors()

@@ -1,15 +1,15 @@
 """Turning what a user passes into a model, times, a domain and a start."""
 
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import concrete, frozen, shown
+from fpejax._jax.types import Scalar
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.methods.base import Method
@@ -19,6 +19,7 @@ from fpejax.models.domains import Domain, Interval, Ring
 from fpejax.models.mean_field import MeanField
 from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
@@ -29,16 +30,20 @@ from fpejax.problems.cycling import cycle_start
 from fpejax.problems.finding import Finder, finder_of
 from fpejax.signals import Signal, value_at
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.timeline import Timeline
+from fpejax.stepping.timeline import Timeline, Times
+
+_WALL_SAMPLES, _WALL_PIECES = 256, 4096  # walls are cheap to read, so they are watched far more often than a model
+
+Initial: TypeAlias = Density | Point | Periodic | Traced | None
 
 
-def read_model(model: Any) -> Model:
+def read_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a model, such as ModelA(...), Langevin(...) or SDE(...); got {shown(model)}.")
     return model
 
 
-def read_lone_model(model: Any, who: str) -> Model:
+def read_lone_model(model: object, who: str) -> Model:
     """`read_model`, for a question about one unit."""
     if isinstance(model, MeanField):
         raise ValueError(
@@ -48,7 +53,7 @@ def read_lone_model(model: Any, who: str) -> Model:
     return read_model(model)
 
 
-def read_method(method: Any) -> Method:
+def read_method(method: object) -> Method:
     if method is None:
         return FiniteVolume()
     if not isinstance(method, Method):
@@ -58,21 +63,21 @@ def read_method(method: Any) -> Method:
     return method
 
 
-def read_times(ts: Any) -> Array:
-    ts = real(ts, "ts")
-    ts = real(ts[None] if ts.ndim == 0 else ts, "ts", 1)
-    if not ts.size:
+def read_times(ts: object) -> Times:
+    times = real(ts, "ts")
+    times = real(times[None] if times.ndim == 0 else times, "ts", 1)
+    if not times.size:
         raise ValueError("ts must hold at least one time, the start.")
-    if (known := concrete(ts)) is not None:
-        enforce(time_checks(known))
-    return ts
+    if (known := concrete(times)) is not None:
+        enforce(time_checks(constant(known)))
+    return times
 
 
-def time_checks(ts: Array) -> list[Check]:
+def time_checks(ts: Times) -> list[Check]:
     return [*all_finite(ts=ts), increasing("ts", ts)]
 
 
-def read_domain(model: Model, domain: Any) -> Domain | None:
+def read_domain(model: Model, domain: object) -> Domain | None:
     """The domain, or None if it is the model's own support."""
     if domain is not None and not isinstance(domain, Interval | Ring):
         raise ValueError(f"domain must be an Interval(lo, hi) or a Ring(lo, hi); got {shown(domain)}.")
@@ -83,7 +88,7 @@ def read_domain(model: Model, domain: Any) -> Domain | None:
     return domain
 
 
-def read_fixed_domain(model: Model, domain: Any, who: str) -> Domain | None:
+def read_fixed_domain(model: Model, domain: object, who: str) -> Domain | None:
     """`read_domain`, for a question that has no time in it."""
     domain = read_domain(model, domain)
     if domain is not None and domain.moves:
@@ -91,13 +96,13 @@ def read_fixed_domain(model: Model, domain: Any, who: str) -> Domain | None:
     return domain
 
 
-def rules_at(model: Model, domain: Domain | None, t: Array) -> list[Check]:
+def rules_at(model: Model, domain: Domain | None, t: Scalar) -> list[Check]:
     """The rules for a model at one time, and for walls that stand still."""
     model, domain, t = frozen((model, domain, t))
     return [*_rules(model, t[None]), *_wall_rules(domain, None)]
 
 
-def read_initial(initial: Any) -> Density | Point | Periodic | Traced | None:
+def read_initial(initial: object) -> Initial:
     if isinstance(initial, Density) and initial.batch_shape:
         raise ValueError(
             f"initial must be one density; got an array of shape {initial.batch_shape}. "
@@ -113,7 +118,7 @@ def read_initial(initial: Any) -> Density | Point | Periodic | Traced | None:
 
 
 def pose(
-    model: Model, initial: Any, domain: Domain | None, ts: Array, method: Method | None = None
+    model: Model, initial: Initial, domain: Domain | None, ts: Times, method: Method | None = None
 ) -> tuple[Problem, list[Check]]:
     """The problem that a method sees, and the rules for everything in it but the times.
 
@@ -140,15 +145,15 @@ def pose(
 
 
 @stage
-def _at_start(domain: Interval, ts: Array) -> Interval:
+def _at_start(domain: Interval, ts: Times) -> Interval:
     walls = value_at(domain.lo, ts[0]), value_at(domain.hi, ts[0])
     return eqx.tree_at(lambda interval: (interval.lo, interval.hi), domain, walls)
 
 
 @stage
-def _walled(model: Model, domain: Interval, first: Interval, support: Support, ts: Array) -> tuple[Walled, list[Check]]:
+def _walled(model: Model, domain: Interval, first: Interval, support: Support, ts: Times) -> tuple[Walled, list[Check]]:
     ends = [
-        now if isinstance(wall, Signal) else end
+        jnp.asarray(now) if isinstance(wall, Signal) else end
         for wall, now, end in ((domain.lo, first.lo, support.lo), (domain.hi, first.hi, support.hi))
     ]
     (lo, lo_checks), (hi, hi_checks) = hidden_jumps(domain.lo, ts), hidden_jumps(domain.hi, ts)
@@ -156,7 +161,7 @@ def _walled(model: Model, domain: Interval, first: Interval, support: Support, t
 
 
 @stage
-def _rules(model: Model, times: Array) -> list[Check]:
+def _rules(model: Model, times: Times) -> list[Check]:
     return model.checks(times)
 
 
@@ -165,12 +170,12 @@ def _wall_rules(domain: Domain | None, timeline: Timeline | None) -> list[Check]
     """Apart from the model's rules, so that a new formula does not compile them again."""
     if domain is None or timeline is None:
         return domain.checks() if domain else []
-    often = [timeline.ts, timeline.piece_edges(), timeline.samples(smooth=256, pieces=4096)]
+    often = [timeline.ts, timeline.piece_edges(), timeline.samples(smooth=_WALL_SAMPLES, pieces=_WALL_PIECES)]
     return domain.checks(jnp.concatenate(often))
 
 
 def _start(
-    model: Model, ts: Array, initial: Any, domain: Domain | None, finder: Finder
+    model: Model, ts: Times, initial: Density | Point | Traced | None, domain: Domain | None, finder: Finder
 ) -> tuple[Density | Point, list[Check]]:
     """The density or point from which a run starts."""
     where = domain or model._support()
@@ -182,5 +187,5 @@ def _start(
 
 
 @stage
-def _before(model: Model, ts: Array) -> Array:
+def _before(model: Model, ts: Times) -> Scalar:
     return Snapshot.before(model, ts[0]).t

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import by_precision
+from fpejax._jax.types import Flags, Index, Scalar, by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.table import TableDensity
 from fpejax.densities.tails import Tails
@@ -24,7 +25,7 @@ from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO
 from fpejax.operators.cells import Cells
 from fpejax.operators.ends import gap_check
-from fpejax.operators.resting import Stay, escapes, log_rest
+from fpejax.operators.resting import Logs, Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
 from fpejax.planning.steady import steady_cells, steady_mesh, steady_pair
@@ -38,6 +39,10 @@ _HEAVY = (
 )
 _MOST_BEYOND = 1e-4  # that mass moves the entropy some sixty times as much
 _SLOWEST = 1.04  # a power below this cannot be told from that of 1/(x ln x), which has no finite mass
+_BULK = -3  # ln of the mass in a cell against the fullest. Above it, the noise must not vanish
+_DECADE = 10  # the power of a tail is read over this ratio of distances
+_LOST = 1e-9, 1e-4  # in float64 and float32. A greater chance of never being reset again is more than rounding
+_DOUBTFUL = 1e-3, 1e-2  # an estimated error in L1 above this is flagged
 
 
 def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
@@ -63,9 +68,9 @@ class Steady(NamedTuple):
 
     meshes: tuple[Mesh, Mesh]
     support: Support
-    center: Array | None
-    source: Array
-    absorbing: Array | None
+    center: Scalar | None
+    source: Index
+    absorbing: Flags | None
 
 
 def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady, Check]:
@@ -88,7 +93,7 @@ def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady
     return Steady((fine, frozen(coarse)), support, center, source, absorbing), smooth
 
 
-def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[Density, list[Check]]:
+def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[TableDensity, list[Check]]:
     """The stationary density on given meshes, and its checks."""
     model, times, (fine, coarse) = now.model, as_times(now.t), grid.meshes
     tables = tabulate(model, times, fine.points), tabulate(*frozen((model, times, coarse.points)))
@@ -96,7 +101,7 @@ def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[Density, list[Ch
 
 
 @light_stage
-def as_times(t: Array) -> Array:
+def as_times(t: Scalar) -> Float[Array, "1"]:
     return t[None]
 
 
@@ -117,17 +122,17 @@ def _on_mesh(
     meshes: tuple[Mesh, Mesh],
     tables: tuple[Table, Table],
     support: Support,
-    center: Array | None,
-    source: Array,
-    absorbing: Array | None,
+    center: Scalar | None,
+    source: Index,
+    absorbing: Flags | None,
     *,
     cure: str,
-) -> tuple[Density, list[Check]]:
+) -> tuple[TableDensity, list[Check]]:
     """On a ring there is no `center`. With a reset, `absorbing` is given, and `source` is its coarse node."""
     open_ends = xp.isinf(xp.stack([support.lo, support.hi]))
     walls = xp.zeros(2, bool) if absorbing is None else absorbing
 
-    def normalised(mesh: Mesh, table: Table, node: Array) -> tuple[TableDensity, Cells, Array]:
+    def normalised(mesh: Mesh, table: Table, node: Index) -> tuple[TableDensity, Cells, Scalar]:
         cells, lost = Cells.of(mesh, row(table, 0)), xp.zeros(())
         if center is None:
             logs = _round_ring(mesh, cells)
@@ -143,23 +148,19 @@ def _on_mesh(
         )
         return density.normalised(), cells, lost
 
-    (density, cells, lost), (rough, _, _) = (
-        normalised(meshes[0], tables[0], 2 * source),
-        normalised(meshes[1], tables[1], source),
-    )
+    density, cells, lost = normalised(meshes[0], tables[0], 2 * source)
+    rough, _, _ = normalised(meshes[1], tables[1], source)
     mesh, still = frozen((meshes[0], density))
-    # The mass in an e-fold of the distance, at an end that lets nothing rest there.
     level = still.at_nodes() + xp.log(mesh.spacing)
-    outer = still.at_nodes()[ENDS] + safe_log(
-        xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
-    )
-    leaks = (open_ends | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)) & ~(
-        outer < math.log(layout.negligible())
-    )
+    # An end that lets nothing rest there leaks, unless the mass in an e-fold of the distance is negligible.
+    distances = xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
+    outer = still.at_nodes()[ENDS] + safe_log(distances)
+    restless = open_ends | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)
+    leaks = restless & ~(outer < math.log(layout.negligible()))
     power, beyond = _far_tail(still, open_ends)
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
-    noisy = ~(cells.silent & (level[:-1] > -3) & (level[1:] > -3) | cells.silent.all()).any()
-    exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(1e-9, 1e-4))
+    noisy = ~(cells.silent & (level[:-1] > _BULK) & (level[1:] > _BULK) | cells.silent.all()).any()
+    exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(*_LOST))
     in_logs = still.logs[::2] - rough.logs + (rough.log_norm - still.log_norm)
     error = xp.sum(masses * error_from(xp.expm1(xp.clip(in_logs, -1, 1))))
     error += xp.sum(xp.abs(still.lumps() - rough.lumps()))
@@ -174,12 +175,7 @@ def _on_mesh(
             "The drift or the diffusion is NaN or negative at every x that was tried. "
             "If the model is defined on a narrow interval only, give that as the domain.",
         ),
-        require(
-            ~((leaks & open_ends).any() & (power > _SLOWEST)),
-            _HEAVY,
-            power=power,
-            beyond=beyond,
-        ),
+        require(~((leaks & open_ends).any() & (power > _SLOWEST)), _HEAVY, power=power, beyond=beyond),
         require(
             exists & ((center is not None) | (tables[0].noise > 0).all()),
             f"{_NONE} {reason}. {cure}",
@@ -188,7 +184,7 @@ def _on_mesh(
         ),
         verify(
             Status.UNRESOLVED,
-            error < by_precision(1e-3, 1e-2),
+            error < by_precision(*_DOUBTFUL),
             "The stationary density has more detail than its grid resolves; its error may be {error}. "
             "Give a narrower domain.",
             error=error,
@@ -198,17 +194,17 @@ def _on_mesh(
     ]
 
 
-def _far_tail(density: TableDensity, open_ends: Array) -> tuple[Array, Array]:
+def _far_tail(density: TableDensity, open_ends: Flags) -> tuple[Scalar, Scalar]:
     """The k of the heavier tail p ∝ |x|^-k at the outer nodes, and the share of the mass that lies beyond them."""
     x, logs = density.nodes - density.nodes[density.nodes.size // 2], density.at_nodes()
-    inner = panels.locate(x, x[ENDS] / 10)
+    inner = panels.locate(x, x[ENDS] / _DECADE)
     powers = (logs[inner] - logs[ENDS]) / xp.log(x[ENDS] / x[inner])
     masses = xp.exp(logs[ENDS]) * xp.abs(x[ENDS]) / xp.maximum(powers - 1, _SLOWEST - 1)
     masses = xp.where(open_ends & (masses > 0), masses, 0.0)
     return powers[xp.argmax(masses)], masses.sum() / (1 + masses.sum())
 
 
-def _round_ring(mesh: Mesh, cells: Cells) -> Array:
+def _round_ring(mesh: Mesh, cells: Cells) -> Logs:
     """ln p, from the time that mass which leaves the first node spends elsewhere before it returns."""
     stay, free = Stay.of(mesh, cells, xp.ones(2, bool)), Stay.of(mesh, cells, xp.zeros(2, bool))
     leaving = xp.stack([free.right[0], free.left[-1]]) + xp.log(free.volumes[ENDS])
@@ -216,18 +212,16 @@ def _round_ring(mesh: Mesh, cells: Cells) -> Array:
     return (times - xp.log(stay.volumes)).at[ENDS].set(0.0)
 
 
-def _with_reset(mesh: Mesh, cells: Cells, node: Array, absorbing: Array, open_ends: Array) -> tuple[Array, Array]:
+def _with_reset(mesh: Mesh, cells: Cells, node: Index, absorbing: Flags, open_ends: Flags) -> tuple[Logs, Scalar]:
     """ln p for `TableDensity`, from the time spent between two resets; and the chance that there is no second one."""
     stay, x = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends)), mesh.nodes
     times, walls = stay.from_node(node), absorbing & (mesh.gaps == 0)
     distances = xp.where(walls[:, None], xp.stack([x[1:-1] - x[0], x[-1] - x[1:-1]]), 1.0)
     inner = (times - xp.log(stay.volumes))[1:-1] - xp.log(distances).sum(axis=0)
-    outer = (
-        inner[ENDS] + (inner[ENDS] - inner[np.array([1, -2])]) * mesh.lengths[ENDS] / mesh.lengths[np.array([1, -2])]
-    )
+    beside = np.array([1, -2])
+    outer = inner[ENDS] + (inner[ENDS] - inner[beside]) * mesh.lengths[ENDS] / mesh.lengths[beside]
     # A reflecting end has a value of its own, to which the other wall's distance applies too.
     own = (times - xp.log(stay.volumes))[ENDS] - xp.where(walls[::-1], xp.log(x[-1] - x[0]), 0.0)
     outer = xp.where(stay.exits, outer, own)
-    return xp.concatenate([outer[:1], inner, outer[1:]]), xp.sum(
-        xp.where(stay.exits & ~absorbing, xp.exp(times[ENDS]), 0.0)
-    )
+    logs = xp.concatenate([outer[:1], inner, outer[1:]])
+    return logs, xp.sum(xp.where(stay.exits & ~absorbing, xp.exp(times[ENDS]), 0.0))

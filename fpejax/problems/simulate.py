@@ -33,7 +33,7 @@ from fpejax.numerics.panels import clamp
 from fpejax.planning.placing import rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
-from fpejax.problems.posing import pose, read_domain, read_initial, read_model, read_times, time_checks
+from fpejax.problems.posing import Initial, pose, read_domain, read_initial, read_model, read_times, time_checks
 from fpejax.stepping import paths
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
@@ -86,7 +86,7 @@ class _State(NamedTuple):
 
 @guarded
 def _simulate(
-    inputs: tuple[Model, _Initial, Domain | None], ts: Float[Array, " times"], key: PRNGKeyArray, settings: _Settings
+    inputs: tuple[Model, Initial, Domain | None], ts: Float[Array, " times"], key: PRNGKeyArray, settings: _Settings
 ) -> tuple[Float[Array, "paths times"], list[Check]]:
     problem, checks = pose(*inputs, ts)
     stop_at_errors(checks)

@@ -8,7 +8,7 @@ from jax import Array
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, on_device, resized, round_size, stage
 from fpejax._jax.tracing import is_known, is_traced
-from fpejax._jax.types import precision
+from fpejax._jax.types import Scalar, precision
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
 from fpejax.methods.base import Evolution, Method
@@ -19,13 +19,24 @@ from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.checks import Check, guarded, limit_bytes, stop_at_errors
-from fpejax.problems.posing import pose, read_domain, read_initial, read_method, read_model, read_times, time_checks
+from fpejax.numerics.inputs import Numbers
+from fpejax.problems.posing import (
+    Initial,
+    pose,
+    read_domain,
+    read_initial,
+    read_method,
+    read_model,
+    read_times,
+    time_checks,
+)
 from fpejax.signals import Signal, value_at
+from fpejax.stepping.timeline import Times
 
 
 def solve(
     model: Model,
-    ts: Array,
+    ts: Numbers,
     method: Method | None = None,
     *,
     initial: Density | Point | Periodic | Callable[[Array], Array] | None = None,
@@ -54,36 +65,40 @@ def solve(
         raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
     inputs, method = (model, read_initial(initial), domain), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
-    rows, report = _solve(inputs, ts, resized(ts, round_size(ts.size)) if rounded else ts, method)
+    padded = resized(ts, round_size(ts.size)) if rounded else ts
+    rows, report = _solve(inputs, ts, padded, method)
     density, mass, absorbed, exit_rate, walls, moments = on_device(resized(rows, ts.size) if rounded else rows)
     return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label, _sweeping(domain))
 
 
 @guarded
 def _solve(
-    inputs: tuple[Model, Any, Domain | None], ts: Array, rounded: Array, method: Method
+    inputs: tuple[Model, Initial, Domain | None], ts: Times, padded: Times, method: Method
 ) -> tuple[Any, list[Check]]:
     # The search for a start on a grid is far quicker to run in stages than to compile with the method.
     model, initial, _ = inputs
     searches = isinstance(initial, Periodic) or (initial is None and not isinstance(model, PearsonModel))
-    rows, checks = (_evolve if method.staged or searches else _evolve_whole)(inputs, rounded, method)
+    evolve = _evolve if method.staged or searches else _evolve_whole
+    rows, checks = evolve(inputs, padded, method)
     return rows, [*time_checks(ts), *checks]
 
 
-def _evolve(inputs: tuple[Model, Any, Domain | None], ts: Array, method: Method) -> tuple[Any, list[Check]]:
-    problem, checks = pose(*inputs, ts, method)
+def _evolve(inputs: tuple[Model, Initial, Domain | None], ts: Times, method: Method) -> tuple[Any, list[Check]]:
+    model, initial, domain = inputs
+    problem, checks = pose(model, initial, domain, ts, method)
     stop_at_errors(checks)
     run = method.evolve(problem) if method.staged else _evolve_posed(method, problem)
     x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
-    walls = _walls(inputs[2], ts) if isinstance(inputs[2], Interval) else None
+    walls = _walls(domain, ts) if isinstance(domain, Interval) else None
     return _rows(run._replace(checks=[]), ts, x0, walls), checks + run.checks
 
 
-_evolve_whole, _evolve_posed = stage(_evolve), stage(lambda method, problem: method.evolve(problem))
+_evolve_whole = stage(_evolve)
+_evolve_posed = stage(lambda method, problem: method.evolve(problem))
 
 
 @light_stage
-def _rows(run: Evolution, ts: Array, x0: Array, walls: list[Array] | None) -> tuple[Any, ...]:
+def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | None) -> tuple[Any, ...]:
     """The parts of a `Solution` that have a row for each time."""
     density = run.density if x0 is None else FromPoint.first_row(run.density, x0)
     mass = xp.ones(ts.size) if run.mass is None else run.mass
@@ -95,7 +110,7 @@ def _rows(run: Evolution, ts: Array, x0: Array, walls: list[Array] | None) -> tu
     return density, mass, absorbed, exit_rate, stacked, moments
 
 
-def _walls(domain: Interval, ts: Array) -> list[Array]:
+def _walls(domain: Interval, ts: Times) -> list[Array]:
     return [_positions(wall, ts) if isinstance(wall, Signal) else wall for wall in (domain.lo, domain.hi)]
 
 

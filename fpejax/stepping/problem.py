@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.stepping.timeline import Timeline
+from fpejax.stepping.timeline import Timeline, Times
 
 
 class Problem(eqx.Module):
@@ -25,7 +26,7 @@ class Problem(eqx.Module):
         return self.timeline.model
 
     @property
-    def ts(self) -> Array:
+    def ts(self) -> Times:
         return self.timeline.ts
 
     @property
@@ -37,7 +38,7 @@ class Problem(eqx.Module):
 class Transition(NamedTuple):
     """From x0 at t0 to x1 at t0 + wait. The wait is kept in place of t1, as it then keeps its digits in float32."""
 
-    t0: Array
-    wait: Array
-    x0: Array
-    x1: Array
+    t0: Float[Array, "*steps"]
+    wait: Float[Array, "*steps"]
+    x0: Float[Array, "*steps"]
+    x1: Float[Array, "*steps"]

@@ -1,21 +1,27 @@
 """A run's times, cut at every jump of the model's signals."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Index, Scalar
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.models.mean_field import population_of
 from fpejax.models.walled import Walled
 from fpejax.operators.table import Table, table_at
 from fpejax.signals import Sampled, Signal, schedule
 
-_MOST_SAMPLES = 32
+_MOST_SAMPLES = 32  # times that stand for a run, unless more are asked for. Each costs a table of the model
+
+Times: TypeAlias = Float[Array, " times"]
 
 
 class Timeline(eqx.Module):
@@ -28,16 +34,16 @@ class Timeline(eqx.Module):
     """
 
     model: Model
-    ts: Array
-    bounds: Array  # of the pieces: -inf, the sorted jumps, inf
-    ranks: Array  # where each signal's jumps stand among the sorted ones
-    knots: Array
-    pieces: Array
-    outputs: Array  # the knot of each output time
-    timescale: Array
+    ts: Times
+    bounds: Float[Array, " pieces+1"]  # of the pieces: -inf, the sorted jumps, inf
+    ranks: Int[Array, " jumps"]  # where each signal's jumps stand among the sorted ones
+    knots: Float[Array, " segments+1"]
+    pieces: Int[Array, " segments"]
+    outputs: Int[Array, " times"]  # the knot of each output time
+    timescale: Scalar
     stepwise: bool = eqx.field(static=True)  # whether the model is constant on each piece
 
-    def __init__(self, model: Model, ts: Array) -> None:
+    def __init__(self, model: Model, ts: Times) -> None:
         self.model, self.ts = model, ts
         self.stepwise = all(signal.stepwise for signal in signals_of(model)) and population_of(model) is None
         jumps, self.timescale = _schedule(signals_of(model))
@@ -52,21 +58,21 @@ class Timeline(eqx.Module):
         return self.bounds.size - 1
 
     @property
-    def first_wait(self) -> Array:
+    def first_wait(self) -> Scalar:
         """The time from the start to the next output, or 0 if there is none."""
         return self.ts[min(1, self.ts.size - 1)] - self.ts[0]
 
-    def piece_edges(self) -> Array:
+    def piece_edges(self) -> Float[Array, " pieces+1"]:
         """Where the pieces begin and end within the run."""
         return _within(self.bounds, self.ts)
 
-    def at(self, piece: Array, t: Array) -> Snapshot:
+    def at(self, piece: Index, t: Scalar) -> Snapshot:
         """The model at time t, seen from inside a piece, even at its ends."""
         passed, used = self.ranks < piece, 0
 
-        def hold(part: Array) -> Array:
+        def hold(part: object) -> object:
             nonlocal used
-            if not is_signal(part):
+            if not isinstance(part, Signal):
                 return part
             used += part.jump_count
             return part.held(passed[used - part.jump_count : used])
@@ -79,7 +85,7 @@ class Timeline(eqx.Module):
         """The model on every piece, along a leading axis."""
         return jax.vmap(self.at)(jnp.arange(self.piece_count), frozen(self.piece_edges()[:-1]))
 
-    def samples(self, smooth: int = _MOST_SAMPLES, pieces: int = _MOST_SAMPLES) -> Array:
+    def samples(self, smooth: int = _MOST_SAMPLES, pieces: int = _MOST_SAMPLES) -> Times:
         """Times that stand for the whole run: one in each piece, up to a limit, and more if the model moves."""
         return _samples(self.bare(), smooth=smooth, pieces=pieces)
 
@@ -87,22 +93,24 @@ class Timeline(eqx.Module):
 _schedule = stage(schedule)
 
 
-def _within(times: Array, ts: Array) -> Array:
+def _within(times: Array, ts: Times) -> Array:
     return xp.where(times < ts[0], ts[0], xp.where(times > ts[-1], ts[-1], times))
 
 
 @light_stage
-def _cut(ts: Array, jumps: Array) -> tuple[Array, ...]:
+def _cut(ts: Times, jumps: Float[Array, " jumps"]) -> tuple[Array, ...]:
     order = xp.argsort(frozen(jumps), stable=True)
     bounds = xp.concatenate([xp.array([-np.inf]), jumps[order], xp.array([np.inf])])
     times = xp.concatenate([ts, _within(bounds[1:-1], ts)])
     merged = xp.argsort(frozen(times), stable=True) if jumps.size else xp.arange(ts.size)
     outputs = xp.argsort(merged)[: ts.size] if jumps.size else merged
-    return bounds, xp.argsort(order), times[merged], xp.cumsum(1 * (merged >= ts.size))[:-1], outputs
+    ranks, knots = xp.argsort(order), times[merged]
+    pieces = xp.cumsum(1 * (merged >= ts.size))[:-1]
+    return bounds, ranks, knots, pieces, outputs
 
 
 @light_stage
-def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
+def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Times:
     edges = frozen(timeline.piece_edges())
     picked = np.unique(np.linspace(0, timeline.piece_count - 1, pieces).round().astype(int))
     middles = ((edges[:-1] + edges[1:]) / 2)[picked]
@@ -113,12 +121,12 @@ def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Array:
 
 
 @stage
-def tabulate_pieces(timeline: Timeline, *points: Array, ito: bool = False) -> list[Table]:
+def tabulate_pieces(timeline: Timeline, *points: Times, ito: bool = False) -> list[Table]:
     """For each array of points, the table on every piece of a timeline, along a leading axis."""
     return [jax.vmap(lambda now, x: table_at(now, x, ito), (0, None))(timeline.each_piece(), x) for x in points]
 
 
-def wall_jumps(timeline: Timeline) -> Array | None:
+def wall_jumps(timeline: Timeline) -> Float[Array, "pieces 2"] | None:
     """`Walled.jump` at the start of each piece of a run, or None if no wall can jump."""
     model = timeline.model
     walls = (model.lo, model.hi, *model.hidden) if isinstance(model, Walled) else ()
@@ -127,7 +135,7 @@ def wall_jumps(timeline: Timeline) -> Array | None:
 
 
 @stage
-def _wall_jumps(timeline: Timeline) -> Array:
+def _wall_jumps(timeline: Timeline) -> Float[Array, "pieces 2"]:
     assert isinstance(timeline.model, Walled)
     times = timeline.piece_edges()[:-1]
     return xp.where((times > timeline.ts[0])[:, None], jax.vmap(timeline.model.jump)(times), xp.array([0.0, 1.0]))
