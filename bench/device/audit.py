@@ -8,13 +8,14 @@ import jax
 from bench import audit
 from bench.device.jobs import Job, Row, in_both_precisions
 
-_PROBLEMS = 6  # one of each kind whose walls stand still. The first fits every question.
+_SEEDS = range(6)  # one problem of each kind whose walls stand still
+_SMOKE_SEEDS = (0, 2)  # between them, every question has a problem that it answers with no flag
 _MAY_FLAG = ("Spectral", "fluctuations")  # the only questions that flag any problem of the whole audit on a CPU
 
 
-def check(questions: Sequence[str], problems: int) -> Iterator[Row]:
+def check(questions: Sequence[str], seeds: Sequence[int]) -> Iterator[Row]:
     for question in questions:
-        found = list(audit.verdicts(question, jax.config.jax_enable_x64, range(problems)))
+        found = list(audit.verdicts(question, jax.config.jax_enable_x64, seeds))
         allowed = {"right", "flagged", "falsely flagged"} if question in _MAY_FLAG else {"right"}
         faults = [f"Problem {seed} is {verdict}: {why}" for seed, verdict, why in found if verdict not in allowed]
         right = sum(verdict == "right" for _, verdict, _ in found)
@@ -24,7 +25,7 @@ def check(questions: Sequence[str], problems: int) -> Iterator[Row]:
 
 def jobs(smoke: bool) -> list[Job]:
     if smoke:
-        return in_both_precisions("every question", functools.partial(check, list(audit.QUESTIONS), 1))
+        return in_both_precisions("every question", functools.partial(check, list(audit.QUESTIONS), _SMOKE_SEEDS))
     return [
-        job for name in audit.QUESTIONS for job in in_both_precisions(name, functools.partial(check, [name], _PROBLEMS))
+        job for name in audit.QUESTIONS for job in in_both_precisions(name, functools.partial(check, [name], _SEEDS))
     ]
