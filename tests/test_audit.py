@@ -5,15 +5,35 @@ import pytest
 from bench import audit, exact
 
 SEEDS = [*range(len(exact.KINDS)), 12, 47]
-HARD = {"Spectral": [89, 187, 246, 418, 529, 656, 740], "stationary": [281], "fluctuations": [25]}
-SURE = {"FiniteVolume", "stationary", "first_passage"}  # which must not even flag these in float64
+FURTHER = {
+    "Spectral": [22, 39, 55, 61, 66, 89, 187, 246, 418, 529, 656, 740],
+    "stationary": [281],
+    "fluctuations": [25],
+}
+BEYOND_SPECTRAL = {
+    "a jump in the noise": [5],
+    "a density that is infinite at a singular end": [1, 3, 12, 47],
+    "a sharp start, which weak noise or an early output keeps narrow against the range": [0, 6, 187, 246, 418, 740],
+    "a sharp start near a singular end": [7, 89, 529, 656],
+}
+# The seeds that may be flagged, for a question and whether it is asked in float64. All others must be right.
+EXCUSED = {
+    ("Spectral", True): BEYOND_SPECTRAL,
+    ("Spectral", False): BEYOND_SPECTRAL,
+    ("fluctuations", False): {"mass at a singular end, which float32 takes for a tail beyond the grid": [25]},
+}
+QUICK = {"FiniteVolume", "stationary", "first_passage"}
 slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize("double", [True, pytest.param(False, marks=slow)], ids=["float64", "float32"])
-@pytest.mark.parametrize("question", [q if q in SURE else pytest.param(q, marks=slow) for q in audit.QUESTIONS])
-def test_no_answer_is_silently_wrong(question, double):
-    verdicts = list(audit.verdicts(question, double, SEEDS + HARD.get(question, [])))
-    allowed = {"right"} if double and question in SURE else {"right", "flagged", "falsely flagged"}
-    assert [verdict for verdict in verdicts if verdict[1] not in allowed] == []
-    assert any(verdict[1] == "right" for verdict in verdicts)
+@pytest.mark.parametrize("question", [q if q in QUICK else pytest.param(q, marks=slow) for q in audit.QUESTIONS])
+def test_every_answer_is_right_or_flagged_for_a_known_reason(question, double):
+    excused = {seed for seeds in EXCUSED.get((question, double), {}).values() for seed in seeds}
+    verdicts = list(audit.verdicts(question, double, SEEDS + FURTHER.get(question, [])))
+    failures = [
+        (seed, verdict, why)
+        for seed, verdict, why in verdicts
+        if verdict == "wrong" or (verdict != "right" and seed not in excused)
+    ]
+    assert verdicts and failures == []

@@ -83,12 +83,17 @@ def test_a_stratonovich_model_equals_its_ito_form(method, tolerance, seed):
     ("method", "tolerance"), [(fp.Moments(), 1e-13), (fp.PDEM(), 1e-12), (fp.FiniteVolume(), 1e-6)], ids=repr
 )
 def test_batched_equals_looped(method, tolerance):
-    def mean(p):
-        return fp.solve(model(**p), TS, method).mean
+    def outcome(p):
+        sol = fp.solve(model(**p), TS, method)
+        return sol.mean, sol.ok
 
     members = [draw(seed) for seed in range(3)]
-    batched = fp.batch(mean)(jax.tree.map(lambda *values: jnp.array(values), *members))
-    np.testing.assert_allclose(batched, [mean(p) for p in members], atol=tolerance)
+    means, oks = fp.batch(outcome)(jax.tree.map(lambda *values: jnp.array(values), *members))
+    looped_means, looped_oks = zip(*map(outcome, members), strict=True)
+    assert np.isfinite(means).all()
+    np.testing.assert_allclose(means, looped_means, atol=tolerance)
+    np.testing.assert_array_equal(oks, looped_oks)
+    assert np.any(oks)
 
 
 @pytest.mark.parametrize("method", [*TOLERANCES, fp.PDEM()], ids=repr)
@@ -115,7 +120,8 @@ def test_any_input_gives_a_right_answer_a_flagged_one_or_a_clear_error(method):
                 level = p["base"] + p["epsilon"] * p["alpha"] * p["beta"] / 2
                 mean = (level + p["height"] * (off - on + (p["start"] < 0 <= p["stop"]) * on)) / rate
                 assert (np.abs(sol.mean - mean) <= share * np.sqrt(sol.variance) + 1e-9 * np.abs(mean).max()).all(), p
-    assert answered > 4
+    # Fifteen of the inputs are possible. The PDEM's grid is fixed, and holds few of them.
+    assert answered >= {fp.FiniteVolume: 14, fp.Spectral: 12, fp.PDEM: 5}.get(type(method), 15)
 
 
 @pytest.mark.filterwarnings("ignore:The PDEM's mass")

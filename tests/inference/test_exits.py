@@ -44,7 +44,7 @@ def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, l
     level = (exact + np.log(times)).reshape(2, -1)
     depth = (level.max(axis=1, keepdims=True) - level).ravel()
     assert errors[depth < 2].max() < 2e-3
-    assert (errors < (2e-3 + np.where(depth < 10, 2e-3, 2e-2) * depth)).all()
+    assert (errors < (2e-3 + np.where(depth < 10, 1e-3, 2e-2) * depth)).all()
 
 
 def test_running_missing_and_premature_trials_have_their_own_terms():
@@ -56,6 +56,12 @@ def test_running_missing_and_premature_trials_have_their_own_terms():
     )
     found = terms(textbook(a0=1, q0=1), table["t"], table["side"], corridor(-1, 1), t0=5)
     np.testing.assert_allclose(found, [right, np.log(running), 0, -np.inf, right, -np.inf, left], atol=3e-4)
+
+
+def test_exits_under_a_strong_drift_are_resolved():
+    times, sides = np.array([0.01, 0.011]), np.array([1, 1])
+    found = terms(textbook(a0=100, q0=1), times, sides, corridor(-1, 1))
+    np.testing.assert_allclose(found, exact_log_rate(times, sides, 100, -1, 1), atol=3e-3)
 
 
 def test_exits_that_are_not_resolved_are_flagged_with_their_row():

@@ -52,7 +52,7 @@ def test_a_variance_that_rests_on_a_heavy_tail_is_right_or_flagged():
         flagged.append("too faint" in sol.message)
         if not flagged[-1]:
             np.testing.assert_allclose(sol.variance, square - mean**2, rtol=3e-3)
-    assert not any(flagged[:4]) and flagged[-1]
+    assert not any(flagged[:8]) and flagged[-1]
 
 
 def test_a_variance_that_is_infinite_from_the_start_is_not_flagged():

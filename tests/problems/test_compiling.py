@@ -94,7 +94,7 @@ def test_a_solution_of_lambdas_survives_pickling():
     sol = pickle.loads(pickle.dumps(original := from_point(model, 1.0, [1])))
     assert sol.ok and sol.current(-0.5)[1] == original.current(-0.5)[1]
     # At the mean the current is that of the drift alone.
-    assert sol.current(1 / np.e)[1] == pytest.approx(-1 / np.e / np.sqrt(-2 * np.pi * np.expm1(-2)), rel=2e-3)
+    assert sol.current(1 / np.e)[1] == pytest.approx(-1 / np.e / np.sqrt(-2 * np.pi * np.expm1(-2)), rel=1e-4)
     again = pickle.loads(pickle.dumps(fp.ModelA(1, 0, 1, lambda t: 3 * kick(t))))
     assert again.drift(0.0, np.array([0.5, 2])).tolist() == [3, 0]
 
