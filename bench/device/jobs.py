@@ -25,11 +25,11 @@ class Job(NamedTuple):
     name: str
     run: Callable[[], Iterable[Row | None]]
     dtype: str = "float64"
-    slow: bool = False  # whether it compiles for so long that it should start before the rest
+    early: bool = False  # whether it starts before the rest: it compiles for long, or must not miss its turn
 
 
-def in_both_precisions(name: str, run: Callable[[], Iterable[Row]], *, slow: bool = False) -> list[Job]:
-    return [Job(name, run, dtype, slow) for dtype in ("float64", "float32")]
+def in_both_precisions(name: str, run: Callable[[], Iterable[Row]], *, early: bool = False) -> list[Job]:
+    return [Job(name, run, dtype, early) for dtype in ("float64", "float32")]
 
 
 def verdict(error: float, limit: float, ok: bool = True) -> str:

@@ -20,5 +20,5 @@ def jobs(smoke: bool) -> list[Job]:
     return [
         job
         for name in selfcheck.TRIALS
-        for job in in_both_precisions(name, functools.partial(check, name), slow=name in _SLOW)
+        for job in in_both_precisions(name, functools.partial(check, name), early=name in _SLOW)
     ]

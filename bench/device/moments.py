@@ -34,4 +34,7 @@ def measure(members: int) -> Iterator[Row | None]:
 
 
 def jobs(smoke: bool) -> list[Job]:
-    return [Job(f"Moments × {size:,}", functools.partial(measure, size)) for size in (_SIZES[:1] if smoke else _SIZES)]
+    return [
+        Job(f"Moments × {size:,}", functools.partial(measure, size), early=True)
+        for size in (_SIZES[:1] if smoke else _SIZES)
+    ]

@@ -61,4 +61,6 @@ def measure(members: int) -> Iterator[Row | None]:
 
 
 def jobs(smoke: bool) -> list[Job]:
-    return [Job(f"PDEM × {size:,}", functools.partial(measure, size)) for size in ((4,) if smoke else _SIZES)]
+    return [
+        Job(f"PDEM × {size:,}", functools.partial(measure, size), early=True) for size in ((4,) if smoke else _SIZES)
+    ]

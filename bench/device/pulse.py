@@ -50,6 +50,6 @@ def measure(members: int, smoke: bool) -> Iterator[Row | None]:
 
 def jobs(smoke: bool) -> list[Job]:
     return [
-        Job(f"FiniteVolume × {size:,}", functools.partial(measure, size, smoke), slow=True)
+        Job(f"FiniteVolume × {size:,}", functools.partial(measure, size, smoke), early=True)
         for size in ((4,) if smoke else _SIZES)
     ]

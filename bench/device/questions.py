@@ -105,5 +105,5 @@ def jobs(smoke: bool) -> list[Job]:
     return [
         job
         for name in _CASES
-        for job in in_both_precisions(name, functools.partial(check, name, smoke), slow=name in _SLOW)
+        for job in in_both_precisions(name, functools.partial(check, name, smoke), early=name in _SLOW)
     ]

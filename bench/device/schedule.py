@@ -72,7 +72,7 @@ def run(tasks: Sequence[Task], *, smoke: bool, processes: int, seconds: float) -
     """Every row, as it comes. A job that raises, dies or overruns gives a row that says so, and the rest go on."""
     start = time.monotonic()
     last_start = start + _SIDE_BY_SIDE * seconds
-    queue = collections.deque(sorted(tasks, key=lambda task: not task.job.slow))
+    queue = collections.deque(sorted(tasks, key=lambda task: not task.job.early))
     running: list[_Worker] = []
     waiting: list[_Worker] = []
     while queue or running:
