@@ -1,9 +1,11 @@
 """Timing on a noisy machine: contestants take turns, and each keeps its best time."""
 
+import ctypes
 import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -67,3 +69,13 @@ def machine() -> str:
     return (
         f"{name}, {os.cpu_count()} cores; devices: {devices}; Python {platform.python_version()}, JAX {jax.__version__}"
     )
+
+
+def c_library(name: str, *flags: str) -> ctypes.CDLL:
+    """A C file of this folder, compiled for this processor. The flags do not reach the linker, or the process."""
+    compiler = [os.environ.get("CC", "cc"), "-fopenmp", "-fPIC"]
+    with tempfile.TemporaryDirectory() as folder:
+        source, code, library = Path(__file__).with_name(name), f"{folder}/code.o", f"{folder}/library.so"
+        subprocess.run([*compiler, "-O3", "-march=native", *flags, "-c", source, "-o", code], check=True)
+        subprocess.run([*compiler, "-shared", code, "-lm", "-o", library], check=True)
+        return ctypes.CDLL(library)

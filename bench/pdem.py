@@ -1,11 +1,6 @@
 """PDEM, 100,000 steps on 201 nodes"""
 
-import ctypes
-import os
-import subprocess
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +8,7 @@ import numpy as np
 
 import fpejax as fp
 from bench import workload
-from bench.measure import compiled, duration, race
+from bench.measure import c_library, compiled, duration, race
 
 COLUMNS = ("Workload", "fpejax", "Baseline", "Its time", "Ratio", "Compile", "Memory")
 NODES = 0.05 * np.arange(-100, 101)
@@ -28,10 +23,7 @@ def second_moments(alpha: Any) -> Any:
 
 
 def by_c(alphas: np.ndarray) -> Callable[[], np.ndarray]:
-    with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-o", f"{folder}/stencil.so"]
-        subprocess.run([os.environ.get("CC", "cc"), *flags, Path(__file__).with_name("stencil.c")], check=True)
-        library = ctypes.CDLL(f"{folder}/stencil.so")
+    library = c_library("stencil.c")
     starts = np.stack([np.pad(workload.start(NODES[1:-1], alpha), 1) for alpha in alphas])
     saved = np.empty((alphas.size, workload.TS.size, NODES.size))
 

@@ -4,7 +4,7 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -21,17 +21,25 @@ from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import Record, all_finite, increasing
 
-# While a user's function is traced: its time argument, and the signals that were called on it.
-_watch: contextvars.ContextVar[tuple[Array | None, list["Signal"]]] = contextvars.ContextVar("signals")
+
+class _Watch(NamedTuple):
+    """What goes on while a user's function is traced."""
+
+    t: Array | None  # its time argument
+    seen: list["Signal"]  # the signals that were called on that
+    holding: bool  # whether those that are stepwise ignore it, which shows if anything else reads it
+
+
+_watch: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("signals", default=None)
 
 
 class Signal(Record):
     """A function of time. Call it with a time or an array of times."""
 
     def __call__(self, t: Numbers) -> Array:
-        watched, seen = _watch.get((None, []))
-        if t is watched:
-            seen.append(self)
+        if (watch := _watch.get()) and t is watch.t:
+            watch.seen.append(self)
+            t = 0.0 if watch.holding and self.stepwise else t
         return self._value(jnp.asarray(real(t, "t")))
 
     def _value(self, t: Array) -> Array:
@@ -183,14 +191,21 @@ class Sine(Signal):
 
 
 class Formula(Signal):
-    """A user's function of x, of t or of (x, t). Signals that it calls on t lend it their jumps."""
+    """A user's function of x, of t or of (x, t). Signals that it calls on t lend it their jumps.
+
+    It is constant between those jumps if it reads t only through signals that are.
+    """
 
     function: Traced
     arguments: tuple[str, ...] = eqx.field(static=True)
+    _stepwise: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., ArrayLike], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
-        self.function = Traced(function, name, arguments, functools.partial(_with_jumps, "t" in arguments))
-        self.arguments = arguments
+        timed, self.arguments = "t" in arguments, arguments
+        self.function = held = Traced(function, name, arguments, functools.partial(_with_jumps, timed, False))
+        if self.jump_count and not self.function.reads(output=1, last=len(arguments)):
+            held = Traced(function, name, arguments, functools.partial(_with_jumps, timed, True))
+        self._stepwise = not timed or not held.reads(output=0, last=1)
 
     def __call__(self, *values: Numbers) -> Array:
         return self.function(*map(jnp.asarray, values))
@@ -211,7 +226,7 @@ class Formula(Signal):
 
     @property
     def stepwise(self) -> bool:
-        return "t" not in self.arguments or not self.function.uses_last_argument
+        return self._stepwise
 
     @property
     def timescale(self) -> Scalar:
@@ -228,9 +243,11 @@ def second_shape(function: Traced) -> tuple[int, ...]:
     return kind.shape
 
 
-def _with_jumps(timed: bool, call: Callable[..., ArrayLike], *values: Array) -> tuple[ArrayLike, Array, Scalar]:
+def _with_jumps(
+    timed: bool, holding: bool, call: Callable[..., ArrayLike], *values: Array
+) -> tuple[ArrayLike, Array, Scalar]:
     seen: list[Signal] = []
-    token = _watch.set((values[-1] if timed else None, seen))
+    token = _watch.set(_Watch(values[-1] if timed else None, seen, holding))
     try:
         value = call(*values)
     finally:

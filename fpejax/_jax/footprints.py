@@ -17,6 +17,8 @@ class Footprint(NamedTuple):
     peak_bytes: int  # of the arrays that are alive at once, if none were fused away or written in place
     widest_bytes: int  # of the largest array that is made
     carried_elements: int  # of the largest array that a loop carries
+    recurrence: int  # the most passes of a loop that carries single numbers, which vector units cannot share out
+    searches: bool  # whether the length of any loop depends on the data
 
 
 def footprint(program: Program) -> Footprint:
@@ -31,6 +33,8 @@ def footprint(program: Program) -> Footprint:
         peak_bytes=max(1, inputs + _peak(needed, {})),
         widest_bytes=max([1, *(_bytes([made]) for equation in equations for made in equation.outvars)]),
         carried_elements=max((size for equation in equations for size in _carried_sizes(equation)), default=0),
+        recurrence=max(map(_recurrence, equations), default=0),
+        searches=any("cond_jaxpr" in equation.params for equation in equations),
     )
 
 
@@ -69,6 +73,11 @@ def _carried_sizes(equation: JaxprEqn) -> list[int]:
         pairs = zip(shapes, equation.params["jaxpr"].out_avals, strict=True)
         return [math.prod(shape) for shape, step in pairs if shape == step.shape]
     return []
+
+
+def _recurrence(equation: JaxprEqn) -> int:
+    is_scalar = equation.primitive.name == "scan" and max(_carried_sizes(equation), default=0) == 1
+    return equation.params["length"] if is_scalar else 0
 
 
 def _bytes(atoms: Iterable[Var | Literal]) -> int:

@@ -89,11 +89,14 @@ class Traced(eqx.Module):
         """False only if it is sure to be smooth wherever it is finite."""
         return not self.program.primitives <= _SMOOTH
 
-    @property
-    def uses_last_argument(self) -> bool:
+    def reads(self, output: int, last: int) -> bool:
+        """Whether an output depends on any of so many last arguments."""
         jaxpr = self.program.jaxpr
-        atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-        return any(atom is jaxpr.invars[-1] for atom in atoms)
+        needed = {id(jaxpr.outvars[output])}
+        for equation in reversed(jaxpr.eqns):
+            if not needed.isdisjoint(map(id, equation.outvars)):
+                needed.update(map(id, equation.invars))
+        return not needed.isdisjoint(map(id, jaxpr.invars[-last:]))
 
 
 @contextlib.contextmanager

@@ -28,7 +28,8 @@ from fpejax.stepping.fixed import Fixed
 _FIRST_CELLS = 64
 _MOST_CELLS = 4000  # those of the runs against which a plan is measured
 _LEAST_TOL = 1e-5  # about the error of those runs
-_GROWTH = 1.1, 2.5  # the least and the greatest ratio of the cells in one try to those in the last
+_RUNGS = 6  # sizes for each doubling of the cells. Each size is compiled, so plans share a few
+_MOST_RUNGS = 8  # between two tries, as the error on a very coarse grid follows no power law
 _ORDER = 3  # in the cells: between that of a smooth model and that of a kink
 _MARGIN = 0.8  # of the tolerance and of every limit, for the members that were not tried
 _TIME_SHARE = 0.25  # of the tolerance, for the steps of one segment. The errors of several add up, and then decay
@@ -93,10 +94,16 @@ def _smallest(run: Solving, known: list[Known], tol: float, cells: int) -> Plann
             continue
         if cells == _MOST_CELLS:
             raise _unserved(worst.case, worst.reason)
-        growth = np.clip((worst.excess / _MARGIN) ** (1 / _ORDER), *_GROWTH)
-        cells = min(2 * math.ceil(cells * growth / 2), _MOST_CELLS)
+        cells = _more_cells(cells, worst.excess / _MARGIN)
         method, worst = tried(cells, share)
     return method
+
+
+def _more_cells(cells: int, excess: float) -> int:
+    """The even number that should remove an excess."""
+    rungs = np.clip(round(_RUNGS * math.log2(excess) / _ORDER), 1, _MOST_RUNGS)
+    rung = round(_RUNGS * math.log2(cells)) + rungs
+    return min(2 * round(2 ** (rung / _RUNGS) / 2), _MOST_CELLS)
 
 
 def _distance(state: State, finer: State, age: Scalar) -> Float[Array, "2"]:

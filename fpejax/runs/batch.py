@@ -26,10 +26,11 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
     """Map `f` over the leading axis of every array in its arguments, using all local devices.
 
     The result is that of `jax.vmap(f)`, and can be jitted, differentiated and nested. A CPU core
-    runs grid solvers one member at a time, and scalar work in blocks that stay in its cache. A GPU
-    runs as many at once as its free memory holds, and a batch that cannot fit is a ValueError. If
-    `jax.default_device` names one device, that alone is used. As with `jax.jit`, `f` is compiled
-    once for each shape of input, so keep the returned function to call it again.
+    runs planned members eight at a time, other grid solvers one by one, and scalar work in blocks
+    that stay in its cache. A GPU runs as many at once as its free memory holds, and a batch that
+    cannot fit is a ValueError. If `jax.default_device` names one device, that alone is used.
+    As with `jax.jit`, `f` is compiled once for each shape of input, so keep the returned function
+    to call it again.
 
     >>> batch(lambda x, power: x**power)(jnp.arange(3), power=jnp.full(3, 2)).tolist()
     [0, 1, 4]
@@ -93,11 +94,13 @@ def _on_one_device(f: Callable[[PyTree], Tree], block: int | None, members: PyTr
         return jax.vmap(f)(members)
     # A new function each time, or JAX would keep the values that f closed over at its first trace.
     traced_once = jax.jit(lambda member: f(member))
-    if block is not None:
-        # Without the checkpoint, a reverse pass would keep the intermediate values of every block.
-        return in_blocks(jax.checkpoint(traced_once, prevent_cse=False), members, block)
-    program = traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr
-    return in_blocks(traced_once, members, placement.cpu_block(footprint(program)))
+    if block is None:
+        member = footprint(traced_once.trace(jax.tree.map(lambda leaf: leaf[0], members)).jaxpr)
+        block = placement.cpu_block(member)
+        if not placement.fills_lanes(member):
+            return in_blocks(traced_once, members, block)
+    # Without the checkpoint, a reverse pass would keep the intermediate values of every block.
+    return in_blocks(jax.checkpoint(traced_once, prevent_cse=False), members, block)
 
 
 def _unpinned(leaf: Array) -> Array:

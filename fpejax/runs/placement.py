@@ -5,6 +5,7 @@ import jax
 from fpejax._jax.footprints import Footprint
 
 _GRID_ELEMENTS = 64  # a loop over this many fills the vector units alone, and a batch of them leaves the cache
+_LANES = 8  # members of a planned run: they fill the widest vectors, and more would leave the cache
 _CACHE_BYTES = 2**18  # for one array of a block, so that several of them stay in a core's own cache
 _MAX_BLOCK = 512  # members: an array of one float64 for each is then 4 kB, so dozens stay in the nearest cache
 _BLOCK_SHARE = 1 / 2  # of a card's free memory. The rest is for the error of the estimate, and for fragmentation
@@ -29,8 +30,15 @@ def free_bytes() -> int | None:
     return min(free, default=None)
 
 
+def fills_lanes(member: Footprint) -> bool:
+    """Whether members that keep in step through sweeps along a grid should share a core's vector lanes."""
+    return min(member.carried_elements, member.recurrence) >= _GRID_ELEMENTS and not member.searches
+
+
 def cpu_block(member: Footprint) -> int:
     """How many members a CPU core should take at once through `vmap`."""
+    if fills_lanes(member):
+        return _LANES
     if member.carried_elements >= _GRID_ELEMENTS:
         return 1
     return max(1, min(_MAX_BLOCK, _CACHE_BYTES // member.widest_bytes))
