@@ -19,14 +19,13 @@ from jax.experimental import topologies
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import fpejax as fp
-from bench import workload
+from bench import wells, workload
 from bench.replay import LABEL, Replay
-from fpejax.methods.base import Method
 from fpejax.runs import placement
 
 COLUMNS = ("Method", "Program", "Launches", "Waits", "Compile", "Workspace")
 PROGRAMS = ("solve", "batch", "gradient")
-METHODS = [name for name in fp.__all__ if getattr(fp, name) in Method.__subclasses__()]
+METHODS = ("Moments", "EscortMoments", "Projection", "PDEM", "FiniteVolume", "Spectral", "plan")
 
 _MEMBERS = 8  # of the batch, whose slowest member sets the passes of a loop
 _KERNELS = {"cholesky", "copy", "custom-call", "fusion", "sort", "triangular-solve"}
@@ -116,16 +115,19 @@ def _field(pattern: str, text: str) -> str:
 
 
 def row(method: str, program: str) -> list[str]:
-    def run(alpha: Any) -> tuple[jax.Array, jax.Array]:
+    def on_pulse(alpha: Any) -> tuple[jax.Array, jax.Array]:
         solution = fp.solve(workload.model(alpha), workload.TS, getattr(fp, method)())
         return solution.variance, solution.ok
 
-    f, alpha = {
-        "solve": (run, 0.5),
-        "batch": (fp.batch(run), np.linspace(0.3, 0.7, _MEMBERS)),
-        "gradient": (jax.grad(lambda alpha: run(alpha)[0].sum()), 0.5),
+    run, one, many = on_pulse, 0.5, np.linspace(0.3, 0.7, _MEMBERS)
+    if method == "plan":
+        run, one, many = wells.answer(wells.planned()), wells.MIDDLE, wells.members(_MEMBERS)
+    f, argument = {
+        "solve": (run, one),
+        "batch": (fp.batch(run), many),
+        "gradient": (jax.grad(lambda p: run(p)[0].sum()), one),
     }[program]
-    launches, waits, seconds, workspace = profile(f, alpha)
+    launches, waits, seconds, workspace = profile(f, argument)
     return [f"`{method}`", program, f"{launches:,}", f"{waits:,}", f"{seconds:.0f} s", f"{workspace / 1e6:.3g} MB"]
 
 

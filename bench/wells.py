@@ -1,5 +1,6 @@
 """The workload of a planned batch: a driven double well, with its depth and its noise varied."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,18 @@ from bench.measure import c_library
 
 TS = np.linspace(0, 10, 21)
 CORNERS = {"k": np.array([0.5, 0.5, 2, 2]), "sigma": np.array([0.3, 1, 0.3, 1])}
+MIDDLE = {"k": 1.25, "sigma": 0.65}
 NODES = np.linspace(-2.6, 2.6, 400)  # those of the C
 
 
 def run(p: dict[str, Any], method: Any) -> fp.Solution:
     well = fp.SDE(lambda x, t: p["k"] * x - x**3 + fp.Pulse(0.5, 2.0, 6.0)(t), lambda x, t: p["sigma"])
     return fp.solve(well, TS, method, initial=fp.Gaussian(-1.0, 0.04))
+
+
+@functools.cache
+def planned() -> Any:
+    return fp.plan(run, CORNERS)
 
 
 def answer(method: Any) -> Callable[[dict[str, Any]], Any]:

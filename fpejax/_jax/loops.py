@@ -33,6 +33,14 @@ def when(active: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.cond(anywhere(active), lambda old: choose(active, change(old), old), lambda old: old, state)
 
 
+def short_scan(f: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, inputs: Any, unroll: bool) -> tuple[Tree, Any]:
+    """`lax.scan`. With `unroll` it is written out for an accelerator, which spares the launches that count."""
+    rolled = functools.partial(lax.scan, f)
+    if not unroll:
+        return rolled(state, inputs)
+    return lax.platform_dependent(state, inputs, cpu=rolled, default=functools.partial(rolled, unroll=True))
+
+
 def stretch(bound: int) -> int:
     """The most steps that `in_stretches` asks for at once."""
     return min(bound, max(_SHORTEST_STRETCH, min(math.ceil(bound / _BRANCHING), _LONGEST_STRETCH)))

@@ -1,7 +1,7 @@
 """Plan, then run: what every method that steps the chain does once it has its nodes and its steps."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -103,6 +103,11 @@ def _unframed(run: Evolution, first: Array, now: Array, scale: Array) -> Evoluti
     stretch = scale[:, None]
     nodes = now[:, None] + stretch * (density.nodes - first[:, None])
     tails = Tails(nodes[:, ENDS], stretch * density.tails.gaps, density.tails.powers)
-    fields = {"nodes": nodes, "values": density.values / stretch, "spacing": stretch * density.spacing, "tails": tails}
+    fields: dict[str, Any] = {
+        "nodes": nodes,
+        "values": density.values / stretch,
+        "spacing": stretch * density.spacing,
+        "tails": tails,
+    }
     moments = run.moments and (now + scale * (run.moments[0] - first), scale**2 * run.moments[1])
     return run._replace(density=density._replaced(fields), moments=moments)

@@ -7,7 +7,7 @@ of a solution keeps its sign and its relative accuracy, however unequal the rate
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from fpejax._jax.tracing import frozen
 
 Solver = Callable[[Array], Array]
 Maps = tuple[Array, ...]
+Compose = Callable[[Maps, Maps], Maps]
 
 LOG_ZERO = -1e30  # stands for ln 0, and keeps inf - inf out of sums and derivatives
-_BLOCK = 16
+_WINDOW = 16  # maps at most, which one kernel of an accelerator reads from its cache
 
 
 def chain_solver(left: Array, right: Array, decay: Array | float = 1.0) -> Solver:
@@ -101,13 +102,17 @@ def _eliminated(down: Array, up: Array, loss: Array) -> Array:
         product = tuple(g[i] * f[j] + g[i + 1] * f[j + 2] for i in (0, 2) for j in (0, 1))
         return tuple(entry / (product[2] + product[3]) for entry in product)
 
-    return _orbit(apply, compose, (down, loss, down, loss + up), 1.0)
+    return _orbit(apply, compose, (1, 0, 0, 1), (down, loss, down, loss + up), 1.0)
 
 
 @functools.partial(traced_once, static_argnames="reverse")
 def _recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     """y[i] = a[i] y[i-1] + b[i], from zero."""
-    return _orbit(lambda y, f: f[0] * y + f[1], lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (a, b), 0.0, reverse)
+
+    def apply(y: Array, f: Maps) -> Array:
+        return f[0] * y + f[1]
+
+    return _orbit(apply, lambda f, g: (g[0] * f[0], apply(f[1], g)), (1, 0), (a, b), 0.0, reverse)
 
 
 @functools.partial(traced_once, static_argnames="reverse")
@@ -118,7 +123,7 @@ def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     def apply(y: Array, f: Maps) -> Array:
         return add(f[0] + y, f[1])
 
-    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (a, b), LOG_ZERO, reverse)
+    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (0, LOG_ZERO), (a, b), LOG_ZERO, reverse)
 
 
 def _log_sum(a: float, b: float) -> float:
@@ -130,36 +135,45 @@ def _log_sum(a: float, b: float) -> float:
 
 def _orbit(
     apply: Callable[[Any, Maps], Any],
-    compose: Callable[[Maps, Maps], Maps],
+    compose: Compose,
+    identity: Sequence[float],
     maps: Maps,
     start: float,
     reverse: bool = False,
 ) -> Array:
     """y[i] = apply(y[i-1], maps[i]). `compose(f, g)` is the map that does f and then g.
 
-    A CPU is fastest in a plain loop. On an accelerator each pass of a loop is a launch, so there the
-    maps are composed in blocks, which costs about twice the arithmetic and five launches for 4096.
+    A CPU is fastest in a plain loop. On an accelerator each pass of a loop is a launch, so there every entry composes
+    the maps of a window before it, and then the windows before that: two launches for 256 entries, and three for 4096.
     """
     order = slice(None, None, -1 if reverse else 1)
     if on_host():
         orbit = itertools.accumulate(zip(*(part[order].tolist() for part in maps), strict=True), apply, initial=start)
         return held(np.fromiter(orbit, float)[1:][order])
 
-    def in_order(maps: Maps, first: Array, reverse: bool = False, unroll: int = 1) -> Array:
-        return lax.scan(lambda y, f: (apply(y, f),) * 2, first, maps, reverse=reverse, unroll=unroll)[1]
+    def in_order(maps: Maps) -> Array:
+        return lax.scan(lambda y, f: (apply(y, f),) * 2, first, maps, reverse=reverse)[1]
 
-    def in_blocks(maps: Maps) -> Array:
+    def in_windows(maps: Maps) -> Array:
         size = maps[0].size
-        if size <= _BLOCK:
-            return in_order(maps, first, unroll=_BLOCK)
-        columns = tuple(jnp.pad(part, (0, -size % _BLOCK), "edge").reshape(-1, _BLOCK).T for part in maps)
-        heads, rest = tuple(part[0] for part in columns), tuple(part[1:] for part in columns)
-        whole = lax.scan(lambda f, g: (compose(f, g), None), heads, rest, unroll=_BLOCK)[0]
-        return in_order(columns, jnp.append(first, in_blocks(whole)[:-1]), unroll=_BLOCK).T.ravel()[:size]
+        levels = max(math.ceil(math.log(size, _WINDOW)), 1)
+        width = math.ceil(size ** (1 / levels))
+        maps = tuple(part[order] for part in maps)
+        for level in range(levels):
+            maps = _composed(compose, identity, lax.optimization_barrier(maps), width, stride=width**level)
+        return apply(first, maps)[order]
 
     first = jnp.full_like(maps[0][0], start)
-    return lax.platform_dependent(
-        maps,
-        cpu=lambda maps: in_order(maps, first, reverse),
-        default=lambda maps: in_blocks(tuple(part[order] for part in maps))[order],
-    )
+    return lax.platform_dependent(maps, cpu=in_order, default=in_windows)
+
+
+def _composed(compose: Compose, identity: Sequence[float], maps: Maps, width: int, stride: int) -> Maps:
+    """At each entry, the map that does `width` maps in turn, `stride` apart and ending with its own."""
+    size, reach = maps[0].size, (width - 1) * stride
+    padded = [jnp.pad(part, (reach, 0), constant_values=unit) for part, unit in zip(maps, identity, strict=True)]
+
+    def prepend(later: Maps, start: Array) -> tuple[Maps, None]:
+        earlier = tuple(lax.dynamic_slice_in_dim(part, start, size, allow_negative_indices=False) for part in padded)
+        return compose(earlier, later), None
+
+    return lax.scan(prepend, maps, jnp.arange(reach - stride, -1, -stride), unroll=True)[0]

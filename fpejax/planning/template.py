@@ -68,7 +68,7 @@ class Template(eqx.Module):
 
 @stage
 def _support(template: Template, model: Model, times: Array, domain: Domain) -> tuple[Support, Check]:
-    planned, walls = template.coverage.ends, jnp.stack([domain.lo, domain.hi])
+    planned, walls = template.coverage.ends, jnp.asarray([domain.lo, domain.hi])
     ends, as_planned = [], []
     for side, kind in enumerate(template.kinds):
         end, holds = planned[side], jnp.array(True)

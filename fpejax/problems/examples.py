@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -123,7 +124,7 @@ def known_examples(run: Solving, examples: PyTree[ArrayLike], tol: float) -> tup
 
         return jax.tree.map(of, examples)
 
-    known = [Known.of(run, Case(blend(weights), number), tol) for number, weights in enumerate(np.eye(size))]
+    known = [Known.of(run, Case(jax.tree.map(operator.itemgetter(i), examples), i), tol) for i in range(size)]
     if size == 1:
         return known, []
     between = np.random.default_rng(0).dirichlet(np.full(size, _CONCENTRATION), _BETWEEN)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.host import xp
-from fpejax._jax.loops import when
+from fpejax._jax.loops import short_scan, when
 from fpejax._jax.staging import light_stage
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flag, Index, Scalar
@@ -71,7 +71,9 @@ class Dynamics(NamedTuple):
             books, error = books.advanced(stepper, start, spent=books.log_survival < spent_log_mass())
             return books, _size(*frozen((error, books.masses, mesh.nodes[: error.size])))
 
-        books, errors = one(books, t) if steps == 1 else lax.scan(one, books, t + stepper.h * np.arange(steps))
+        if steps == 1:
+            return one(books, t)
+        books, errors = short_scan(one, books, t + stepper.h * np.arange(steps), scheme.unroll)
         return books, errors.max()
 
     def _operator(self, level: int, piece: Index) -> Operator:

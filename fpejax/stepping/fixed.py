@@ -62,9 +62,12 @@ def _scan(dynamics: Dynamics, start: State, marks: Float[Array, " marks"]) -> Co
     lengths = (jnp.diff(timeline.knots) / jnp.diff(before))[segment]
     times = timeline.knots[segment] + (numbers - before[segment]) * lengths
 
+    # A model that moves in time is evaluated in each stage, which is too much code to repeat.
+    scheme = FOURTH_ORDER._replace(unroll=timeline.stepwise)
+
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(state: State, inputs: tuple[Index, Scalar, Scalar]) -> tuple[State, tuple[Books, Books]]:
-        state = dynamics.step(FOURTH_ORDER, state, *inputs)[0]
+        state = dynamics.step(scheme, state, *inputs)[0]
         return state, (state.fine, state.coarse)
 
     after = lax.scan(step, start, (timeline.pieces[segment], times, lengths))[1]

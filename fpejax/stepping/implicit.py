@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from fpejax._jax.fusion import computed_once
+from fpejax._jax.loops import short_scan
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Pair, Scalar, eps
 from fpejax.operators.base import Masses, Operator, Reading, Stage
@@ -50,7 +51,7 @@ class Stepper:
             return lax.dynamic_update_index_in_dim(earlier, stage.masses, index, 0), stage[1:]
 
         inputs = jnp.arange(count), jnp.asarray(self.scheme.shares), jnp.asarray(base_weights)
-        all_masses, rest = lax.scan(take, jnp.zeros((count, masses.size)), inputs)
+        all_masses, rest = short_scan(take, jnp.zeros((count, masses.size)), inputs, self.scheme.unroll)
         stages = Stage(all_masses, *rest)
         # Each stage reports the loss in a time γh, and the last row of the tableau integrates that over the step.
         weights = np.array(self.scheme.rows[-1]) / self.scheme.gamma

@@ -11,6 +11,7 @@ class Scheme(NamedTuple):
     rows: tuple[tuple[float, ...], ...]
     order: int  # the error estimate goes as h**order
     embedded: tuple[float, ...]  # the weights of a result of lower order
+    unroll: bool = False  # whether an accelerator gets a step as one stretch of code, which takes longer to compile
 
     @property
     def gamma(self) -> float:
