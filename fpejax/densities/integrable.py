@@ -84,6 +84,11 @@ class Integrable(Record):
         """The density that holds unless all the mass is at one point; whether it is; and that point."""
         return self, constant(np.False_), constant(0.0)
 
+    @property
+    def _repeats(self) -> bool:
+        """Whether it is a density on a ring, and so periodic in x."""
+        return getattr(self, "periodic", False)
+
     def _total(self) -> Scalar:
         """The whole mass, which is less than one where some has been absorbed."""
         return xp.ones(())

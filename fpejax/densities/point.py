@@ -83,6 +83,10 @@ class FromPoint(Density):
         x, w = self.spread._rule()
         return x, self._either(0.0, w)
 
+    @property
+    def _repeats(self) -> bool:
+        return self.spread._repeats
+
     def _total(self) -> Scalar:
         return self.spread._total()
 

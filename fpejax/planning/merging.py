@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
 from fpejax._jax.types import Flags, by_precision
+from fpejax.numerics.inputs import real
 from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.table import tabulate
@@ -64,45 +66,30 @@ class Merged(NamedTuple):
     scale: Scale
     importance: kinks.Importance
     coverage: Coverage
-    brackets: Array
+    brackets: Float[Array, "2 2"]
     kinds: tuple[End, End]
-    moving: tuple[bool, bool]
 
     @classmethod
     def of(cls, members: Sequence[Drafted], heavy: bool) -> "Merged":
         """The frame is that of the first member. With `heavy`, tails are continued beyond the grid."""
-        first, drafts = members[0].draft, [member.draft for member in members]
-        ends = np.stack([one.coverage.ends for one in drafts])
-        reached = np.any([one.coverage.reached | one.coverage.absorbing for one in drafts], axis=0)
-        reached &= np.isfinite(ends).any(axis=0)
-        for index, one in enumerate(drafts):
-            if (reached & np.isinf(ends[index])).any() or (one.boundary.absorbing != first.boundary.absorbing).any():
-                raise Unlike(index)
-        kinds = _kind(members, 0), _kind(members, 1)
-        own = np.where([kind is End.NOTHING for kind in kinds], -INWARD * np.inf, ends[0]).astype(ends.dtype)
-        singular = reached & np.any([one.coverage.singular for one in drafts], axis=0)
-        continued = np.isinf(own) & heavy
-        coverage = Coverage(own, reached, singular, first.coverage.absorbing, continued, np.zeros(2, own.dtype))
+        drafts, kinds = [member.draft for member in members], (_kind(members, 0), _kind(members, 1))
+        coverage = _coverage([one.coverage for one in drafts], kinds, heavy)
 
-        def in_frame(index: int, x: Array) -> Array:
-            return _moved(reached, ends[index], own, x)[0]
+        def in_frame(one: Draft, x: Array) -> Array:
+            return _moved(coverage.reached, one.coverage.ends, coverage.ends, x)[0]
 
-        meshes = np.stack([in_frame(index, one.mesh.nodes) for index, one in enumerate(drafts)])
-        centers = [in_frame(index, one.scale.center) for index, one in enumerate(drafts)]
+        centers = np.array([in_frame(one, one.scale.center) for one in drafts])
         width = np.ptp(centers) + np.mean([one.scale.width for one in drafts])
-        scale = Scale(
-            np.mean(centers), width.astype(own.dtype), np.where(singular, own, -INWARD * np.inf).astype(own.dtype)
-        )
-        mesh = _envelope(meshes, own[reached & ~singular], scale, reached)
-        seen = [(in_frame(index, one.importance.x), one.importance.weight) for index, one in enumerate(drafts)]
-        weight = np.max([np.interp(mesh.nodes, *pair, left=0, right=0) for pair in seen], axis=0)
-        importance = kinks.Importance(mesh.nodes, weight.astype(own.dtype), first.coverage.absorbing)
+        poles = np.where(coverage.singular, coverage.ends, -INWARD * np.inf)
+        scale = Scale(real(centers.mean(), "center"), real(width, "width"), real(poles, "poles"))
+        walls = coverage.ends[coverage.reached & ~coverage.singular]
+        mesh = _envelope([in_frame(one, one.mesh.nodes) for one in drafts], walls, scale, coverage.reached)
 
-        finite = np.where(np.isfinite(ends), ends, 0.0)
-        span = np.ptp(finite, axis=0)
-        inner, outer = (INWARD * pick(INWARD * finite, axis=0) for pick in (np.max, np.min))
-        brackets = np.stack([inner + INWARD * span / 2, outer - INWARD * span / 2], axis=1).astype(own.dtype)
-        return cls(members[0], mesh, scale, importance, coverage, brackets, kinds, (bool(span[0]), bool(span[1])))
+        weights = [
+            np.interp(mesh.nodes, in_frame(one, one.importance.x), one.importance.weight, 0, 0) for one in drafts
+        ]
+        importance = kinks.Importance(mesh.nodes, real(np.max(weights, axis=0), "weights"), coverage.absorbing)
+        return cls(members[0], mesh, scale, importance, coverage, _brackets(drafts), kinds)
 
     def template(self, cells: int, tol: float) -> Template:
         """With an even number of cells. Only the kinks of the first member get cells of their own."""
@@ -112,10 +99,29 @@ class Merged(NamedTuple):
         nodes = kinks.refined(timeline.model, timeline.samples(), even, self.scale, eased)[0].nodes
         grid = _paired(self.mesh, nodes, self.first.draft.boundary)
         weights = np.interp(nodes[:-1], *self.importance[:2]).astype(nodes.dtype)
+        moving = bool(np.ptp(self.brackets[0])), bool(np.ptp(self.brackets[1]))
         singular = bool(self.coverage.singular.any())
-        return Template(
-            grid, self.coverage, weights, self.brackets, self.scale.center, self.kinds, self.moving, singular
-        )
+        return Template(grid, self.coverage, weights, self.brackets, self.scale.center, self.kinds, moving, singular)
+
+
+def _coverage(each: Sequence[Coverage], kinds: tuple[End, End], heavy: bool) -> Coverage:
+    """The grid meets every end that the mass of some member reaches, and every wall that absorbs."""
+    first = each[0]
+    reached = np.any([(one.reached | one.absorbing) & np.isfinite(one.ends) for one in each], axis=0)
+    for index, one in enumerate(each):
+        if (reached & np.isinf(one.ends)).any() or (one.absorbing != first.absorbing).any():
+            raise Unlike(index)
+    ends = real(np.where([kind is End.NOTHING for kind in kinds], -INWARD * np.inf, first.ends), "ends")
+    singular = reached & np.any([one.singular for one in each], axis=0)
+    return Coverage(ends, reached, singular, first.absorbing, np.isinf(ends) & heavy, 0 * first.lump_errors)
+
+
+def _brackets(drafts: Sequence[Draft]) -> Float[Array, "2 2"]:
+    """For each side, from inside the innermost end to beyond the outermost, by half of the way between them."""
+    ends = np.nan_to_num([one.coverage.ends for one in drafts], posinf=0, neginf=0)
+    margin = np.ptp(ends, axis=0) / 2
+    inner, outer = np.max(INWARD * ends, axis=0) + margin, np.min(INWARD * ends, axis=0) - margin
+    return real((INWARD * np.stack([inner, outer])).T, "brackets")
 
 
 def _kind(members: Sequence[Drafted], side: int) -> End:
@@ -125,15 +131,15 @@ def _kind(members: Sequence[Drafted], side: int) -> End:
         return End.NOTHING
     if (ends == walls).all():
         return End.WALL
-    problem, (mesh, *_) = members[np.argmax(ends != walls)]
-    end, inner = ends[np.argmax(ends != walls)], mesh.nodes[-side]
+    problem, (mesh, *_) = members[index := int(np.argmax(ends != walls))]
+    end, inner = ends[index], mesh.nodes[-side]
     x = end + (inner - end) * np.array([1, 2], ends.dtype)
     near, further = np.asarray(tabulate(problem.model, problem.timeline.samples(), x).noise).max(axis=0)
     return End.ZERO if further > 2**LEAST_ORDER * near else End.POLE
 
 
-def _envelope(meshes: Array, walls: Array, scale: Scale, reached: Flags) -> Mesh:
-    random = np.random.default_rng(0)
+def _envelope(each: Sequence[Array], walls: Array, scale: Scale, reached: Flags) -> Mesh:
+    meshes, random = np.stack(each), np.random.default_rng(0)
     pairs, shares = random.integers(len(meshes), size=(2, _BLENDS)), random.uniform(size=(_BLENDS, 1))
     blends = meshes[pairs[0]] + shares * (meshes[pairs[1]] - meshes[pairs[0]])
     x, numbers = np.unique(np.append(meshes, walls)), np.arange(meshes.shape[1])

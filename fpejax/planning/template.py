@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
-from fpejax._jax.tracing import frozen
+from fpejax._jax.tracing import frozen, frozen_unless
 from fpejax._jax.types import Flag, Flags, Pair, Scalar, by_precision
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
@@ -109,13 +109,13 @@ def _located(model: Model, times: Array, bracket: Pair, kind: End) -> Scalar:
 
 def _singular_end(model: Model, times: Array, end: Scalar, gap: Scalar) -> tuple[Scalar, Flag]:
     """The end with its derivative, and whether it is one. `gap` is the way from it to the outer node."""
-    table = tabulate(model, times, end + gap * np.array([1.0, 2.0, -1.0]))
-    near, further, beyond = frozen(usable_noise(table))
-    push = frozen(jnp.abs(table.push).max(axis=0))
+    table = tabulate(frozen(model), times, end + gap * np.array([1.0, 2.0, -1.0]))
+    near, further, beyond = usable_noise(table)
+    push = jnp.abs(table.push).max(axis=0)
     order = jnp.log2(further / near)
     is_zero, is_pole = order > LEAST_ORDER, jnp.log2(push[0] / push[1]) > 1 - LEAST_ORDER
-    end += zero_motion(table.noise.max(axis=0)[0], gap, order, is_zero)
-    return end, (near >= 0) & (is_zero | is_pole | (beyond < 0))
+    noise = tabulate(frozen_unless(is_zero, model), times, (end + gap)[None]).noise.max()
+    return end + zero_motion(noise, gap, order, is_zero), (near >= 0) & (is_zero | is_pole | (beyond < 0))
 
 
 def moved(follows: Flags, old: Pair, new: Pair, x: Array) -> tuple[Array, Scalar]:

@@ -148,7 +148,7 @@ def attempt(run: Solving, case: Case, method: Planned) -> Outcome:
         solution = run(case.params, _Measuring(**vars(method), note=checks.extend))
     except ValueError as error:
         return Outcome(case, None, _FAILED, str(error))
-    ratios = [float(check.values["error"] / check.values["limit"]) for check in checks if "limit" in check.values]
+    ratios = [np.divide(check.values["error"], check.values["limit"]) for check in checks if "limit" in check.values]
     excess = np.nan_to_num(np.max(ratios), nan=_FAILED, posinf=_FAILED)
     return Outcome(
         case, solution, excess if solution.ok or excess > 1 else _FAILED, solution.message.replace(ADD_IT, "").strip()

@@ -148,20 +148,20 @@ def _with_derivative(
 ) -> Array:
     """`fine`, which changes by dm where (1 - ∂Φ/∂m) dm = dΦ."""
 
-    def period(inputs: tuple[Timeline, Grid], fine: Masses, coarse: Masses) -> Array:
+    def period(inputs: tuple[Timeline, Grid], fine: Masses, coarse: Masses, steps: Stepping) -> Masses:
         return evolution.evolve(*inputs, [fine, coarse], steps).fine.masses[-1]
 
     @eqx.filter_custom_jvp
-    def root(inputs: tuple[Timeline, Grid], found: tuple[Array, Array, _Corrector]) -> Array:
+    def root(inputs: tuple[Timeline, Grid], found: tuple[Masses, Masses, _Corrector, Stepping]) -> Array:
         return found[0]
 
     @root.def_jvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        fine, (_, coarse, correct) = root(*primals), primals[1]
-        push = eqx.filter_jvp(lambda inputs: period(inputs, fine, coarse), primals[:1], tangents[:1])[1]
+        fine, (_, coarse, correct, steps) = root(*primals), primals[1]
+        push = eqx.filter_jvp(lambda inputs: period(inputs, fine, coarse, steps), primals[:1], tangents[:1])[1]
         if push is None:
             return fine, jnp.zeros_like(fine)
-        carried = jax.linearize(lambda masses: period(primals[0], masses, coarse), fine)[1]
+        carried = jax.linearize(lambda masses: period(primals[0], masses, coarse, steps), fine)[1]
 
         def transposed(change: Masses) -> Masses:
             return jax.linear_transpose(correct, fine)(change)[0]
@@ -169,7 +169,7 @@ def _with_derivative(
         solvers = (functools.partial(_linear_solution, corrector) for corrector in (correct, transposed))
         return fine, lax.custom_linear_solve(lambda change: change - carried(change), push, *solvers)
 
-    return root(inputs, (fine, coarse, correct))
+    return root(inputs, (fine, coarse, correct, steps))
 
 
 def _linear_solution(correct: Callable[[Array], Array], apply: Callable[[Array], Array], target: Array) -> Array:

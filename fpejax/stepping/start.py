@@ -62,7 +62,9 @@ def point_masses(x0: Scalar, nodes: Float[Array, " nodes"]) -> Masses:
 
 def sampled(density: Density, x: Float[Array, " points"], period: Scalar | None = None) -> Float[Array, " points"]:
     """The density at x, wound round a ring if there is a `period`, with 0 where it is infinite."""
-    images = x[None] if period is None else x + period * np.arange(-_WINDINGS, _WINDINGS + 1)[:, None]
+    images = (
+        x[None] if period is None or density._repeats else x + period * np.arange(-_WINDINGS, _WINDINGS + 1)[:, None]
+    )
     values = (density._pdf if density._light else xp.vectorize(density._pdf))(images)
     return xp.where(xp.isinf(values), 0.0, values).sum(axis=0)
 

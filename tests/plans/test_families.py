@@ -145,7 +145,7 @@ def test_a_deeper_well_beyond_the_grid_is_flagged():
 def test_examples_that_no_one_grid_serves_are_named():
     def run(p, method):
         return fp.solve(
-            fp.SDE(lambda x, t: 1 - x, lambda x, t: jnp.sqrt(p * x + 1 - p)), TS, method, initial=fp.Point(0.5)
+            fp.SDE(lambda x, t: 1 - x, lambda x, t: jnp.sqrt(p * x + (1 - p))), TS, method, initial=fp.Point(0.5)
         )
 
     with pytest.raises(ValueError, match=r"No one grid .* serves example 0, 0\.0,"):
