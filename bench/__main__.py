@@ -8,6 +8,7 @@ from bench.measure import machine
 
 SECTIONS = (
     "headlines",
+    "planned",
     "pdem",
     "moments",
     "grids",
@@ -19,6 +20,7 @@ SECTIONS = (
     "exits",
     "large",
     "audit",
+    "planned_audit",
 )
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)

@@ -17,10 +17,10 @@ COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, f
 PROBLEMS = 1000
 # Errors are counted in units of what the manual promises: these, and five times as much in float32.
 _BULK, _TAIL = 2e-3, 2e-2
-_WRONG = 2  # units. An estimate of an error is no sharper than this.
+WRONG = 2  # units. An estimate of an error is no sharper than this.
 
 
-def _miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) -> float:
+def miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) -> float:
     """The largest of the errors in the mean, in the variance, and in L1 over a hundred bins of equal mass."""
     errors = [
         abs(units.u(float(mean)) - law.mean) / law.variance**0.5,
@@ -45,7 +45,7 @@ def _evolution(problem: Problem, method: Any) -> float:
     means, variances = (np.asarray(part) for part in ((sol.mean, sol.variance) if problem.law else (ts, ts)))
     for i, s in enumerate(problem.times, 1):
         if problem.law is not None:
-            errors.append(_miss(units, sol.density[i], means[i], variances[i], problem.law(s)))
+            errors.append(miss(units, sol.density[i], means[i], variances[i], problem.law(s)))
         if problem.exits is not None:
             (absorbed, rate), mass = problem.exits(s), np.asarray(sol.mass)[i]
             errors.append(abs(np.asarray(sol.absorbed)[i, upper] - absorbed) / max(absorbed, 1) / _BULK)
@@ -57,7 +57,7 @@ def _evolution(problem: Problem, method: Any) -> float:
 def _rest(problem: Problem) -> float:
     assert problem.rest is not None
     density = fp.stationary(problem.model, domain=problem.domain)
-    return _miss(problem.units, density, density.mean, np.asarray(density.variance), problem.rest)
+    return miss(problem.units, density, density.mean, np.asarray(density.variance), problem.rest)
 
 
 def _passage(problem: Problem) -> float:
@@ -95,7 +95,7 @@ def verdicts(question: str, double: bool, seeds: Iterable[int]) -> Iterator[tupl
                 error, complaints = np.inf, [str(refusal)]
         complaints += [str(warning.message) for warning in caught if warning.category is fp.AccuracyWarning]
         verdict = (
-            ("falsely flagged" if error <= 1 else "flagged") if complaints else "right" if error <= _WRONG else "wrong"
+            ("falsely flagged" if error <= 1 else "flagged") if complaints else "right" if error <= WRONG else "wrong"
         )
         yield seed, verdict, " ".join([f"{error:.3g} times the promised error.", *complaints])
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench import audit, exact
+from bench import audit, exact, planned_audit
 
 SEEDS = [*range(len(exact.KINDS)), 12, 47]
 FURTHER = {
@@ -37,3 +37,10 @@ def test_every_answer_is_right_or_flagged_for_a_known_reason(question, double):
         if verdict == "wrong" or (verdict != "right" and seed not in excused)
     ]
     assert verdicts and failures == []
+
+
+@slow
+def test_a_plan_serves_every_member_inside_its_range_and_misleads_on_none_outside():
+    verdicts = list(planned_audit.verdicts([2]))
+    assert [one for one in verdicts if one[2] == "wrong" or (one[1] and one[2] != "right")] == []
+    assert any(verdict == "flagged" for _, _, verdict, _ in verdicts)

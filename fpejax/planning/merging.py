@@ -15,6 +15,7 @@ from jaxtyping import Float
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
 from fpejax._jax.types import Flags, by_precision
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.inputs import real
 from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.operators.boundaries import Boundary
@@ -113,7 +114,7 @@ def _coverage(each: Sequence[Coverage], kinds: tuple[End, End], heavy: bool) -> 
             raise Unlike(index)
     ends = real(np.where([kind is End.NOTHING for kind in kinds], -INWARD * np.inf, first.ends), "ends")
     singular = reached & np.any([one.singular for one in each], axis=0)
-    return Coverage(ends, reached, singular, first.absorbing, np.isinf(ends) & heavy, 0 * first.lump_errors)
+    return Coverage(ends, reached, singular, first.absorbing, constant(np.isinf(ends) & heavy), 0 * first.lump_errors)
 
 
 def _brackets(drafts: Sequence[Draft]) -> Float[Array, "2 2"]:
