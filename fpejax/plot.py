@@ -18,6 +18,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import SymmetricalLogLocator
 
 from fpejax._jax.tracing import is_traced
@@ -157,11 +158,12 @@ def fisher(matrix: FisherMatrix, ts: Numbers, *, ax: Axes | None = None, **style
     ax = _axes(ax)
     ts, entries = _against_time(ax, ts, matrix.matrix)
     for k, ((i, a), (j, b)) in enumerate(itertools.combinations_with_replacement(enumerate(matrix.names), 2)):
-        own: dict[str, Any] = {"color": f"C{k}", "label": f"{a}, {b}"}
+        own: dict[str, Any] = {"color": f"C{k}", "label": f" {_as_text(a)}, {_as_text(b)}"}
         ax.plot(ts, entries[:, i, j], **own | style)
     _show_small_entries(ax, entries)
     ax.set(ylabel="Fisher information")
-    ax.legend()
+    for text in ax.legend().get_texts():  # without the space, a label that starts with _ would have been dropped
+        text.set_text(text.get_text().lstrip())
     return ax
 
 
@@ -192,7 +194,7 @@ def ellipses(
         ax.plot(x, y, color=dot.get_color())
         ax.annotate(f"{100 * level:g}%", (x[y.argmax()], y.max()), ha="center", va="bottom", color=dot.get_color())
     prefix = "" if isinstance(fit, Fit) else "error in "
-    ax.set(xlabel=prefix + first, ylabel=prefix + second)
+    ax.set(xlabel=prefix + _as_text(first), ylabel=prefix + _as_text(second))
     ax.margins(0.08)
     return ax
 
@@ -220,6 +222,15 @@ def _axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes; got a {type(ax).__name__}.")
     return ax
+
+
+def _as_text(name: str) -> str:
+    """A name with its dollar signs escaped, unless they enclose a formula that matplotlib can set."""
+    if "$" in name and name.count("$") % 2 == 0:
+        with contextlib.suppress(ValueError):
+            MathTextParser("path").parse(name)
+            return name
+    return name.replace("$", r"\$")
 
 
 def _against_time(ax: Axes, ts: np.ndarray, *series: ArrayLike) -> list[np.ndarray]:

@@ -18,8 +18,10 @@ from fpejax._jax.functions import Traced
 from fpejax._jax.types import Scalar
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.inputs import Numbers, real
+from fpejax.numerics.inputs import Numbers, real, refuse_blurred
 from fpejax.numerics.records import Record, all_finite, increasing
+
+_COARSEST_PULSE = 0.01  # of its length, the step of float32. Its area may be off by as much
 
 
 class _Watch(NamedTuple):
@@ -106,6 +108,7 @@ class Pulse(_Levels):
     def __init__(self, height: ArrayLike, start: ArrayLike, stop: ArrayLike, base: ArrayLike = 0.0) -> None:
         self.height, self.base = real(height, "height", 0), real(base, "base", 0)
         self.start, self.stop = real(start, "start", 0), real(stop, "stop", 0)
+        refuse_blurred([start, stop], "The start and the stop of a Pulse", _COARSEST_PULSE)
 
     def checks(self) -> list[Check]:
         message = "A Pulse needs start <= stop; got start = {start} and stop = {stop}."
@@ -126,6 +129,7 @@ class _Table(Signal):
 
     def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times, self.values = real(times, "times", 1), real(values, "values", 1)
+        refuse_blurred(times, f"The times of {type(self).__name__}")
 
     def checks(self) -> list[Check]:
         return [*all_finite(times=self.times, values=self.values), increasing("times", self.times)]

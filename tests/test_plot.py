@@ -157,3 +157,13 @@ def test_exit_rates_and_walls_are_drawn(solution):
     assert [line.get_ydata().tolist() for line in ax.lines] == [[1] * 9] and ax.get_ylim()[1] > 1
     with pytest.raises(ValueError, match="Nothing leaves"):
         fp.plot.exits(solution)
+
+
+def test_any_name_is_shown_as_text():
+    g = fp.FisherMatrix(("_a", "cost_$", r"$\beta$"), np.stack([np.eye(3), 2 * np.eye(3)]))
+    legend = fp.plot.fisher(g, [0, 1]).get_legend()
+    labels = [text.get_text() for text in legend.get_texts()]
+    assert labels[:4] == ["_a, _a", r"_a, cost_\$", r"_a, $\beta$", r"cost_\$, cost_\$"]
+    for artist in (legend, fp.plot.ellipses(fp.FisherMatrix(("$a_$", "cost_$"), np.eye(2)), "$a_$", "cost_$")):
+        artist.figure.canvas.draw()
+    plt.close("all")

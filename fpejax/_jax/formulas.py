@@ -2,20 +2,25 @@
 
 import functools
 import itertools
+import pickle
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.extend.core import primitives
 
 from fpejax._jax.forward import Flat, with_forward_derivative
-from fpejax._jax.programs import Jaxpr, equations, identity, opened
+from fpejax._jax.programs import Jaxpr, applied, equations, identity, opened
 from fpejax._jax.shards import varying_axes
 from fpejax._jax.staging import stage
 
-# Primitives that only call a jaxpr. All but the first carry a rule for derivatives.
-_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
+_CALLS = ("jit", "custom_jvp_call", "remat2")  # primitives that call a jaxpr, and that a pickle can hold
+# A custom rule calls its own function, so a pickle must stop at some order. The Hessian of a likelihood by `Moments`
+# takes five derivatives of Stratonovich noise.
+_PICKLED_ORDERS = 6
+_PRIMITIVES = {p.name: p for p in (vars(primitives) | vars(jax.lax)).values() if isinstance(p, core.Primitive)}
 
 
 class Program:
@@ -44,7 +49,13 @@ class Program:
         return self.label
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (_Listing.of(self.jaxpr), self.label)
+        try:
+            return _restored, (_Listing.of(self.jaxpr, _PICKLED_ORDERS), self.label)
+        except NotImplementedError as error:
+            raise pickle.PicklingError(
+                f"The function {self.label} would not come back whole from a pickle: {error}. "
+                "Pickle its parameters, and make the model again from them."
+            ) from None
 
 
 def _name(equation: core.JaxprEqn) -> str:
@@ -56,6 +67,11 @@ def _name(equation: core.JaxprEqn) -> str:
 
 def _type(atom: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
+
+
+def kept_copy(value: Any) -> Any:
+    """A value that no later edit of the user's NumPy array can reach."""
+    return value if isinstance(value, Array) else np.array(value, subok=np.ma.isMaskedArray(value))
 
 
 def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
@@ -70,13 +86,13 @@ def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, consts, strict=True):
             names[variable] = core.Var(variable.aval)
-            constants.append((names[variable], np.array(value) if isinstance(value, np.ndarray) else value))
+            constants.append((names[variable], kept_copy(value)))
 
         def read(atom: Any, keep: bool = False) -> Any:
             atom = atom if isinstance(atom, core.Literal) else names[atom]
             if not isinstance(atom, core.Literal) or _type(atom).dtype.kind != "f" or (keep and atom.val % 1 == 0):
                 return atom
-            literals.append((core.Var(atom.aval), np.asarray(atom.val, _type(atom).dtype)))
+            literals.append((core.Var(atom.aval), np.array(atom.val, _type(atom).dtype)))
             return literals[-1][0]
 
         written: list[Any] = []
@@ -129,9 +145,10 @@ class _Listing(NamedTuple):
     outputs: list[Any]
 
     @classmethod
-    def of(cls, part: Any) -> Any:
+    def of(cls, part: Any, orders: int) -> Any:
+        """Custom derivatives are kept up to this order."""
         if type(part) is tuple:
-            return tuple(map(cls.of, part))
+            return tuple(cls.of(item, orders) for item in part)
         if not isinstance(part, Jaxpr):
             return part
         jaxpr, constants = opened(part)
@@ -149,22 +166,58 @@ class _Listing(NamedTuple):
                 name, parameters = "jit", {"jaxpr": expanded}
             if name in _CALLS:
                 parameters = {"jaxpr": parameters.get("call_jaxpr") or parameters["jaxpr"]}
-            return name, {key: cls.of(value) for key, value in parameters.items()}, read(equation.invars)
+            elif name not in _PRIMITIVES or name == "custom_vjp_call":
+                raise NotImplementedError(f"it holds a {name}")
+            listed = {key: cls.of(value, orders) for key, value in parameters.items()}
+            if name == "custom_jvp_call":
+                listed["rule"] = _Rule.of(equation, orders)
+            return name, listed, read(equation.invars)
 
         shapes = [(kind.shape, kind.dtype) for kind in map(_type, jaxpr.invars)]
         return cls(shapes, list(map(step, jaxpr.eqns)), read(jaxpr.outvars))
 
     def run(self, *inputs: Any) -> list[Any]:
-        known = {p.name: p for p in vars(jax.lax).values() if isinstance(p, core.Primitive)}
         values = list(inputs)
         for name, parameters, places in self.steps:
             given = [values[place] if isinstance(place, int) else place for place in places]
-            if name in _CALLS:
+            if "rule" in parameters:
+                call = jax.custom_jvp(lambda *given, body=parameters["jaxpr"]: body.run(*given))
+                call.defjvp(parameters["rule"].apply)
+                values += call(*given)
+            elif name in _CALLS:
                 values += parameters["jaxpr"].run(*given)
             else:
-                result = known[name].bind(*given, **{key: _traced(value) for key, value in parameters.items()})
-                values += result if known[name].multiple_results else [result]
+                result = _PRIMITIVES[name].bind(*given, **{key: _traced(value) for key, value in parameters.items()})
+                values += result if _PRIMITIVES[name].multiple_results else [result]
         return [values[place] if isinstance(place, int) else place for place in self.outputs]
+
+
+class _Rule(NamedTuple):
+    """A custom derivative: from all the inputs and the changes of those that vary, to the outputs and their changes."""
+
+    varying: list[int]
+    listing: _Listing | None  # None past the last order that is kept
+
+    @classmethod
+    def of(cls, equation: core.JaxprEqn, orders: int) -> "_Rule":
+        kinds = list(map(_type, equation.invars))
+        varying = [i for i in range(equation.params["num_consts"], len(kinds)) if kinds[i].dtype.kind in "fc"]
+
+        def pushed(inputs: list[Any], changes: list[Any]) -> Any:
+            def call(*moved: Any) -> list[Any]:
+                return applied(equation, *(dict(enumerate(inputs)) | dict(zip(varying, moved, strict=True))).values())
+
+            return jax.jvp(call, [inputs[i] for i in varying], changes)
+
+        if not orders:
+            return cls(varying, None)
+        return cls(varying, _Listing.of(jax.make_jaxpr(pushed)(kinds, [kinds[i] for i in varying]), orders - 1))
+
+    def apply(self, inputs: Any, changes: Any) -> tuple[list[Any], list[Any]]:
+        if self.listing is None:
+            raise ValueError(f"A pickle keeps {_PICKLED_ORDERS} orders of a custom derivative. Make the model again.")
+        results = self.listing.run(*inputs, *(changes[i] for i in self.varying))
+        return results[: len(results) // 2], results[len(results) // 2 :]
 
 
 def _traced(part: Any) -> Any:
@@ -174,7 +227,6 @@ def _traced(part: Any) -> Any:
 
 
 def _restored(listing: _Listing, label: str) -> Program:
-    """The program again, with JAX's own derivative in place of any custom rule."""
     with jax.enable_x64(any(dtype == np.float64 for _, dtype in listing.shapes)):
         closed = _traced(listing)
         if closed.consts:  # a jit call holds them

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax._jax.formulas import Program, lifted
+from fpejax._jax.formulas import Program, kept_copy, lifted
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import precision
 
@@ -54,9 +54,7 @@ class Traced(eqx.Module):
         leaves, structure = jax.tree.flatten(function)
         numeric = [isinstance(leaf, float | np.ndarray | np.floating | Array) for leaf in leaves]
         numbers = [leaf for leaf, is_number in zip(leaves, numeric, strict=True) if is_number]
-        self.parameters = jax.tree.map(
-            lambda x: np.asarray(x, precision().dtype) if isinstance(x, float) else x, numbers
-        )
+        self.parameters = [kept_copy(precision().dtype.type(x) if isinstance(x, float) else x) for x in numbers]
 
         def flat(parameters: list[Array], *values: Array) -> tuple[Array, ...]:
             supply = iter(parameters)

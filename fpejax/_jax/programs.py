@@ -32,6 +32,13 @@ def equations(part: object) -> Iterator[core.JaxprEqn]:
             yield from equations(list(equation.params.values()))
 
 
+def applied(equation: core.JaxprEqn, *inputs: Any) -> list[Any]:
+    """The results of one equation for these inputs."""
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
 def digest(program: Jaxpr) -> str:
     """The hash by which a stored sweep knows its computation, so it must not change: of the text and the constants.
 

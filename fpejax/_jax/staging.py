@@ -90,6 +90,13 @@ def iterate(
     return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), step, (state, done, passes))[0]
 
 
+def chosen_device(tree: Any) -> jax.Device | None:
+    """The one device to which the user has pinned arrays, unless it is the first, or anything is being traced."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array) and not is_traced(leaf))
+    devices = {device for array in arrays if array.committed for device in array.devices()}
+    return devices.pop() if len(devices) == 1 and devices != {jax.local_devices()[0]} and is_direct(tree) else None
+
+
 def on_device(tree: Tree) -> Tree:
     """The tree with JAX arrays in place of NumPy's, as a result for the user must have."""
     leaves, structure = jax.tree.flatten(tree)
@@ -111,7 +118,8 @@ def _resized(array: Any, size: int, axis: int) -> Any:
         return (
             lax.slice_in_dim(array, 0, size, axis=axis) if size <= array.shape[axis] else jnp.take(array, index, axis)
         )
-    return np.take(np.asarray(array), index, axis)
+    taken, device = np.take(np.asarray(array), index, axis), chosen_device(array)
+    return taken if device is None else jax.device_put(taken, device)
 
 
 @_resized.defjvp

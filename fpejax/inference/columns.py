@@ -1,6 +1,7 @@
 """Columns of numbers, read from whatever the user has them in. Known ones stay in NumPy, in float64."""
 
 import datetime
+from collections.abc import Mapping, Set
 from typing import Any
 
 import jax
@@ -44,6 +45,11 @@ def read_column(data: Any, name: str) -> Float[Array, " rows"]:
 
 def read_rows(data: Any, name: str) -> list[Float[Array, " _"]]:
     """Each row of a table as a column of its own."""
+    if isinstance(data, Mapping | Set):
+        raise ValueError(
+            f"{name} must be a list of rows, in order; got a {type(data).__name__}. "
+            f"For a dict by time, pass [{name}[t] for t in times]."
+        )
     rows = data.to_numpy() if hasattr(data, "to_numpy") else np.asanyarray(data) if _is_known_array(data) else data
     return [read_column(row, f"{name}[{i}]") for i, row in enumerate(rows)]
 
@@ -76,7 +82,7 @@ def _number(entry: Any, name: str, row: int) -> float:
     if isinstance(entry, _DATES) or type(entry).__name__ == "Period":
         raise ValueError(
             f"{name} at row {row} is a date or a duration, {entry}, but must be a number. Choose a unit, "
-            'as in (dates - dates[0]) / np.timedelta64(1, "D") / 365.25 for years.'
+            'as in (dates - dates.min()) / np.timedelta64(1, "D") / 365.25 for years.'
         )
     if entry is None or type(entry).__name__ == "NAType":
         return np.nan

@@ -28,6 +28,7 @@ from fpejax.numerics.progress import progress_bar
 _CLOSE = 0.03  # standard errors from the maximum, where ln L is within 5e-4 of it
 _POLISHED = _CLOSE / 3  # well within that, so that measuring the shape again does not undo it
 _POLISHES = 3  # climbs on the measured shape, each of which costs a new measurement
+_RUNNING_OFF = 0.1  # Newton's step in ln a. Towards a boundary, where ln L goes as a^p, it stays at 1/p
 _QUIET_SECONDS = 3  # a shorter search shows no counter
 _Z_95 = 1.96  # the normal quantile of a 95% interval
 
@@ -194,6 +195,11 @@ class Search:
             place = f"about {distance:.2g} standard errors from the" if shape.peaked else "at a point that is no"
             cure = "That may lie on a boundary; try another guess or more steps."
             doubts[f"The search stopped {place} maximum. {cure}"] = Status.UNFINISHED
+        step = shape.whitened() @ (spot.gradient @ shape.whitened())
+        for i in np.flatnonzero(self.logged & (np.abs(step) > _RUNNING_OFF) & (not doubts)):
+            name, end = self.names[i], "0" if step[i] < 0 else "infinity"
+            doubt = f"The maximum lies on the boundary: ln L still rises as {name} goes to {end}. Fix {name}."
+            doubts[doubt] = Status.UNFINISHED
         if shape.flat.size:
             rows = np.linalg.inv(stretch * np.hstack([shape.whitened(), shape.flat]))[: axes.shape[1]]
             seen = FisherMatrix(self.names, jnp.asarray(rows.T @ rows))

@@ -15,7 +15,7 @@ from fpejax._jax.types import Scalar
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.methods.moments import CLOSED_FORM_FLOATS, start_in_support
+from fpejax.methods.moments import CLOSED_FORM_FLOATS, start_in_family, start_in_support
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.pearson import PearsonModel
@@ -91,7 +91,7 @@ class EscortMoments(Method):
         )
         rules = [*self.checks(), require(jnp.isfinite(start).all(), diverges, q=q), start_in_support(problem, start[0])]
         doubt = verify(Status.NO_DENSITY, exists.all(), shapeless, t=ts[jnp.argmin(exists)])
-        return Evolution(density, [*rules, *checks, doubt], moments=moments)
+        return Evolution(density, [*rules, *checks, doubt, *start_in_family(problem, density)], moments=moments)
 
 
 def _root(escort: PearsonDensity, q: Scalar) -> PearsonStationary:

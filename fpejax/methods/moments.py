@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from fpejax._jax.tracing import concrete, frozen, shown
+from fpejax._jax.tracing import concrete, frozen, row, shown
 from fpejax._jax.types import Flag, Scalar, by_precision
 from fpejax.densities import family
 from fpejax.densities.base import Density
 from fpejax.densities.family import FamilyDensity
 from fpejax.densities.function import FunctionDensity
+from fpejax.densities.named import Gaussian
 from fpejax.densities.pearson import PearsonDensity, PearsonStationary, Quadratic
 from fpejax.densities.point import Point
 from fpejax.densities.table import TableDensity
@@ -33,6 +34,7 @@ from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.moment_equations import central_terms, evolve_moments, member, moment_rates
 
 _MOST_CLOSURE_ERROR = 0.1  # relative, in the rates of the moments. The variance is then off by about a fifth
+_MOST_MISPLACED = 0.175  # of the mass of a start. A Gaussian misplaces 0.14 of a Laplace density, and 0.2 of a flat one
 _ZERO_MEAN = 1e-15, 1e-10  # of the variance, in float64 and float32: a smaller mean² is the error of a quadrature
 CLOSED_FORM_FLOATS = 16  # about what one output time holds, if its density has a closed form
 QUADRATURE_FLOATS = 20_000  # and if it is a table on the nodes of a quadrature
@@ -106,6 +108,7 @@ class Moments(Method):
                 t=problem.ts[worst],
                 share=error[worst],
             ),
+            *start_in_family(problem, density),
         ]
         return Evolution(density, checks, moments=(columns[0], columns[1]))
 
@@ -120,6 +123,25 @@ def start_in_support(problem: Problem, mean: Scalar) -> Check:
     assert not isinstance(lo, Signal) and not isinstance(hi, Signal)  # these methods refuse walls
     inside = non_negative(problem.model.diffusion(mean, problem.ts[0])) & (lo <= mean) & (mean <= hi)
     return require(inside, "The start, at x = {x}, lies outside the support of the model.", x=mean)
+
+
+def start_in_family(problem: Problem, densities: Density) -> list[Check]:
+    """Whether the first density r is like the start p, by their total variation ∫max(p - r, 0) dx.
+
+    A `Gaussian` stands for its mean and variance, so it is not compared.
+    """
+    if problem.at_rest or isinstance(problem.initial, Point | Gaussian):
+        return []
+    start, first = frozen((problem.initial, row(densities, 0)))
+    x, weights = start._rule()
+    p, r = (jnp.where(weights > 0, weights * jax.vmap(density._pdf)(x), 0.0) for density in (start, first))
+    p = jnp.where(jnp.isfinite(p), p, 0.0)
+    misplaced = jnp.maximum(p / p.sum() - r, 0.0).sum()
+    message = (
+        "The start is far from the stationary shape, to which this method keeps: {share} of its mass is misplaced. "
+        "Use FiniteVolume()."
+    )
+    return [verify(Status.UNRESOLVED, ~(misplaced > _MOST_MISPLACED), message, share=misplaced)]
 
 
 def _initial_moments(problem: Problem, order: int) -> tuple[Float[Array, " order"], list[Check]]:

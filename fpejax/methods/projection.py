@@ -18,7 +18,7 @@ from fpejax.densities.family import Family
 from fpejax.densities.named import Gaussian
 from fpejax.densities.point import Point
 from fpejax.methods.base import Evolution, Method, Problem
-from fpejax.methods.moments import QUADRATURE_FLOATS
+from fpejax.methods.moments import QUADRATURE_FLOATS, start_in_family
 from fpejax.models.base import Model, Snapshot, signals_of
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics import extrapolation, layout
@@ -48,7 +48,8 @@ class Projection(Method):
         p ∝ Q^(φ/2 - 1) exp(θ·S),    S′ = (2F/Q, 2/Q),    Cov(S) dθ/dt = ⟨S′v⟩
 
     Here v = J/p is the velocity of the probability. The result is exact at stationarity, and needs
-    no finite variance. A start outside the family is replaced by the member with the same ⟨S⟩.
+    no finite variance. A start outside the family is replaced by the member with the same ⟨S⟩,
+    and is flagged if that is far from it.
     """
 
     max_steps: int = eqx.field(static=True, repr=False)
@@ -90,6 +91,7 @@ class Projection(Method):
                 f"The projected density has no norm at t = {{t}}. {cure}",
                 t=problem.ts[jnp.argmin(normal)],
             ),
+            *start_in_family(problem, density),
         ]
         return Evolution(density, checks)
 

@@ -21,8 +21,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from fpejax._jax.listening import pass_on
-from fpejax._jax.staging import on_device, stage
+from fpejax._jax.listening import mark, pass_on, unheard
+from fpejax._jax.staging import chosen_device, on_device, stage
 from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known, is_traced
 from fpejax._jax.types import Flag, Index, Tree, precision
 
@@ -216,6 +216,8 @@ def _complaints(checks: Sequence[Check]) -> tuple[bool, list[str]]:
 
 def enforce(checks: Sequence[Check]) -> None:
     """Raise the first error that is known, or give one warning that lists every doubt."""
+    for check in filter(is_traced, checks):
+        mark(check.holds)
     fatal, messages = _complaints(checks)
     if fatal:
         raise ValueError(messages[0])
@@ -256,12 +258,16 @@ def guarded(run: Callable[..., tuple[Any, list[Check]]]) -> Callable[..., tuple[
     is_valid = stage(lambda *arguments: whole(*arguments)[2])
 
     def call(inputs: Any, *rest: Any) -> tuple[Any, Report]:
-        if not is_known((inputs, rest)):
-            # An invalid member's NaNs would reach the gradient of any parameter that it shares.
-            valid = is_valid(*frozen((inputs, *rest)))
-            result, report, _ = whole(frozen_unless(valid, inputs), *rest)
-        else:
-            result, report, _ = conclude(inputs, *rest)
+        with unheard():
+            if not is_known((inputs, rest)):
+                # An invalid member's NaNs would reach the gradient of any parameter that it shares.
+                valid = is_valid(*frozen((inputs, *rest)))
+                result, report, _ = whole(frozen_unless(valid, inputs), *rest)
+            elif device := chosen_device((inputs, rest)):
+                with jax.default_device(device):
+                    result, report, _ = jax.device_put(conclude(inputs, *rest), device)
+            else:
+                result, report, _ = conclude(inputs, *rest)
         pass_on(report)
         enforce(report.failures() or [])
         return on_device(result), report

@@ -18,7 +18,18 @@ from fpejax.densities.table import TableDensity
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.arrays import constant, safe_divide
-from fpejax.numerics.checks import Check, Checked, Report, Status, enforce, guarded, require, stop_at_errors, verify
+from fpejax.numerics.checks import (
+    Check,
+    Checked,
+    Report,
+    Status,
+    enforce,
+    guarded,
+    limit_bytes,
+    require,
+    stop_at_errors,
+    verify,
+)
 from fpejax.numerics.inputs import Numbers, count, real
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.records import all_finite
@@ -38,6 +49,7 @@ from fpejax.stepping.timeline import Timeline
 
 _MOST_RATES = 64  # the grid resolves no more modes
 _SAMPLES = 8  # of the observable in each cell, so that a jump in it is placed well within one
+_COPIES = 4  # of the masses at each lag of a correlation: two runs, each as it is saved and as it is returned
 _CURE = "fluctuations needs one; use solve to follow the model in time."
 
 
@@ -67,11 +79,13 @@ class Fluctuations(Checked):
     def correlation(self, ts: Numbers) -> Array:
         """The covariance at the lags `ts`, to about 1e-4 of the variance."""
         lags, shape = _read(ts, "ts")
+        size = _COPIES * lags.size * sum(masses.nbytes for masses in self._one()._masses)
+        limit_bytes(size, f"The correlation at {np.prod(shape, dtype=int):,} lags", "Ask for fewer lags at once")
         times, places = lag_times(lags)
         bare = Timeline(None, times)  # type: ignore[arg-type]  # the tables stand for the model
         courses = [
             evolution.evolve(bare, self._grid, masses, Adaptive(), self._tables)
-            for masses in positive_parts(self._one()._masses, self._values)[0]
+            for masses in positive_parts(self._masses, self._values)[0]
         ]
         return _shaped(_answer(*covariance(self._masses, self._values, courses, places, lags)), shape)
 

@@ -21,7 +21,7 @@ from fpejax.models.periodic import Periodic
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, enforce
-from fpejax.numerics.inputs import real
+from fpejax.numerics.inputs import real, refuse_blurred
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
 from fpejax.planning.jumps import hidden_jumps
@@ -68,6 +68,7 @@ def read_times(ts: object) -> Times:
     times = real(times[None] if times.ndim == 0 else times, "ts", 1)
     if not times.size:
         raise ValueError("ts must hold at least one time, the start.")
+    refuse_blurred(ts, "The times ts")
     if (known := concrete(times)) is not None:
         enforce(time_checks(constant(known)))
     return times

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fpejax.numerics.inputs import refuse_masked
+
 Axes: TypeAlias = dict[str, np.ndarray]
 
 
@@ -23,6 +25,7 @@ def checked_axes(axes: Mapping[str, ArrayLike]) -> Axes:
 def _checked_axis(name: str, values: ArrayLike) -> np.ndarray:
     if not isinstance(name, str):
         raise ValueError(f"The name of an axis must be a string; got {name!r}.")
+    refuse_masked(values, f"axes[{name!r}]")
     try:
         axis = np.array(values)
     except (TypeError, ValueError) as error:

@@ -13,8 +13,13 @@ from jaxtyping import PyTree
 
 from fpejax._jax.footprints import Footprint, footprint
 from fpejax._jax.functions import traceable
+from fpejax._jax.listening import mark, wants_verdict, with_verdict
 from fpejax._jax.loops import in_blocks, length, padded
-from fpejax._jax.types import Tree, precision
+from fpejax._jax.staging import chosen_device
+from fpejax._jax.tracing import concrete, is_traced
+from fpejax._jax.types import Flag, Tree, precision
+from fpejax.numerics.checks import warn
+from fpejax.numerics.inputs import refuse_masked
 from fpejax.runs import placement
 
 _AXIS = "fpejax_members"
@@ -30,7 +35,7 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
     that stay in its cache. A GPU runs as many at once as its free memory holds, and a batch that
     cannot fit is a ValueError. If `jax.default_device` names one device, that alone is used.
     As with `jax.jit`, `f` is compiled once for each shape of input, so keep the returned function
-    to call it again.
+    to call it again. A direct call gives one `AccuracyWarning` if any result within `f` is not `ok`.
 
     >>> batch(lambda x, power: x**power)(jnp.arange(3), power=jnp.full(3, 2)).tolist()
     [0, 1, 4]
@@ -43,29 +48,51 @@ def batch(f: Callable[..., Tree]) -> Callable[..., Tree]:
         with traceable("f"):
             return f(*args, **kwargs)
 
-    @functools.partial(jax.jit, static_argnames="block")
-    def run(members: PyTree, block: int | None) -> Tree:
-        return _over_devices(functools.partial(_on_one_device, one, block), members)
+    def judged(heard: bool, member: PyTree) -> tuple[Tree, Flag | None]:
+        return with_verdict(one, member) if heard else (one(member), None)
+
+    @functools.partial(jax.jit, static_argnames=("block", "heard"))
+    def run(members: PyTree, block: int | None, heard: bool) -> tuple[Tree, Array | None]:
+        return _over_devices(functools.partial(_on_one_device, functools.partial(judged, heard), block), members)
 
     @functools.cache
-    def measured(structure: PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...], bits: int) -> Footprint:
-        return footprint(jax.make_jaxpr(one)(jax.tree.unflatten(structure, types)))
+    def measured(structure: PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...], bits: int, heard: bool) -> Footprint:
+        return footprint(jax.make_jaxpr(functools.partial(judged, heard))(jax.tree.unflatten(structure, types)))
 
-    def card_block(members: PyTree) -> int:
+    def card_block(members: PyTree, heard: bool) -> int:
         """It is found at every call, since the free memory changes."""
         leaves, structure = jax.tree.flatten(members)
         types = tuple(jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype) for kind in map(jax.typeof, leaves))
         share = math.ceil(length(members) / len(_sharing_devices(members)))
-        return placement.card_block(measured(structure, types, precision().bits), share, _CURE)
+        return placement.card_block(measured(structure, types, precision().bits, heard), share, _CURE)
 
     @functools.wraps(f, updated=())
     def batched(*args: PyTree, **kwargs: PyTree) -> Tree:
+        refuse_masked((args, kwargs), "The input of batch")
         args, kwargs = jax.tree.map(lambda x: np.array(x) if _is_table(x) else x, (args, kwargs), is_leaf=_is_table)
         _check_sizes(args, kwargs)
         members = jax.tree.map(_unpinned, (args, kwargs))
-        return jax.tree.map(_unpinned, run(members, block=None if placement.on_cpu() else card_block(members)))
+        heard, device = wants_verdict(members), chosen_device((args, kwargs))
+        results, ok = run(members, block=None if placement.on_cpu() else card_block(members, heard), heard=heard)
+        if ok is not None:
+            _tell(ok)
+        if device is None or is_traced(results) or placement.is_narrowed():
+            return jax.tree.map(_unpinned, results)
+        with jax.default_device(device):
+            return jax.tree.map(_unpinned, jax.device_put(results, device))
 
     return batched
+
+
+def _tell(ok: Array) -> None:
+    """Warn of the members that are not ok, or leave that to an outer batch."""
+    if (known := concrete(ok)) is None:
+        mark(ok)
+    elif not known.all():
+        warn(
+            f"{np.count_nonzero(~known):,} of {known.size:,} members hold a result whose `ok` is false. "
+            f"To see why, call f on one alone; the first is at index {known.argmin()}."
+        )
 
 
 def _sharing_devices(members: PyTree) -> list[jax.Device]:
@@ -116,7 +143,9 @@ def _unpinned(leaf: Array) -> Array:
 
 
 def _is_table(node: object) -> bool:
-    """Whether it is a list of plain numbers, or of such lists, which stands for an array and not for a pytree."""
+    """Whether it stands for an array: a list of plain numbers or of such lists, or the likes of a pandas column."""
+    if not isinstance(node, Array | np.ndarray) and hasattr(node, "__array__"):
+        return jax.tree_util.all_leaves([node])
     return isinstance(node, list) and bool(node) and all(np.isscalar(item) or _is_table(item) for item in node)
 
 

@@ -18,6 +18,11 @@ def local_devices() -> list[jax.Device]:
     return jax.local_devices(backend=default) if isinstance(default, str | None) else [default]
 
 
+def is_narrowed() -> bool:
+    """Whether `jax.default_device` says where to work."""
+    return jax.config.values["jax_default_device"] is not None
+
+
 def on_cpu() -> bool:
     """Whether the work runs on a CPU, where the cache decides the layout."""
     return local_devices()[0].platform == "cpu"

@@ -74,16 +74,18 @@ class SweepResult:
 
         Its `to_netcdf` needs h5netcdf or netCDF4 for a name such as "α"; `fpejax[xarray]` installs the first.
         """
-        taken = set(self.axes)
-        grid = tuple(self.axes)
+        taken: set[str] = set()
+        axes = {_claim(name, taken): (name, values) for name, values in self.axes.items()}
+        grid = tuple(axes)
         variables = {}
         for path, leaf in named_leaves(self.values):
             name = _claim(path, taken)
             inner = [_claim(f"{name}_dim_{i}", taken) for i in range(leaf.ndim - len(grid))]
-            variables[name] = ((*grid, *inner), leaf)
+            variables[name] = ((*grid, *inner), leaf, _title(path))
         masks = {"failed": self.failed} | ({"pending": self.pending} if self.pending.any() else {})
         labels: dict[str, Any] = {_claim(name, taken): (grid, mask) for name, mask in masks.items()}
-        return import_xarray().Dataset(variables, self.axes | labels)
+        coordinates = {key: (key, values, _title(name)) for key, (name, values) in axes.items()}
+        return import_xarray().Dataset(variables, coordinates | labels)
 
     def __repr__(self) -> str:
         pending = f", {np.count_nonzero(self.pending):,} pending" if self.pending.any() else ""
@@ -94,8 +96,14 @@ class SweepResult:
         return "\n".join(lines)
 
 
+def _title(name: str) -> dict[str, str]:
+    """Attributes that keep a name which had to be respelled. xarray labels its plots by them."""
+    return {"long_name": name} if "/" in name else {}
+
+
 def _claim(name: str, taken: set[str]) -> str:
-    """xarray has one namespace for variables, coordinates and dimensions."""
+    """xarray has one namespace for variables, coordinates and dimensions. In a file, a slash would start a group."""
+    name = name.replace("/", "_")
     while name in taken:
         name += "_"
     taken.add(name)

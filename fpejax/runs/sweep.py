@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from fpejax._jax.footprints import Program, footprint
 from fpejax._jax.functions import traceable
-from fpejax._jax.programs import digest
+from fpejax._jax.listening import with_verdict
+from fpejax._jax.programs import digest, equations
 from fpejax.numerics.checks import warn
 from fpejax.numerics.inputs import count
 from fpejax.numerics.progress import progress_bar
@@ -30,6 +31,9 @@ from fpejax.runs.table import Results
 
 __all__ = ["SweepResult", "open_sweep", "sweep"]
 
+_RECHECKED = 3  # stored members. Two callbacks may well agree at one, such as a first member at zero
+_ROUNDING_POWER = 1 / 3  # of eps: the share of a result by which another back end, and so other steps, may move it
+
 
 def sweep(
     f: Callable[[dict[str, Array]], PyTree],
@@ -42,7 +46,7 @@ def sweep(
     """Call `f(params)` for every combination of `axes`, a dict of 1-D arrays.
 
     `params` holds one number for each axis. Members run `chunk` at a time through `batch`, and f is
-    compiled once. A member that gives NaN or a false `ok` is marked in `failed`, and the rest go on.
+    compiled once. A member that gives NaN, or holds a result whose `ok` is false, is marked in `failed`.
     With `store`, each chunk is saved in that folder, and a rerun computes only what is missing.
     After `jax.distributed.initialize()`, every process must make the same call: they share the
     chunks, and each gets the whole result.
@@ -62,6 +66,9 @@ def sweep(
     if not hosts.all_agree(f"{manifest.identity} {folder is None}"):
         raise ValueError("Every process must call sweep with the same f and axes, and all or none a store.")
     saved = None if folder is None else _resume(folder, manifest, table)
+    with hosts.failing_together():
+        if saved is not None and any(step.primitive.name == "pure_callback" for step in equations(program)):
+            _recheck(f, axes, table, saved.folder)
 
     chunk = hosts.least(chunk)
     done, silent = int(np.count_nonzero(~table.pending)), not progress or jax.process_index() > 0
@@ -129,16 +136,39 @@ def _resume(folder: Path, manifest: Manifest, table: Results) -> Store | None:
     return store
 
 
+def _recheck(f: Callable[[PyTree], PyTree], axes: Axes, table: Results, folder: Path) -> None:
+    """Refuse a store whose members f does not give again. The hash of a program cannot see into a callback."""
+    sound = ~table.pending & ~table.columns[0]
+    stored = np.flatnonzero(sound if sound.any() else ~table.pending)
+    if not stored.size:
+        return
+    members = stored[np.linspace(0, stored.size - 1, _RECHECKED).astype(int)]
+    for column, new in zip(table.columns[1:], _runner(f)(parameters(axes, members))[1:], strict=True):
+        old = column[members]
+        share = np.finfo(old.dtype).eps ** _ROUNDING_POWER if old.dtype.kind in "fc" else 0
+        allowed = share * np.abs(old[np.isfinite(old)]).max(initial=0)
+        if not np.allclose(new, old, rtol=0, atol=allowed, equal_nan=True):
+            raise ValueError(
+                f"The store {folder} was written for another computation: f holds a callback, and no longer gives "
+                "the stored values. Use a new folder for this sweep; fpejax.open_sweep still reads the old one."
+            )
+
+
+def _runner(f: Callable[[PyTree], PyTree]) -> Callable[[Axes], list[Array]]:
+    """A function from the parameters of some members to their columns."""
+
+    def columns(params: Axes) -> list[Array]:
+        result, ok = with_verdict(f, params)
+        return [trees.has_failed([result, {"ok": ok}]), *jax.tree.leaves(result)]
+
+    return batch(columns)
+
+
 def _compute(
     f: Callable[[PyTree], PyTree], axes: Axes, gaps: Iterator[range], chunk: int
 ) -> Iterator[tuple[range, list[np.ndarray]]]:
     """Each gap with its columns. In a round, every process runs one gap and receives the others."""
-
-    @batch
-    def run(params: Axes) -> list[Array]:
-        result = f(params)
-        return [trees.has_failed(result), *jax.tree.leaves(result)]
-
+    run = _runner(f)
     while turn := list(itertools.islice(gaps, jax.process_count())):
         # A spare process repeats a gap, and a short gap its last member, so that shapes never change.
         rows = turn[jax.process_index() % len(turn)]

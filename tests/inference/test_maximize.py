@@ -113,3 +113,18 @@ def test_a_fit_takes_the_status_of_a_doubtful_result_within_it():
 def test_a_search_that_cannot_start_says_why(f, options, message):
     with pytest.raises(ValueError, match=message):
         fp.maximize(f, GUESS, **options)
+
+
+@pytest.mark.parametrize(
+    ("f", "end"),
+    [(lambda a: -3 * a, "0"), (lambda a: -((a + 1) ** 2), "0"), (lambda a: -(a**2), "0"), (lambda a: -1 / a, "inf")],
+)
+def test_a_maximum_on_the_boundary_has_not_converged(f, end):
+    with pytest.warns(fp.AccuracyWarning, match=f"as a goes to {end}"):
+        result = fp.maximize(lambda p: f(p["a"]) - (p["b"] - 1) ** 2, {"a": 1.0, "b": 0.0}, positive=["a"])
+    assert not result.converged
+
+
+def test_a_maximum_well_within_an_error_of_the_boundary_has_converged():
+    result = fp.maximize(lambda p: -((p["a"] - 0.05) ** 2) / 2, {"a": 1.0}, positive=["a"])
+    assert result.converged and result.params["a"] == pytest.approx(0.05, rel=0.01)

@@ -63,14 +63,16 @@ def test_members_between_the_examples_meet_the_tolerance_unflagged(solved):
 
 
 def test_members_far_outside_are_right_or_flagged(solved):
-    pdfs, _, _, ok = solved(members := drawn(64, widened=12))
+    with pytest.warns(fp.AccuracyWarning, match="of 64 members"):
+        pdfs, _, _, ok = solved(members := drawn(64, widened=12))
     assert 10 < ok.sum() < 54 and l1_errors(pdfs, members)[np.asarray(ok)].max() < 2e-3
 
 
 def test_an_impossible_member_is_nan_and_leaves_the_others_alone(solved):
     members = drawn(64)
     members["sigma"][3] = np.nan
-    _, mean, _, ok = solved(members)
+    with pytest.warns(fp.AccuracyWarning, match="at index 3"):
+        _, mean, _, ok = solved(members)
     assert np.isnan(mean[3]).all() and np.flatnonzero(~ok).tolist() == [3]
 
 

@@ -29,6 +29,11 @@ def test_a_linear_drift_relaxes_at_one_rate(model, rate, variance):
     np.testing.assert_allclose(found.correlation(LAGS) / variance, np.exp(-rate * np.abs(LAGS)), atol=3e-5)
 
 
+def test_a_correlation_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(ValueError, match=r"1,000,000 lags.*FPEJAX_MAX_BYTES"):
+        fp.fluctuations(fp.OrnsteinUhlenbeck(2.0, 1.0, 0.5)).correlation(np.linspace(0, 5, 10**6))
+
+
 def test_the_double_well_has_its_known_rates_and_obeys_the_fluctuation_dissipation_relation():
     found = fp.fluctuations(well(0.5))
     np.testing.assert_allclose(found.rates(2), [0.0568183, 1.01957], rtol=2e-6)

@@ -49,7 +49,8 @@ def test_the_derivative_of_a_stationary_state_is_that_of_the_root():
 
 @pytest.mark.slow
 def test_each_member_of_a_batch_finds_its_own_state():
-    means = fp.batch(lambda sigma: fp.stationary(wells(sigma, 1.0)).mean)(np.array([0.9, 1.1, np.nan]))
+    with pytest.warns(fp.AccuracyWarning, match="1 of 3 members"):
+        means = fp.batch(lambda sigma: fp.stationary(wells(sigma, 1.0)).mean)(np.array([0.9, 1.1, np.nan]))
     np.testing.assert_allclose(means, [ordered_mean(0.9), 0, np.nan], atol=1e-6)
 
 
