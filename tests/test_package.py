@@ -1,6 +1,7 @@
 """The promises of the package as a whole."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -15,15 +16,33 @@ INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prep
 RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Fluctuations", "Likelihood", "Solution", "SweepResult"}
 
 
-def test_imports_point_one_way():
-    level = {name: i for i, names in enumerate(LAYERS.split("<")) for name in names.split()}
+def imports():
+    """For each module of the package, the full names that it imports, wherever it does."""
     for path in set((ROOT / "fpejax").rglob("*.py")) - {ROOT / "fpejax" / "__init__.py"}:
-        own = level[path.relative_to(ROOT / "fpejax").parts[0].removesuffix(".py")]
+        names = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, *parts in ((prefix + alias.name).split(".") for alias in node.names):
-                    assert package != "fpejax" or level[parts[0]] <= own, (path, parts)
+                names |= {prefix + alias.name for alias in node.names}
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), names
+
+
+def test_imports_point_one_way():
+    level = {name: i for i, names in enumerate(LAYERS.split("<")) for name in names.split()}
+    for module, names in imports():
+        own = (name.split(".")[1] for name in names if name.startswith("fpejax."))
+        assert all(level[part] <= level[module.split(".")[1]] for part in own), module
+
+
+def test_imports_form_no_circle():
+    graph = {module: names | {name.rpartition(".")[0] for name in names} for module, names in imports()}
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_the_tricks_with_jax_stay_in_one_package():
+    for module, names in imports():
+        barred = ("jax._src",) if module.startswith("fpejax._jax.") else ("jax._src", "jax.extend", "jax.interpreters")
+        assert not any(name.startswith(barred) for name in names), module
 
 
 def signature(function):
