@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.host import xp
-from fpejax._jax.staging import light_stage, on_device, stage
+from fpejax._jax.staging import chosen_device, light_stage, on_device, stage
 from fpejax._jax.tracing import concrete, frozen, is_direct
 from fpejax._jax.types import precision
 from fpejax.densities.integrable import Integrable, Samples
@@ -80,8 +80,10 @@ def _at(
     """A function of the densities and a list of points, of which a few light densities take the NumPy form."""
     shape = density.batch_shape
     if density._light and is_direct((density, x)) and 0 < math.prod(shape) <= _MOST_LIGHT_ROWS:
-        return on_device(light(density, np.ravel(x), **options).reshape(shape + x.shape))
-    return at_points(functools.partial(compiled, **options), density, x)
+        values = on_device(light(density, np.ravel(x), **options).reshape(shape + x.shape))
+    else:
+        values = at_points(functools.partial(compiled, **options), density, x)
+    return values if (device := chosen_device(density)) is None else jax.device_put(values, device)
 
 
 @light_stage

@@ -1,5 +1,7 @@
 """The terms of `Snapshots`: the density of the survivors at each sample."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +11,17 @@ from jaxtyping import Bool, Float
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, row
 from fpejax.densities.rows import each
-from fpejax.inference.data import Snapshots
+from fpejax.inference.data import Snapshots, no_row
 from fpejax.methods.base import Method
+from fpejax.methods.planned import Planned
 from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
-from fpejax.numerics.checks import Report
+from fpejax.numerics.checks import Report, Status
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
+
+_PLANNED_TAIL = 1e-7  # of the mass. Beyond it the few cells of a plan put ln p off by a tenth or more
 
 
 def on_absorbing_wall(data: Snapshots, domain: Domain) -> Bool[Array, "times samples"]:
@@ -45,4 +50,16 @@ def sample_terms(
     solution = solve_ensemble(model, data, domain, method)
     density, mass = row((solution.density, solution.mass), np.s_[-len(samples) :])
     logs = each(lambda one, x: jax.vmap(one._logpdf)(x), density, samples) - jnp.log(mass[:, None])
-    return jnp.where(seen, logs, 0.0), (solution._report,)
+    beyond = logs == -jnp.inf
+    if isinstance(method, Planned):
+        below = each(lambda one, x: jax.vmap(one._cdf)(x), *frozen((density, samples))) / mass[:, None]
+        beyond |= (below < _PLANNED_TAIL) | (below > 1 - _PLANNED_TAIL)
+    cause = (
+        "so far into a tail that the method does not resolve its density ({count} in all). Replace it with NaN if it "
+        "is a mistake. Otherwise the model or its parameters are far off."
+    )
+    check = no_row(seen & beyond, "samples", data.samples, cause, count=jnp.sum(seen & beyond))
+    return jnp.where(seen, logs, 0.0), (
+        solution._report,
+        Report([dataclasses.replace(check, status=Status.UNRESOLVED)]),
+    )

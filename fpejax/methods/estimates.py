@@ -141,7 +141,9 @@ def _at_ends(
     # An end that returns nothing may hold an atom, but not one that the drift presses against it.
     pressed = xp.where(books.powers < -by_precision(*_PRESSED), _AT_A_TRAP, np.inf)
     shares = xp.where(counts[:, None], books.masses[:, ENDS], 0.0)
-    contained = coverage.edge_check(shares, _AT_AN_EDGE, pressed, advice.at_edge)
+    # A grid that stops short of an absorbing wall absorbs in its place, which must never amount to an exit.
+    taken = books.absorbed + xp.where(counts[:, None], books.hazard, 0.0) * (ts - ts[0])[:, None]
+    contained = coverage.edge_check(xp.where(coverage.absorbing, taken, shares), _AT_AN_EDGE, pressed, advice.at_edge)
     message = (
         "At t = {t} the variance rests on a tail that runs on beyond the grid. This does not affect the pdf. "
         + advice.cut_tail

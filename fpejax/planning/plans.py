@@ -41,7 +41,7 @@ class Coverage(NamedTuple):
         """
         is_end = self.reached & xp.isfinite(self.ends)
         allowed = xp.where(is_end, xp.where(self.singular, singular_limit, np.inf), limit)
-        excess = xp.max(xp.abs(shares) / xp.where(self.absorbing, np.inf, allowed), axis=0, initial=0.0)
+        excess = xp.max(xp.abs(shares) / xp.where(self.absorbing & self.reached, np.inf, allowed), axis=0, initial=0.0)
         message = f"Mass gathers at the edge of the automatic range (on the side of x = {{x}}). {cure}"
         side = xp.where(excess[0] > excess[1], self.ends[0], self.ends[1])
         return verify(Status.TRUNCATED, ~(excess > 1).any(), message, x=side)

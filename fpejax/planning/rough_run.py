@@ -74,11 +74,11 @@ def first_masses(last: Survey, steps: RoughSteps) -> Masses:
     mesh = last.mesh
     outer = xp.where(last.reached, xp.stack([last.support.lo, last.support.hi]), mesh.nodes[ENDS])
     first = steps.outline.between(faces_of(mesh.nodes).at[ENDS].set(xp.nan_to_num(outer) - INWARD * mesh.gaps))
-    return xp.where(
-        first.sum() > 0,
-        first / first.sum(),
-        xp.arange(first.size) == xp.argmin(xp.abs(mesh.nodes - steps.outline.x[0])),
-    )
+    nearest = xp.arange(first.size) == xp.argmin(xp.abs(mesh.nodes - steps.outline.x[0]))
+    first = xp.where(first.sum() > 0, first / first.sum(), nearest)
+    # On a coarse mesh a start near an absorbing wall falls on it. But some of it survives, and may go anywhere.
+    on_walls = xp.where(last.absorbing, first[ENDS], 0.0)
+    return first.at[ENDS].add(-on_walls).at[ENDS + INWARD].add(on_walls)
 
 
 @stage

@@ -17,7 +17,7 @@ from fpejax.numerics.checks import Check
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO
-from fpejax.operators.cells import Cells
+from fpejax.operators.cells import Cells, PerCell
 from fpejax.operators.resting import Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
@@ -30,6 +30,9 @@ _TAIL_SHARE = 0.4  # of the nodes, spread over every scale so that ln p holds fa
 _TAIL_CORE = 10  # in ξ: those nodes lie evenly within this of the median, and thin out as 1/ξ beyond
 _BEND_SHARE = 0.1  # the weight of the curvature of ln p in the monitor, which in all may add no more than 1
 _WALL_TAIL = 1e-4  # added to the tail at a wall, where its sixth root would crowd nodes though nothing is singular
+_MOST_KINKS = (
+    8  # cells far down a tail that are rough. More are an oscillation, and not a barrier with a well beyond it
+)
 _ALIASED = 0.1  # of the Péclet number: a third difference above 1 + this means that a cell misses the model
 _CROWDED = 10  # the bulk lies against a singular end if it is within this many widths, or gaps, of it
 _LEAST_POWER = 1e-6  # keeps the mass ∝ 1/power in the gap at a singular end finite
@@ -98,11 +101,18 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Flags 
     exits = xp.zeros(2, bool) if absorbing is None else absorbing
 
     level = log_rest(mesh, cells, scale.center) + xp.log(mesh.spacing)  # ln(p·dx/dξ)
-    limits = xp.where(xp.isinf(ends), _unaliased_range(mesh, table, level, scale.center), x[ENDS])
+    roughness, _, peclet = kinks.roughness(mesh, table)
+    errors = roughness * (1 + peclet**2)  # in the rise of ln p across each cell
+    limits = xp.where(xp.isinf(ends), _unaliased_range(mesh, errors, peclet, level, scale.center), x[ENDS])
     if absorbing is not None:
         stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, xp.isinf(ends)))
         level = stay.inside(stay.from_node(nearest_inner(mesh, scale.center))) - xp.log(stay.volumes / mesh.spacing)
     level = xp.where((x < limits[0]) | (x > limits[1]) | xp.isnan(level), LOG_ZERO, level)
+    if absorbing is None:
+        # A well beyond a kink may be deeper than it looks, so it is taken at its deepest until the kink is resolved.
+        at_kinks = xp.where((errors > _ALIASED * peclet) & ~cells.silent, errors, 0.0)
+        doubt = xp.where(level > LOG_ZERO, _outwards(mesh, at_kinks, scale.center), 0.0)
+        level = xp.minimum(level + doubt, level.max())
 
     masses = _masses(mesh, cells, level)
     below, above = layout.running_sum(masses)[:-1], layout.running_sum(masses, True)[1:]
@@ -120,15 +130,23 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Flags 
     return _Search(new, following, kinks.Importance(x, xp.sqrt(weight), exits)), xp.max(new_cells_in_old) < _EVEN
 
 
-def _unaliased_range(mesh: Mesh, table: Table, level: Float[Array, " nodes"], center: Scalar) -> Pair:
+def _unaliased_range(
+    mesh: Mesh, errors: PerCell, peclet: PerCell, level: Float[Array, " nodes"], center: Scalar
+) -> Pair:
     """Far down a tail, wide cells may alias a model that oscillates, and show wells that are not there."""
     x = mesh.nodes
-    roughness, _, peclet = kinks.roughness(mesh, table)
-    aliased = roughness * (1 + peclet**2) > 1 + _ALIASED * peclet
-    lost = aliased & (xp.maximum(level[:-1], level[1:]) < -by_precision(*_FAR_DOWN))
-    lo = xp.max(xp.where(lost & (x[1:] < center), x[1:], x[0]))
-    hi = xp.min(xp.where(lost & (x[:-1] > center), x[:-1], x[-1]))
+    lost = (errors > 1 + _ALIASED * peclet) & (xp.maximum(level[:-1], level[1:]) < -by_precision(*_FAR_DOWN))
+    lost_so_far = _outwards(mesh, xp.where(lost, 1.0, 0.0), center)
+    lo = xp.max(xp.where((lost_so_far > _MOST_KINKS) & (x < center), x, x[0]))
+    hi = xp.min(xp.where((lost_so_far > _MOST_KINKS) & (x > center), x, x[-1]))
     return xp.stack([lo, hi])
+
+
+def _outwards(mesh: Mesh, amounts: PerCell, center: Scalar) -> Float[Array, " nodes"]:
+    """The sum over the cells between the centre and each node."""
+    right = mesh.nodes[:-1] >= center
+    on_right = layout.running_sum(xp.append(0.0, xp.where(right, amounts, 0.0)))
+    return on_right + layout.running_sum(xp.append(xp.where(right, 0.0, amounts), 0.0), True)
 
 
 def _masses(mesh: Mesh, cells: Cells, level: Float[Array, " nodes"]) -> Float[Array, " cells+2"]:

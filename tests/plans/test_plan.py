@@ -132,6 +132,9 @@ def test_a_plan_serves_the_likelihoods(method):
     data = fp.Snapshots(TS[1:], samples, initial=fp.Gaussian(-0.5, 0.1))
     expected = scipy.stats.norm.logpdf(samples, mean, np.sqrt(variance))
     np.testing.assert_allclose(fp.log_likelihood(model, data, method).terms, expected, atol=5e-3)
+    outlier = fp.Snapshots(TS[1:], samples + np.sqrt(variance) * np.array([0, 0, 4]), initial=fp.Gaussian(-0.5, 0.1))
+    with pytest.warns(fp.AccuracyWarning, match="so far into a tail"):
+        assert not fp.log_likelihood(model, outlier, method).ok
     step = fp.log_likelihood(fp.OrnsteinUhlenbeck(1.0, 0.0, 1.0), fp.Trajectory([0, 0.01], [0, 0.1]), method).total
     assert step == pytest.approx(scipy.stats.norm.logpdf(0.1, 0, np.sqrt(-np.expm1(-0.02) / 2)), abs=1e-6)
 

@@ -111,7 +111,7 @@ def test_a_result_lies_on_the_device_of_its_input():
     rate, x = jax.device_put((1.0, X), device)
     sol = fp.solve(fp.OrnsteinUhlenbeck(rate, 0.0, 0.3), [0, 1], fp.Moments(), initial=fp.Point(1.0))
     assert_allclose(sol.mean, [1, np.exp(-1)], rtol=1e-6)
-    for result in (sol.mean, sol.mass, fp.batch(jnp.sin)(x)):
+    for result in (sol.mean, sol.mass, sol.pdf(X), fp.batch(jnp.sin)(x)):
         assert result.devices() == {device}
 
 

@@ -179,3 +179,16 @@ def test_a_tail_that_holds_mass_beyond_the_grid_is_named(x64, held, flagged):
         assert share == pytest.approx(2 * scipy.stats.t.sf(edge * np.sqrt(flagged), flagged), rel=0.1)
         with pytest.raises(ValueError, match=r"falls only as \|x\|\^-1.0[45]"):
             student(0.05)
+
+
+@pytest.mark.parametrize(
+    ("drift", "sigma", "mean", "variance"),
+    [
+        (lambda x, t: jnp.tanh(20 * x) - x, 0.05, 0, 1.00125),
+        (lambda x, t: jnp.sign(x) - x - 1e-4, 0.02, -np.tanh(0.5) - 1e-4, 1.0002 - np.tanh(0.5) ** 2),
+        (lambda x, t: 2 * jnp.clip(jnp.round(x / 2), -1, 1) - x, 0.04, 0, 8 / 3 + 0.0008),
+    ],
+)
+def test_every_well_beyond_a_high_and_sharp_barrier_has_its_share(drift, sigma, mean, variance):
+    density = fp.stationary(fp.SDE(drift, lambda x, t: sigma))
+    np.testing.assert_allclose([density.mean, density.variance], [mean, variance], atol=1e-5)

@@ -76,3 +76,9 @@ def test_the_branches_for_a_gpu_solve_the_hard_cases_alike():
     assert ok and np.log(rate) == pytest.approx(log_exit_rate(0.6, 0.3, [1.5])[0], abs=0.02)
     _, below, ok = run(textbook(a0=0.02, a1=-0.5, q1=4), 0.04, 1.0, -1.0, 1e3)
     assert ok and below == pytest.approx(cir_transition(0.5, 0.04, 2, 0.04, 1).cdf(1e-4), abs=1e-4)
+
+
+@pytest.mark.parametrize(("x0", "width"), [(1e-3, 1), (1e-5, 1), (1e-2, 30), (1 - 1e-4, 1)])
+def test_a_start_very_near_one_wall_still_reaches_the_other(x0, width):
+    sol = from_point(textbook(a0=1, q0=1), x0, [0.7 * width], fp.Interval(0, width, "absorbing", "absorbing"))
+    assert np.log(sol.exit_rate[1, 1]) == pytest.approx(log_exit_rate(width, width - x0, [0.7 * width])[0], abs=1e-4)
