@@ -29,7 +29,7 @@ TOGETHER = {
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
-    r"derivatives_match.*\[(Projection|Moments,)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
+    r"derivatives_match.*\[(Projection|Moments,|FiniteVolume|Spectral)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
     r"|(float32_stays|information_of_the_ou|fits_snapshots).*\[Projection|family_itself_jumps|known_one\[model[456]"
     r"|test_a_stationary_density_stays"
 )
