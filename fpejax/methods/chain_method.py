@@ -10,7 +10,7 @@ from jaxtyping import Float
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Flag
+from fpejax._jax.types import Flag, Pair
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
 from fpejax.methods.base import Evolution, Method
@@ -24,7 +24,7 @@ from fpejax.stepping import cycle, evolution
 from fpejax.stepping.books import Books
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.start import initial_masses
+from fpejax.stepping.start import initial_masses, start_powers
 
 
 class ChainMethod(Method):
@@ -55,11 +55,18 @@ class ChainMethod(Method):
             checks = [*checks, found]
         course = evolution.evolve(problem.timeline, grid, masses, steps)
         from_point = np.bool_(problem.first_spread_row)
-        run = _conclude(grid, *course[:2], coverage, problem.ts, from_point, advice=self._advice)
+        books = _from_start(course[:2], start_powers(problem.initial, grid))
+        run = _conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
         run = run if self._sums_moments else run._replace(moments=None)
         if isinstance(problem.model, Walled) and problem.model.anchor is not None:
             run = _unframed(run._replace(checks=[]), *_frames(problem.model, problem.ts))._replace(checks=run.checks)
         return run._replace(checks=[*checks, *course.checks, *run.checks])
+
+
+@light_stage
+def _from_start(books: tuple[Books, Books], powers: Pair | None) -> tuple[Books, ...]:
+    """At the first time, the law at a singular end is the start's own, which need not be the model's."""
+    return books if powers is None else tuple(one._replace(powers=one.powers.at[0].set(powers)) for one in books)
 
 
 @light_stage

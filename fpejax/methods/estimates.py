@@ -20,6 +20,7 @@ from fpejax.stepping.grid import Grid, error_from
 
 DOUBTFUL = 2e-3  # an estimated error above this is flagged: in L1, in the moments, or in what was absorbed
 DOUBTFUL_TAIL = 1.5e-2  # the same for the relative error of a small mass or exit rate
+_BETWEEN_NODES = 3 / 8  # a cubic errs 16 times less on the finer mesh, or 8 on a narrow peak, and the nodes 3
 _RARE = 1e-10, 1e-5  # in float64 and float32. An exit rate counts once it would have taken this share of the survivors
 _FAINT = 1e-10  # a share of the variance at the end of a grid that is no sign of a heavy tail
 _OUTER_CELLS = 200  # one cell in so many, at each end, holds that share
@@ -90,6 +91,7 @@ def judge(
     (values, moments), (other, rough) = Nodal.of(grid.fine, grid, fine), Nodal.of(grid.coarse, grid, coarse)
     lumps = values[:, ENDS] / holding(fine.powers) - other[:, ENDS] / holding(coarse.powers)
     in_density = xp.sum(xp.abs(values[:, ::2] - other) * grid.coarse.volumes(), axis=1)
+    in_density += _BETWEEN_NODES * _missed_between_nodes(grid.fine, values)
     in_density += xp.sum(xp.abs(lumps) * grid.fine.gaps, axis=1)
 
     heavy = coverage.continued & moments.heavy_from_the_start() & ~from_point
@@ -120,6 +122,14 @@ def judge(
     cut = counts & (xp.isinf(coverage.ends) & ~heavy & (moments.outermost > DOUBTFUL / 2)).any(axis=1)
     checks += _at_ends(grid.fine, coverage, fine, counts, cut, ts, advice)
     return checks, coverage.continued & (heavy | (moments.outermost < _FAINT))
+
+
+def _missed_between_nodes(mesh: Mesh, values: Float[Array, "times nodes"]) -> Float[Array, " times"]:
+    """The L1 error of cubics through every second node. At rest the nodes are exact, however narrow a peak is."""
+    in_own_coordinate = values * mesh.spacing
+    even, odd = in_own_coordinate[:, ::2], in_own_coordinate[:, 3:-3:2]
+    cubic = (9 * (even[:, 1:-2] + even[:, 2:-1]) - even[:, :-3] - even[:, 3:]) / 16
+    return xp.sum(xp.abs(odd - cubic) * 2 * mesh.lengths[2:-2:2], axis=1)
 
 
 def absorbed_difference(fine: Books, coarse: Books) -> Float[Array, "*times"]:

@@ -29,8 +29,8 @@ from fpejax.planning.template import ADD_IT
 from fpejax.stepping.books import deepest_log_mass
 from fpejax.stepping.problem import Problem
 
-_BETWEEN = 48  # members between the examples, on which the plan is tried
-_CONCENTRATION = 0.3  # of their Dirichlet weights: small, so that they reach the edges of the range
+_BETWEEN = 48  # sets of weights, for members between the examples on which the plan is tried
+_CONCENTRATION = 1.0  # of their Dirichlet law, in all: small, so that they reach the edges of the range
 Solving: TypeAlias = Callable[[Any, Method], Solution]
 _FAILED = 16.0  # the excess of a run that fails a check which measures nothing. It asks for far more cells
 _STRIDE = 4  # between the nodes of the true density at which another is compared with it
@@ -110,26 +110,32 @@ def known_examples(run: Solving, examples: PyTree[ArrayLike], tol: float) -> tup
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(examples)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), examples)
-        raise ValueError(f"examples must be arrays with one leading axis of the same length; got the shapes {shapes}.")
+        raise ValueError(
+            'examples must be arrays with one leading axis of the same length, such as {"a": [0.5, 2], "b": [1, 1]}; '
+            f"got the shapes {shapes}."
+        )
     ((size,),) = sizes
-
-    def blend(weights: np.ndarray) -> PyTree[ArrayLike]:
-        def of(leaf: np.ndarray) -> np.ndarray:
-            nearest = leaf[np.argmax(weights)]
-            return (
-                nearest + np.tensordot(weights, leaf - nearest, 1).astype(leaf.dtype)
-                if leaf.dtype.kind == "f"
-                else nearest
-            )
-
-        return jax.tree.map(of, examples)
 
     known = [Known.of(run, Case(jax.tree.map(operator.itemgetter(i), examples), i), tol) for i in range(size)]
     if size == 1:
         return known, []
-    between = np.random.default_rng(0).dirichlet(np.full(size, _CONCENTRATION), _BETWEEN)
-    middle = solvable(run, [Case(blend(np.full(size, 1 / size)), None)], tol)
-    return middle + known, [Case(blend(weights), None) for weights in between]
+
+    def blend(weights: np.ndarray, geometric: bool = False) -> Case:
+        return Case(jax.tree.map(lambda leaf: _blended(leaf, weights, geometric), examples), None)
+
+    between = np.random.default_rng(0).dirichlet(np.full(size, _CONCENTRATION / size), _BETWEEN)
+    middle = solvable(run, [blend(np.full(size, 1 / size))], tol)
+    return middle + known, [blend(weights, geometric) for weights in between for geometric in (False, True)]
+
+
+def _blended(values: np.ndarray, weights: np.ndarray, geometric: bool) -> np.ndarray:
+    """A weighted mean. The geometric one, of values that share a sign, visits every decade of a wide range."""
+    nearest = values[np.argmax(weights)]
+    if values.dtype.kind != "f" or not np.isfinite(values).all():
+        return nearest
+    if geometric and (values * nearest > 0).all():
+        return nearest * np.exp(np.tensordot(weights, np.log(values / nearest), 1)).astype(values.dtype)
+    return nearest + np.tensordot(weights, values - nearest, 1).astype(values.dtype)
 
 
 def solvable(run: Solving, cases: Sequence[Case], tol: float) -> list[Known]:

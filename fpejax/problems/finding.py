@@ -30,8 +30,10 @@ from fpejax.problems.consistency import settled_density
 from fpejax.problems.resting import Steady, as_times, density_on, has_closed_form, refuse_draining
 from fpejax.stepping.problem import Problem
 
-_BEYOND = 48  # points on each side of the grid, at which a start is looked for too
-_NEAREST, _FARTHEST = 0.01, 16.0  # of those, in widths of the grid
+# A start is looked for beyond the grid too: at so many points on each side, out to so many times its width.
+_FOR_A_WELL = 48, 16.0
+_FOR_A_PEAK = 580, 1000.0  # edges of panels, in which a peak shows if it is 1e-3 as wide as its distance from the grid
+_NEAREST = 0.01
 _MOST_BEYOND = 1e-4  # of the stationary mass, in a well that the grid leaves out
 
 
@@ -83,21 +85,21 @@ def finder_of(method: Method | None) -> Finder:
     return _OnTemplate(method.template) if isinstance(method, Planned) else Finder()
 
 
-def _outwards(nodes: Float[Array, " nodes"]) -> Float[Array, "2 points"]:
-    distances = portable.exp(np.linspace(math.log(_NEAREST), math.log(_FARTHEST), _BEYOND))
+def _outwards(nodes: Float[Array, " nodes"], count: int, farthest: float) -> Float[Array, "2 points"]:
+    distances = portable.exp(np.linspace(math.log(_NEAREST), math.log(farthest), count))
     return nodes[ENDS][:, None] - INWARD[:, None] * (nodes[-1] - nodes[0]) * np.append(0.0, distances)
 
 
 @light_stage
 def _widened(nodes: Float[Array, " nodes"]) -> Float[Array, " edges"]:
-    left, right = _outwards(nodes)
+    left, right = _outwards(nodes, *_FOR_A_PEAK)
     return xp.concatenate([left[:0:-1], nodes, right[1:]])
 
 
 @light_stage
 def _outside(nodes: Float[Array, " nodes"], support: Support) -> Float[Array, "2 points"]:
     """From each outer node outwards. Where the support ends first, the points stay on that node."""
-    x = _outwards(nodes)
+    x = _outwards(nodes, *_FOR_A_WELL)
     return xp.where((x > support.lo) & (x < support.hi), x, x[:, :1])
 
 

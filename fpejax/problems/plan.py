@@ -36,6 +36,7 @@ _TIME_SHARE = 0.25  # of the tolerance, for the steps of one segment. The errors
 _TIGHTER = 3  # by which that share is cut, if that helps
 _HELPS = 0.85  # it does if it leaves less than this share of the error
 _MOST_ROUNDS = 4  # in which those that it does not suit join the examples
+_JOINS = 0.9  # of the tolerance or of a limit: one that comes so near may have a neighbour that passes it
 _JOINING = 4  # in each round
 
 
@@ -61,7 +62,7 @@ def plan(run: Solving, examples: PyTree[ArrayLike], *, tol: float = 2e-4) -> Met
         for _ in range(_MOST_ROUNDS):
             method = _smallest(run, known, tol, cells)
             worst = sorted(between, key=lambda case: -attempt(run, case, method).excess)[:_JOINING]
-            joining = [one for one in solvable(run, worst, tol) if one.trial(run, method, tol).excess > 1]
+            joining = [one for one in solvable(run, worst, tol) if one.trial(run, method, tol).excess > _JOINS]
             if not joining:
                 return method
             known, cells = known + joining, method.template.grid.fine.cells
@@ -121,5 +122,5 @@ def _distance(state: State, finer: State, age: Scalar) -> Float[Array, "2"]:
 def _unserved(case: Case, reason: str) -> ValueError:
     return ValueError(
         f"No one grid of up to {_MOST_CELLS} cells serves {case} together with the others: {reason} "
-        "Split the range between several plans, raise tol, or use FiniteVolume()."
+        "Split the range between several plans, or use FiniteVolume()."
     )

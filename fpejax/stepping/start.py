@@ -24,8 +24,7 @@ _WINDINGS = 4  # on each side, of a density that is wound round a ring
 def initial_masses(initial: Density | Point, grid: Grid) -> list[Masses]:
     """The masses on each mesh of a grid. Each list sums to one."""
     light = isinstance(initial, Point) or initial._light
-    gaps = concrete(grid.fine.gaps)  # without one, a cdf need not be compiled
-    singular = not isinstance(initial, Point) and (gaps is None or bool(gaps.any()))
+    singular = _may_fill_gaps(initial, grid)  # if not, a cdf need not be compiled
     return (_masses_lightly if light else _masses)(initial, grid, singular=singular)
 
 
@@ -35,6 +34,22 @@ def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool) -> 
     else:
         amounts = sampled_amounts(initial, grid, singular)
     return [grid.boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
+
+
+def start_powers(initial: Density | Point, grid: Grid) -> Pair | None:
+    """The start's own ν at each end, where the grid may have a gap in which it matters."""
+    return _powers(initial) if _may_fill_gaps(initial, grid) else None
+
+
+def _may_fill_gaps(initial: Density | Point, grid: Grid) -> bool:
+    gaps = concrete(grid.fine.gaps)
+    return not isinstance(initial, Point) and (gaps is None or bool(gaps.any()))
+
+
+@stage
+def _powers(density: Density) -> Pair | None:
+    tails = density._tails()
+    return None if tails is None else xp.where(tails.gaps > 0, tails.powers, 1.0)
 
 
 def sampled_amounts(density: Density, grid: Grid, singular: bool) -> list[Float[Array, " nodes"]]:

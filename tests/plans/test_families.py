@@ -150,3 +150,14 @@ def test_examples_that_no_one_grid_serves_are_named():
 
     with pytest.raises(ValueError, match=r"No one grid .* serves example 0, 0\.0,"):
         fp.plan(run, [0.0, 1.0])
+
+
+def test_a_range_of_four_decades_is_served_and_a_narrower_peak_beyond_it_is_flagged():
+    def run(p, method):
+        return fp.solve(fp.OrnsteinUhlenbeck(p[0], 0.0, p[1]), [0, 0.1, 0.5, 1, 2], method, initial=fp.Point(1.0))
+
+    method = fp.plan(run, np.array([[0.01, 0.3], [0.01, 3], [100, 0.3], [100, 3]]))
+    for rate in (0.1, 2.0, 5.0, 10.0, 30.0):
+        assert l1_from(run([rate, 0.3], method).density[2].pdf, ou_transition(rate, 0, 0.3, 1, 0.5)) < 2e-4
+    with pytest.warns(fp.AccuracyWarning, match="has not resolved the density"):
+        run([1e4, 0.3], method)

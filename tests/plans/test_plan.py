@@ -83,7 +83,7 @@ def test_a_member_that_the_plan_does_not_suit_is_told_to_join_the_examples(metho
 
 
 @pytest.mark.parametrize(
-    "start", [fp.Point(30.0), fp.Gaussian(0.0, 1e-8), lambda x: jnp.exp(-(x**2)) + jnp.exp(-((x - 14) ** 2))]
+    "start", [fp.Point(30.0), fp.Gaussian(0.0, 1e-8), lambda x: jnp.exp(-(x**2)) + jnp.exp(-100 * (x - 50) ** 2)]
 )
 def test_a_start_beyond_the_grid_or_between_its_nodes_is_flagged(method, start):
     with pytest.warns(fp.AccuracyWarning, match="of the start lies beyond"):

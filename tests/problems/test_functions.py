@@ -75,6 +75,11 @@ def test_a_custom_vjp_serves_methods_that_take_forward_derivatives():
     assert model.drift(2.0) == pytest.approx(-2 + 2**3)  # A = F + σσ′/2
 
 
+def test_a_custom_vjp_whose_slope_is_constant_has_a_derivative_through_moments():
+    slope = jax.jit(jax.jacfwd(lambda rate: ou_mean(by_a_rule, rate, fp.Moments())))(1.0)
+    assert slope == pytest.approx(-np.exp(-1), rel=1e-6)
+
+
 def test_the_users_own_rule_is_the_one_that_is_used():
     def slope(factor):
         f = jax.custom_vjp(lambda x: x)

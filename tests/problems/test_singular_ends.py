@@ -135,3 +135,8 @@ def test_paths_that_reach_a_singular_end_are_unbiased(sigma, end, unit):
     y = (paths[:, 1] - end) / unit
     assert y.mean() == pytest.approx(0.04, abs=3 * exact.std() / 200)
     assert np.mean(y < 0.01) == pytest.approx(exact.cdf(0.01), rel=0.02)
+
+
+def test_the_first_row_keeps_the_power_of_the_start_though_the_model_has_jumped():
+    sol, x = fp.solve(fp.Jacobi(1.0, fp.Steps([0.0], [0.3, 0.6]), 4.0), [0, 0.1]), np.array([1e-30, 1e-10, 0.5])
+    np.testing.assert_allclose(sol.cdf(x)[0], scipy.stats.beta(0.6 / 16, 1.4 / 16).cdf(x), atol=1e-4)
