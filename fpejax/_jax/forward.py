@@ -20,7 +20,7 @@ def with_forward_derivative(f: Flat, label: str) -> Flat:
     def wrapped(*inputs: Array) -> list[Array]:
         # Under `vmap`, JAX needs an output to be batched if its derivative is. So each reads all the inputs.
         either = jnp.stack([jnp.any(value == 0) for value in inputs]).any()
-        return [jnp.where(either, output, output) for output in f(*inputs)]
+        return [jax.lax.select(either, output, output) for output in f(*inputs)]
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
