@@ -53,6 +53,7 @@ _SAMPLES = 512  # of the density of knots, from which they are placed
 _SPARE_KNOTS = 0.3, 0.8  # in T. The knots of a jump that lies outside the run are put to use between these
 _APART = 1e-6, 1e-4  # the least step in ln t from knot to knot, in float64 and float32
 _LATEST_ONSET = 0.5  # in T, so that the last anchor lies within the run
+_OVERSHOOT = 1.0  # of a cubic beyond its two knots, at most. Where walls meet, a logarithm falls by 1e17 in one step
 _ANCHORS = np.array([1.0, 1.4, 2.0])  # in onsets. The parabola that is continued passes through these times
 
 _Trials: TypeAlias = Float[Array, " trials"]
@@ -174,10 +175,13 @@ def _read(knots: _Knots, table: Rates, times: _Trials, sides: _Trials, t0: Scala
 
 def _interpolate(knots: _Knots, values: Array, errors: Array, points: Array, columns: Array) -> tuple[Array, Array]:
     """The cubic through the four nearest knots. Its error is what a fifth would add, and that of the knots."""
-    first = jnp.clip(jnp.sum(frozen(points)[:, None] >= knots, axis=1) - 2, 0, knots.size - 4)
+    before = jnp.clip(jnp.sum(frozen(points)[:, None] >= knots, axis=1) - 1, 0, knots.size - 2)
+    first = jnp.clip(before - 1, 0, knots.size - 4)
     near = jnp.stack([*(first + k for k in range(4)), jnp.where(first + 4 < knots.size, first + 4, first - 1)])
     quartic, last_term = _polynomial(knots[near], values[near, columns], points)
-    return quartic - last_term, frozen(jnp.abs(last_term) + errors[near[1:3], columns].mean(axis=0))
+    beside = jnp.stack([values[before, columns], values[before + 1, columns]])
+    cubic = jnp.clip(quartic - last_term, beside.min(axis=0) - _OVERSHOOT, beside.max(axis=0) + _OVERSHOOT)
+    return cubic, frozen(jnp.abs(last_term) + errors[near[1:3], columns].mean(axis=0))
 
 
 def _polynomial(nodes: Array, values: Array, x: Array) -> tuple[Array, Array]:

@@ -17,12 +17,12 @@ from fpejax._jax.staging import light_stage
 from fpejax._jax.types import Flags, by_precision
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.inputs import real
-from fpejax.numerics.mesh import INWARD, Mesh
+from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.table import tabulate
 from fpejax.planning import kinks
 from fpejax.planning.laying import LEFT_OUT, Draft, draft
-from fpejax.planning.placing import Scale, equidistributed, smoothed
+from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
 from fpejax.planning.plans import Coverage
 from fpejax.planning.support import LEAST_ORDER
 from fpejax.planning.template import End, Template, moved
@@ -32,7 +32,8 @@ from fpejax.stepping.problem import Problem
 _DRAFT_CELLS = 256
 _BLENDS = 256  # meshes between two members, which fill the way of a narrow peak that moves from one to the other
 _SMOOTHINGS = 50  # of the logarithm of the cells' lengths. The chain is of fourth order only where those vary slowly
-_EVEN_SHARE = 0.02  # of the nodes, spread evenly in ξ, for the way to a wall that no member's mass reaches
+_EVEN_SHARE = 0.02  # of the nodes, spread evenly in ξ, for the way to an end that no member's mass reaches
+_GAP = 1e-6, 1e-3  # at most, at a singular end, as a share of its distance from the bulk, in float64 and float32
 _TAIL_OVER_TOLERANCE = 1e-7  # the mass that is left out. The survey sees the tails only roughly, and members differ
 
 _moved = light_stage(moved)
@@ -74,7 +75,7 @@ class Merged(NamedTuple):
     def of(cls, members: Sequence[Drafted], heavy: bool) -> "Merged":
         """The frame is that of the first member. With `heavy`, tails are continued beyond the grid."""
         drafts, kinds = [member.draft for member in members], (_kind(members, 0), _kind(members, 1))
-        coverage = _coverage([one.coverage for one in drafts], kinds, heavy)
+        coverage = _coverage(drafts, kinds, heavy)
 
         def in_frame(one: Draft, x: Array) -> Array:
             return _moved(coverage.reached, one.coverage.ends, coverage.ends, x)[0]
@@ -83,8 +84,10 @@ class Merged(NamedTuple):
         width = np.ptp(centers) + np.mean([one.scale.width for one in drafts])
         poles = np.where(coverage.singular, coverage.ends, -INWARD * np.inf)
         scale = Scale(real(centers.mean(), "center"), real(width, "width"), real(poles, "poles"))
-        walls = coverage.ends[coverage.reached & ~coverage.singular]
-        mesh = _envelope([in_frame(one, one.mesh.nodes) for one in drafts], walls, scale, coverage.reached)
+        ends = np.where(coverage.reached, coverage.ends, scale.center)
+        gaps = np.maximum(by_precision(*_GAP) * np.abs(scale.center - ends), rounding_gap(ends, scale.width))
+        limits = (ends + INWARD * gaps * coverage.singular).astype(coverage.ends.dtype)[coverage.reached]
+        mesh = _envelope([in_frame(one, one.mesh.nodes) for one in drafts], limits, scale, coverage.reached)
 
         weights = [
             np.interp(mesh.nodes, in_frame(one, one.importance.x), one.importance.weight, 0, 0) for one in drafts
@@ -105,10 +108,12 @@ class Merged(NamedTuple):
         return Template(grid, self.coverage, weights, self.brackets, self.scale.center, self.kinds, moving, singular)
 
 
-def _coverage(each: Sequence[Coverage], kinds: tuple[End, End], heavy: bool) -> Coverage:
-    """The grid meets every end that the mass of some member reaches, and every wall that absorbs."""
-    first = each[0]
-    reached = np.any([(one.reached | one.absorbing) & np.isfinite(one.ends) for one in each], axis=0)
+def _coverage(drafts: Sequence[Draft], kinds: tuple[End, End], heavy: bool) -> Coverage:
+    """The grid meets every wall that absorbs, and every end that the mass of any member reaches or passes."""
+    each = [one.coverage for one in drafts]
+    first, outermost = each[0], np.min([INWARD * one.mesh.nodes[ENDS] for one in drafts], axis=0)
+    met = [(one.reached | one.absorbing | (INWARD * one.ends >= outermost)) & np.isfinite(one.ends) for one in each]
+    reached = np.any(met, axis=0)
     for index, one in enumerate(each):
         if (reached & np.isinf(one.ends)).any() or (one.absorbing != first.absorbing).any():
             raise Unlike(index)
@@ -139,11 +144,11 @@ def _kind(members: Sequence[Drafted], side: int) -> End:
     return End.ZERO if further > 2**LEAST_ORDER * near else End.POLE
 
 
-def _envelope(each: Sequence[Array], walls: Array, scale: Scale, reached: Flags) -> Mesh:
+def _envelope(each: Sequence[Array], limits: Array, scale: Scale, reached: Flags) -> Mesh:
     meshes, random = np.stack(each), np.random.default_rng(0)
     pairs, shares = random.integers(len(meshes), size=(2, _BLENDS)), random.uniform(size=(_BLENDS, 1))
     blends = meshes[pairs[0]] + shares * (meshes[pairs[1]] - meshes[pairs[0]])
-    x, numbers = np.unique(np.append(meshes, walls)), np.arange(meshes.shape[1])
+    x, numbers = np.unique(np.append(meshes, limits)), np.arange(meshes.shape[1])
     need = np.max([np.diff(np.interp(x, nodes, numbers)) for nodes in (*meshes, *blends)], axis=0)
     return _smooth(x, need, scale, reached)
 

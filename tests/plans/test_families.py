@@ -41,6 +41,15 @@ def test_a_singular_end_may_move_with_a_parameter():
     assert solution.mean[-1] == pytest.approx(0.47 + 0.53 / np.e, rel=2e-4)
 
 
+def test_an_end_that_one_member_never_nears_may_lie_within_the_mass_of_another():
+    def run(end, method):
+        model = fp.SDE(lambda x, t: 1 - (x - end), lambda x, t: 0.4 * jnp.sqrt(x - end))
+        return fp.solve(model, TS, method, initial=fp.Point(end + 1))
+
+    final = run(1.3, fp.plan(run, [0.0, 3.0])).density[-1]
+    assert l1_from(lambda y: final.pdf(y + 1.3), cir_transition(1, 1, 0.4, 1, 1)) < 2e-4
+
+
 def test_the_power_at_a_singular_end_may_change_with_a_parameter():
     def run(sigma, method):
         return fp.solve(fp.CIR(1.0, 0.5, sigma), TS, method, initial=fp.Point(1.0))
@@ -114,7 +123,7 @@ def test_a_cycle_under_a_sine_is_found_on_the_plan():
         return (rate * jnp.exp(4j) / (rate + 1j)).imag
 
     value, slope, _ = value_and_slope(run, [0.5, 2.0], lambda s: s.mean[-1], 0.8)
-    assert (value, slope) == pytest.approx((exact(0.8), jax.grad(exact)(0.8)), abs=3e-4)
+    assert (value, slope) == pytest.approx(np.array(jax.value_and_grad(exact)(0.8)), abs=3e-4)
 
 
 def test_a_population_follows_its_own_mean():

@@ -79,7 +79,8 @@ def test_a_well_that_moves_with_its_domain_keeps_its_shape(domain):
 @pytest.mark.slow
 def test_a_batch_of_cycles_leaves_out_a_member_that_has_none():
     rates = np.array([1.0, 0.01, -1.0])
-    means = fp.batch(lambda rate: fp.solve(driven(rate), TS, SMALL, initial=CYCLE).mean[0])(rates)
+    with pytest.warns(fp.AccuracyWarning, match="1 of 3 members"):
+        means = fp.batch(lambda rate: fp.solve(driven(rate), TS, SMALL, initial=CYCLE).mean[0])(rates)
     np.testing.assert_allclose(means, np.where(rates > 0, -rates / (1 + rates**2), np.nan), rtol=2e-4)
 
 
