@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+TESTS ?= tests notebooks/fisher.ipynb
 BIN := $(VENV)/bin
 
 .PHONY: paper test test-slow lint bench device device-smoke cuda notebooks clean
@@ -10,7 +11,7 @@ paper: $(VENV)/.has-base
 	$(BIN)/fpejax paper
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --nbmake tests notebooks/fisher.ipynb
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --nbmake $(TESTS)
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 -m slow tests

@@ -23,6 +23,7 @@ Compose = Callable[[Maps, Maps], Maps]
 
 LOG_ZERO = -1e30  # stands for ln 0, and keeps inf - inf out of sums and derivatives
 _WINDOW = 16  # maps at most, which one kernel of an accelerator reads from its cache
+_LOG_WINDOW = 3  # the same for logarithms, whose sums are dear to compute and to compile
 
 
 def chain_solver(left: Array, right: Array, decay: Array | float = 1.0) -> Solver:
@@ -123,7 +124,9 @@ def _log_recurrence(a: Array, b: Array, reverse: bool = False) -> Array:
     def apply(y: Array, f: Maps) -> Array:
         return add(f[0] + y, f[1])
 
-    return _orbit(apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (0, LOG_ZERO), (a, b), LOG_ZERO, reverse)
+    return _orbit(
+        apply, lambda f, g: (g[0] + f[0], apply(f[1], g)), (0, LOG_ZERO), (a, b), LOG_ZERO, reverse, _LOG_WINDOW
+    )
 
 
 def _log_sum(a: float, b: float) -> float:
@@ -140,6 +143,7 @@ def _orbit(
     maps: Maps,
     start: float,
     reverse: bool = False,
+    window: int = _WINDOW,
 ) -> Array:
     """y[i] = apply(y[i-1], maps[i]). `compose(f, g)` is the map that does f and then g.
 
@@ -156,7 +160,7 @@ def _orbit(
 
     def in_windows(maps: Maps) -> Array:
         size = maps[0].size
-        levels = max(math.ceil(math.log(size, _WINDOW)), 1)
+        levels = max(math.ceil(math.log(size, window)), 1)
         width = math.ceil(size ** (1 / levels))
         maps = tuple(part[order] for part in maps)
         for level in range(levels):

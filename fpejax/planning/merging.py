@@ -85,7 +85,7 @@ class Merged(NamedTuple):
         poles = np.where(coverage.singular, coverage.ends, -INWARD * np.inf)
         scale = Scale(real(centers.mean(), "center"), real(width, "width"), real(poles, "poles"))
         ends = np.where(coverage.reached, coverage.ends, scale.center)
-        gaps = np.maximum(by_precision(*_GAP) * np.abs(scale.center - ends), rounding_gap(ends, scale.width))
+        gaps = np.maximum(by_precision(*_GAP) * np.abs(scale.center - ends), rounding_gap(constant(ends), scale.width))
         limits = (ends + INWARD * gaps * coverage.singular).astype(coverage.ends.dtype)[coverage.reached]
         mesh = _envelope([in_frame(one, one.mesh.nodes) for one in drafts], limits, scale, coverage.reached)
 
