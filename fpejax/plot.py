@@ -158,11 +158,12 @@ def fisher(matrix: FisherMatrix, ts: Numbers, *, ax: Axes | None = None, **style
     ax = _axes(ax)
     ts, entries = _against_time(ax, ts, matrix.matrix)
     for k, ((i, a), (j, b)) in enumerate(itertools.combinations_with_replacement(enumerate(matrix.names), 2)):
-        own: dict[str, Any] = {"color": f"C{k}", "label": f" {_as_text(a)}, {_as_text(b)}"}
+        space = " " * a.startswith("_")  # or the legend would drop it
+        own: dict[str, Any] = {"color": f"C{k}", "label": f"{space}{_as_text(a)}, {_as_text(b)}"}
         ax.plot(ts, entries[:, i, j], **own | style)
     _show_small_entries(ax, entries)
     ax.set(ylabel="Fisher information")
-    for text in ax.legend().get_texts():  # without the space, a label that starts with _ would have been dropped
+    for text in ax.legend().get_texts():
         text.set_text(text.get_text().lstrip())
     return ax
 

@@ -29,9 +29,10 @@ TOGETHER = {
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
-    r"derivatives_match.*\[(Projection|Moments,|FiniteVolume|Spectral)|(any_input|batched_equals).*\[(FiniteVolume|Projection)"
-    r"|(float32_stays|information_of_the_ou|fits_snapshots).*\[Projection|family_itself_jumps|known_one\[model[456]"
-    r"|test_a_stationary_density_stays"
+    r"derivatives_match.*\[(Projection|Moments,|FiniteVolume|Spectral)"
+    r"|(any_input|batched_equals|fits_snapshots).*\[(FiniteVolume|Projection)"
+    r"|(float32_stays|information_of_the_ou).*\[Projection|family_itself_jumps|known_one\[model[456]"
+    r"|test_a_stationary_density_stays|despite_an_outlier|pulse_between_two_observations|gradients_reach_the_start"
 )
 
 
