@@ -81,10 +81,16 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, ts: Float
         operator, h = first if chains is None else interpolated(chains, 0 * start, wait), wait / parts
 
         def step(books: Books, t: Scalar) -> tuple[Books, None]:
-            decay = frozen(jnp.maximum(books.hazard.sum(), 0.0))
+            decay = frozen(jnp.abs(books.hazard).sum())
             spent = decay * frozen(h) > _SPENT
             stepper = Stepper(FOURTH_ORDER, operator, h, jnp.where(spent, 0.0, -decay))
-            return books.advanced(stepper, t, spent)[0], None
+            after = books.advanced(stepper, t, spent)[0]
+            # A hazard that explodes within the step, as where walls meet, takes more than any implicit step can show.
+            exposure = h * jnp.abs(after.hazard).sum()
+            trapezoid = books.log_survival - (h * decay + exposure) / 2
+            return after._replace(
+                log_survival=jnp.where(~spent & (exposure > 2 * _SPENT), trapezoid, after.log_survival)
+            ), None
 
         books = lax.scan(step, books, h * np.arange(parts))[0]
         return books, books.log_survival + jnp.append(log_rate(jnp.abs(books.hazard)), 0.0)

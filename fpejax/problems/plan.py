@@ -48,7 +48,7 @@ def plan(run: Solving, examples: PyTree[ArrayLike], *, tol: float = 2e-4) -> Met
         examples: a pytree of parameters with a leading axis, such as the corners of a range.
         tol: the L1 error of the density, for which the grid and the steps are about the fewest.
 
-    A planned run has no search in it, so it compiles sooner than `FiniteVolume()` and a batch of them is hundreds of
+    A planned run has no search in it, so it compiles sooner than `FiniteVolume()` and a batch of them is a hundred
     times as fast. Each member still measures its own error, and one that the plan does not suit is flagged. `plan`
     itself reads values, so it does not run under `jit`, `vmap` or `grad`.
     """
