@@ -21,6 +21,7 @@ from fpejax.numerics.arrays import non_negative, safe_divide
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.operators.table import Table, tabulate
+from fpejax.planning.blur import STEPS, WEAK_POLE, Blur, ByPlace, ladder
 
 _PROBES = 768  # in each of four stretches, so each lies a fifth further out than the last
 _LARGEST_LOG = 69.0  # the probes cover 1e-30 to 1e30
@@ -28,7 +29,6 @@ _SAMPLES = 33  # in a bracket, so a pass narrows it 16 times or more
 _DIP = 0.9  # a local minimum is suspected if it lies below this share of its higher neighbour
 _LEVEL = 1e-5  # a relative change across a whole bracket that rules out a zero or a pole in it
 _CARRIED = 1e-9  # of |A| beside a zero of Q: a drift at the zero that is no larger counts as none
-_WEAK_POLE = 1e-3  # of |A|·dx/Q across the last bracket. Below this ∫2A/Q converges, and mass crosses the pole
 LEAST_ORDER = 0.05  # Q ∝ y^k has a zero that moves an end only if k is above this
 _END_ROUNDINGS = 16  # steps between floating-point numbers that keep the last usable point off a singular end
 _NOMINAL_DISTANCE = 1e-10  # stands for the distance of a start that lies on the end itself
@@ -82,9 +82,9 @@ def find_support(
         return _narrowed(brackets, tabulate(*fixed, brackets.points))
 
     brackets = iterate(narrow, (still, times), brackets, int(by_precision(*_PASSES)), done=clear)
-    points = _trial_points(brackets, *walls)
+    points, places = _trial_points(brackets, start[1], *walls)
     table = tabulate(still, times, points)
-    ends, reach, near = _nearest_ends(brackets, points, table, x, start[1], walls, crossing=crossing)
+    ends, reach, near = _nearest_ends(brackets, points, places, table, x, start[1], walls, crossing=crossing)
     return _with_derivatives(ends, reach, near, tabulate(model, times, near), domain.lo, domain.hi)
 
 
@@ -188,17 +188,25 @@ def _narrowed(brackets: _Brackets, table: Table) -> tuple[_Brackets, Flag]:
 
 
 @light_stage
-def _trial_points(brackets: _Brackets, lo: Scalar, hi: Scalar) -> Float[Array, " trials"]:
-    """The inner and the outer point of each bracket, and then the walls."""
+def _trial_points(
+    brackets: _Brackets, middle: Scalar, lo: Scalar, hi: Scalar
+) -> tuple[Float[Array, " trials"], ByPlace]:
+    """The inner and the outer point of each bracket, the walls, and a ladder from each place at which an end may lie.
+
+    Also returns those places: one for each bracket, and then the wall.
+    """
     inner, outer = brackets.inner, brackets.outer
     outer = xp.where(xp.abs(outer) <= 2 * xp.abs(outer - inner), 0.0, outer)  # a bracket that closes on zero ends there
-    return xp.concatenate([inner.ravel(), outer.ravel(), xp.stack([lo, hi])])
+    walls = xp.stack([lo, hi])
+    places = xp.concatenate([xp.where((_KINDS == _UNDEFINED) & (outer != 0), inner, outer), walls[:, None]], axis=1)
+    return xp.concatenate([inner.ravel(), outer.ravel(), walls, ladder(places, middle)]), places
 
 
 @light_stage
 def _nearest_ends(
     brackets: _Brackets,
     points: Float[Array, " trials"],
+    places: ByPlace,
     table: Table,
     x: Float[Array, " probes"],
     middle: Scalar,
@@ -207,15 +215,19 @@ def _nearest_ends(
     crossing: bool,
 ) -> tuple[Pair, Pair, Float[Array, "4"]]:
     """The ends, the points nearest to them that can be used, and two points beside each for its derivative."""
+    at_walls = 2 * brackets.inner.size + np.arange(2)
+    rungs = slice(at_walls[-1] + 1, None)
 
     def paired(values: Array) -> Array:
         """Values at the trial points, as those at the inner and those at the outer points of the brackets."""
-        return values[..., :-2].reshape(*values.shape[:-1], 2, *brackets.inner.shape)
+        return values[..., : at_walls[0]].reshape(*values.shape[:-1], 2, *brackets.inner.shape)
 
     wall, noise = xp.stack(walls), usable_noise(table)
     inner, outer = paired(points)
-    real = _confirmed(brackets, xp.abs(outer - inner), paired(noise), paired(table.push), crossing)
-    position = xp.where((_KINDS == _UNDEFINED) & (outer != 0), inner, outer)
+    blur = Blur.of(places, middle, xp.abs(table.push).max(axis=0)[rungs], noise[rungs])
+    position, wall_blur = places[:, :-1], blur.extent[:, -1]
+    real = _confirmed(brackets, xp.abs(outer - inner), paired(noise), paired(table.push), blur, crossing)
+    real &= ~(xp.abs(position - wall[:, None]) < wall_blur[:, None])  # that end is the wall itself, which may absorb
     nearest = xp.argmin(xp.where(real, -INWARD[:, None] * position, np.inf), axis=1, keepdims=True)
 
     def chosen(values: Array) -> Array:
@@ -227,8 +239,9 @@ def _nearest_ends(
     # Coefficients that merely outgrow floating point do not end the line.
     overflows = chosen(paired(_overflows(table).any(axis=0))[1]) & (nearest[:, 0] == 0)
     end = xp.where(overflows & xp.isinf(wall) & (xp.abs(end) > 2 * xp.abs(middle)), wall, end)
-    singular = xp.isfinite(end) & ((end != wall) | (noise[-2:] <= 0))
-    return end, *_clear_of_ends(end, reach, singular, middle)
+    singular = xp.isfinite(end) & ((end != wall) | (noise[at_walls] <= 0) | (wall_blur > 0))
+    step = xp.where(found, chosen(blur.extent), wall_blur) / STEPS
+    return end, *_clear_of_ends(end, reach, singular, step, middle)
 
 
 def _confirmed(
@@ -236,26 +249,35 @@ def _confirmed(
     width: _BySuspect,
     noise: Float[Array, "2 2 suspects"],
     push: Float[Array, "times 2 2 suspects"],
+    blur: Blur,
     crossing: bool,
 ) -> Bool[Array, "2 suspects"]:
     """Which suspects stop the mass, from Q and A at the inner and at the outer point of their last brackets."""
     outward_push = xp.max(-INWARD[:, None] * push[:, 1], axis=0)
     crossed = crossing & (noise[1] >= 0) & (outward_push > _CARRIED * brackets.push)
-    is_zero = (noise[1] <= by_precision(*_ZERO_DEPTH) * brackets.noise) & ~crossed
+    is_zero = ((noise[1] <= by_precision(*_ZERO_DEPTH) * brackets.noise) | blur.zeros[:, :-1]) & ~crossed
     force = xp.abs(push[:, 0]).max(axis=0)
-    is_pole = (force > by_precision(*_POLE_HEIGHT) * brackets.push) & (force * width > _WEAK_POLE * noise[0])
+    is_pole = (force > by_precision(*_POLE_HEIGHT) * brackets.push) & (force * width > WEAK_POLE * noise[0])
+    is_pole |= blur.poles[:, :-1]
     return brackets.suspected & xp.where(_KINDS == _ZERO, is_zero, (_KINDS == _UNDEFINED) | is_pole)
 
 
-def _clear_of_ends(end: Pair, reach: Pair, singular: Flags, middle: Scalar) -> tuple[Pair, Float[Array, "4"]]:
-    """The reach, kept off a singular end and short of overflow; and points at y and 2y from each singular end."""
+def _clear_of_ends(
+    end: Pair, reach: Pair, singular: Flags, step: Pair, middle: Scalar
+) -> tuple[Pair, Float[Array, "4"]]:
+    """The reach, kept off a singular end and short of overflow; and points at y and 2y from each singular end.
+
+    Beside each end the model's argument is rounded by `step`.
+    """
     distance = xp.abs(middle - end)
     length = xp.where(distance > 0, distance, _NOMINAL_DISTANCE)
     margin = _END_ROUNDINGS * eps() * xp.abs(end) + by_precision(*_END_MARGIN) * length
-    reach = xp.where(singular & (INWARD * (reach - end) < margin), end + INWARD * margin, reach)
+    # A mesh allows for the rounding of x itself. A coarser one, as of x - π/2 at 0, must be allowed for here.
+    clear = xp.where(step > margin, xp.sqrt(step) * xp.sqrt(length), margin)
+    reach = xp.where(singular & (INWARD * (reach - end) < clear), end + INWARD * clear, reach)
     farthest = by_precision(*_FARTHEST) + _FAR_STARTS * xp.abs(middle)
     reach = xp.where(xp.isinf(end), xp.clip(reach, -farthest, farthest), reach)
-    aside = xp.where(singular, xp.maximum(xp.sqrt(eps()) * distance, _ASIDE_MARGINS * margin), 0.0)
+    aside = xp.where(singular, xp.maximum(xp.sqrt(eps()) * distance, _ASIDE_MARGINS * xp.maximum(margin, step)), 0.0)
     return reach, xp.where(singular, end + INWARD * aside * np.array([[1], [2]]), middle).ravel()
 
 

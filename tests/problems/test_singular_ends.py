@@ -9,6 +9,7 @@ import scipy.special
 import scipy.stats
 
 import fpejax as fp
+from bench import audit_poles
 from tests.cases import cir_transition, from_point, textbook
 
 PLACES = pytest.mark.parametrize(("end", "unit"), [(0.0, 1.0), (0.0, -1e-6), (3.0, -2.0), (1000.0, 1.0)])
@@ -140,3 +141,39 @@ def test_paths_that_reach_a_singular_end_are_unbiased(sigma, end, unit):
 def test_the_first_row_keeps_the_power_of_the_start_though_the_model_has_jumped():
     sol, x = fp.solve(fp.Jacobi(1.0, fp.Steps([0.0], [0.3, 0.6]), 4.0), [0, 0.1]), np.array([1e-30, 1e-10, 0.5])
     np.testing.assert_allclose(sol.cdf(x)[0], scipy.stats.beta(0.6 / 16, 1.4 / 16).cdf(x), atol=1e-4)
+
+
+def test_a_polar_angle_ends_at_pi_though_that_is_no_float():
+    def start(x):
+        return jnp.where(x < np.pi / 2, jnp.sin(x) * jnp.exp(-60 * jnp.sin(x) ** 2), 0)
+
+    angle = fp.SDE(lambda x, t: (1.5 - jnp.cos(x)) * jnp.sin(x) + 1 / (120 * jnp.tan(x)), lambda x, t: 60**-0.5)
+    sol = fp.solve(angle, [0, 10], initial=start, domain=fp.Interval(0, np.pi))
+    assert sol.ok and sol.cdf(np.pi / 2)[1] == pytest.approx(6.4666e-4, rel=1e-4)
+
+
+@pytest.mark.parametrize("question", audit_poles.QUESTIONS)
+def test_ends_that_rounding_blurs_are_found_in_any_units(question):
+    errors = [audit_poles.QUESTIONS[question](seed) for seed in range(20)]
+    assert max(error for error in errors if error is not None) < 0.1
+
+
+@pytest.mark.parametrize("lo", [0.0, 0.7, -1.3])
+def test_a_wall_within_rounding_of_an_attracting_pole_absorbs(lo):
+    """The chance of each wall follows from the scale density, √sin(x - lo)."""
+    angle = fp.SDE(lambda x, t: -0.25 / jnp.tan(x - lo), lambda x, t: 1.0)
+    result = fp.first_passage(angle, lo + 1, fp.Interval(lo, lo + np.pi, "absorbing", "absorbing"))
+    below, whole = (scipy.integrate.quad(lambda u: np.sin(u) ** 0.5, 0, end)[0] for end in (1, np.pi))
+    assert result.p_right == pytest.approx(below / whole, rel=1e-5)
+
+
+@pytest.mark.parametrize("noise", [lambda x: x + 1e-14, lambda x: jnp.maximum(x, 1e-14)], ids=["shifted", "floored"])
+def test_noise_that_is_kept_from_vanishing_is_not_taken_for_a_blurred_zero(noise):
+    def mass(hi):
+        def weight(u):
+            return np.exp(u) / float(noise(np.exp(u)))
+
+        return scipy.integrate.quad(weight, -60, np.log(hi), points=[np.log(1e-14)])[0]
+
+    rest = fp.stationary(fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.sqrt(noise(x))), domain=fp.Interval(0, 1))
+    assert rest.cdf(1e-7) == pytest.approx(mass(1e-7) / mass(1), rel=1e-3)
