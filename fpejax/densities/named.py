@@ -1,4 +1,4 @@
-"""The three densities that the paper names, with their Fisher matrices in closed form."""
+"""The three densities that the paper names, with their Fisher matrices in closed form, and the uniform one."""
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from fpejax.numerics.special import (
 )
 
 _HALVINGS = 8  # of the way to a cut-off; they reach 1/256 of it
+_EVEN_PANELS = 16  # of a uniform density, so that `expect` resolves a function with some structure, and several jumps
 
 
 class Gaussian(Named):
@@ -61,6 +62,48 @@ class Gaussian(Named):
 
     def _panels(self) -> Panels:
         return panels.graded(self.mean, jnp.sqrt(self.variance), -jnp.inf, jnp.inf, jnp.zeros(0))
+
+
+class Uniform(Named):
+    """p(x) = 1 / (hi - lo) for lo ≤ x ≤ hi."""
+
+    lo: Float[Array, "*batch"]
+    hi: Float[Array, "*batch"]
+
+    def __init__(self, lo: Numbers, hi: Numbers) -> None:
+        self._store(lo=lo, hi=hi)
+
+    def checks(self) -> list[Check]:
+        message = "Uniform needs lo < hi; got lo = {lo} and hi = {hi}. For no width use Point."
+        return [*self._above(), require((self.lo < self.hi).all(), message, lo=self.lo, hi=self.hi)]
+
+    def exact_fisher(self) -> FisherMatrix:
+        """The Fisher matrix in (lo, hi). Each moves an end of the support, so the information in it is infinite."""
+        infinite = self._width() * np.inf
+        return FisherMatrix.of_two(("lo", "hi"), infinite, 0 * self._width(), infinite)
+
+    def _width(self) -> Array:
+        return jnp.where(self.lo < self.hi, self.hi - self.lo, jnp.nan)
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = -jnp.log(self._width()) + frozen(jnp.where(jnp.isnan(x), x, 0.0))
+        return jnp.where(((x < self.lo) | (x > self.hi)) & ~jnp.isnan(inside), -jnp.inf, inside)
+
+    def _cdf(self, x: Array) -> Array:
+        return (panels.clamp(x, jnp.stack([self.lo, self.hi])) - self.lo) / self._width()
+
+    def _quantile(self, levels: Array) -> Array:
+        return self.lo + self._width() * levels
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self.lo + self._width() / 2, self._width() ** 2 / 12
+
+    def _escort(self, q: Scalar) -> tuple[Density, Flaws]:
+        return self, Flaws()
+
+    def _panels(self) -> Panels:
+        edges = self._quantile(jnp.linspace(0, 1, _EVEN_PANELS + 1)).at[-1].set(self.hi)
+        return panels.plain(edges, jnp.zeros(2, bool), panels.ORDER)
 
 
 class InverseGamma(Named):

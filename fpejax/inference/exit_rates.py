@@ -56,7 +56,7 @@ def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tu
     checks = frozen([*rules, *checks])
     valid = passed(checks, [Status.INVALID])
     problem, grid = frozen_unless(valid, (problem, grid))
-    starts = initial_masses(problem.initial, grid)
+    starts = initial_masses(problem.initial, grid, resolved=False)
     logs = _run(problem.model, grid.fine, grid.boundary, starts[0], problem.ts, parts=2)
     rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], problem.ts)), parts=1)
     return Rates(void_unless(valid, logs), error_from(logs - rough)), checks

@@ -1,38 +1,53 @@
-"""The masses on a mesh from which every run starts."""
+"""The masses on a mesh from which every run starts.
+
+A point goes to its nearest nodes, with the weights that interpolate there. A density that the mesh resolves is read at
+the nodes. Any other is an integral over points, which is right however narrow it is, and wherever it jumps.
+"""
 
 import functools
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
-from fpejax._jax.tracing import concrete
+from fpejax._jax.tracing import concrete, frozen
 from fpejax._jax.types import Pair, Scalar
 from fpejax.densities.base import Density
+from fpejax.densities.function import FunctionDensity
+from fpejax.densities.named import Uniform
 from fpejax.densities.point import Point
+from fpejax.numerics.bases import gauss
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.panels import clamp
+from fpejax.numerics.panels import clamp, search
 from fpejax.operators.base import Masses
 from fpejax.stepping.grid import Grid
 
 _NEAREST = 4  # nodes that share a point, which keeps the fourth order of the chain
 _WINDINGS = 4  # on each side, of a density that is wound round a ring
+_GAUSS_POINTS = 3  # between each two nodes or edges of panels, which keeps that order too
+_MOST_SHIFT = 1 / 3  # of a cell, between a mass and its node, so that the masses stay in order
+
+_AtNodes: TypeAlias = Float[Array, " nodes"]
+_AtPoints: TypeAlias = Float[Array, " points"]
 
 
-def initial_masses(initial: Density | Point, grid: Grid) -> list[Masses]:
-    """The masses on each mesh of a grid. Each list sums to one."""
-    light = isinstance(initial, Point) or initial._light
+def initial_masses(initial: Density | Point, grid: Grid, resolved: bool = True) -> list[Masses]:
+    """The masses on each mesh of a grid. Each list sums to one. A `resolved` start is one that it was laid for."""
+    light = isinstance(initial, Point) or (initial._light and resolved)
     singular = _may_fill_gaps(initial, grid)  # if not, a cdf need not be compiled
-    return (_masses_lightly if light else _masses)(initial, grid, singular=singular)
+    return (_masses_lightly if light else _masses)(initial, grid, singular=singular, resolved=resolved)
 
 
-def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool) -> list[Masses]:
+def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool, resolved: bool) -> list[Masses]:
     if isinstance(initial, Point):
-        amounts = [point_masses(grid.boundary.wrapped(initial.x0, grid.fine.nodes), mesh.nodes) for mesh in grid.meshes]
+        x0 = grid.boundary.wrapped(initial.x0, grid.fine.nodes)
+        amounts = [point_masses(x0, _centres(mesh)) for mesh in grid.meshes]
     else:
-        amounts = sampled_amounts(initial, grid, singular)
+        amounts = sampled_amounts(initial, grid, singular, resolved)
     return [grid.boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
 
 
@@ -52,10 +67,20 @@ def _powers(density: Density) -> Pair | None:
     return None if tails is None else xp.where(tails.gaps > 0, tails.powers, 1.0)
 
 
-def sampled_amounts(density: Density, grid: Grid, singular: bool) -> list[Float[Array, " nodes"]]:
+def sampled_amounts(density: Density, grid: Grid, singular: bool, resolved: bool = True) -> list[_AtNodes]:
     """The mass that each node stands for, on both meshes. With `singular`, that in the gaps at the ends too."""
-    values = sampled(density, grid.fine.nodes, grid.boundary.period(grid.fine.nodes))
-    amounts = [values * grid.fine.volumes(), values[::2] * grid.coarse.volumes()]
+    nodes = grid.fine.nodes
+    pdf = functools.partial(sampled, density, period=grid.boundary.period(nodes))
+    if resolved and not _may_jump(density):
+        values = pdf(nodes)
+        amounts = [values * grid.fine.volumes(), values[::2] * grid.coarse.volumes()]
+    else:
+        x, masses = _as_points(pdf, grid.boundary.wrapped(density._panels().parts(), nodes), nodes)
+        # A grid that was laid for a jump closes in on it abruptly, and only a line then keeps the density flat.
+        amounts = [
+            _shared_out(x, masses, mesh.nodes, 2) if resolved else _shared_out(x, masses, _centres(mesh))
+            for mesh in grid.meshes
+        ]
     if singular and density._tails() is not None:
         lumps = _in_gaps(density, grid.fine)
         amounts = [amount.at[ENDS].add(lumps) for amount in amounts]
@@ -65,14 +90,68 @@ def sampled_amounts(density: Density, grid: Grid, singular: bool) -> list[Float[
 _masses, _masses_lightly = stage(_initial_masses), light_stage(_initial_masses)
 
 
-def point_masses(x0: Scalar, nodes: Float[Array, " nodes"]) -> Masses:
+def _may_jump(density: Density) -> bool:
+    return isinstance(density, Uniform) or (isinstance(density, FunctionDensity) and density.function.may_jump())
+
+
+def point_masses(x0: Scalar, nodes: _AtNodes) -> Masses:
     """Masses on the nodes nearest to x0 that have the moments of a point: the weights that interpolate there."""
-    x0 = clamp(x0, nodes)
-    first = xp.clip(xp.sum(nodes <= x0) - _NEAREST // 2, 0, nodes.size - _NEAREST)
-    x, same = nodes[first + np.arange(_NEAREST)], np.eye(_NEAREST, dtype=bool)
-    factors = xp.where(same, 1.0, (x0 - x) / xp.where(same, 1.0, x[:, None] - x))
-    weights = functools.reduce(xp.multiply, factors.T)
-    return xp.zeros_like(nodes).at[first + np.arange(_NEAREST)].set(weights)
+    nearest, weights = _lagrange(x0[None], nodes)
+    return xp.zeros_like(nodes).at[nearest[0]].set(weights[0])
+
+
+def carried_across(mesh: Mesh, masses: Masses, jump: Pair) -> Masses:
+    """The masses of the survivors after a `Walled.jump`, to the order of the chain. What a wall passes lands on it."""
+    nodes, values = mesh.nodes, masses / mesh.volumes()
+
+    def pdf(y: _AtPoints) -> _AtPoints:
+        before = jump[0] + jump[1] * y
+        nearest, weights = _lagrange(before, nodes)
+        return xp.where(
+            (before > nodes[0]) & (before < nodes[-1]), jump[1] * xp.sum(weights * values[nearest], -1), 0.0
+        )
+
+    old_nodes = (nodes - jump[0]) / jump[1]
+    return _shared_out(*_as_points(pdf, old_nodes, xp.append(nodes, old_nodes[ENDS])), _centres(mesh))
+
+
+def _as_points(
+    pdf: Callable[[_AtPoints], _AtPoints], edges: Float[Array, " edges"], nodes: _AtNodes
+) -> tuple[_AtPoints, _AtPoints]:
+    """Points and masses that stand for a density within the range of the nodes. It is smooth between its `edges`."""
+    ends = xp.stack([nodes[nodes.argmin()], nodes[nodes.argmax()]])
+    edges = xp.append(nodes, clamp(edges, ends))
+    edges = edges[xp.argsort(frozen(edges))]
+    shares, weights = gauss(_GAUSS_POINTS)
+    widths = xp.diff(edges)[:, None]
+    x = (edges[:-1, None] + widths * shares).ravel()
+    return x, pdf(x) * (widths * weights).ravel()
+
+
+def _shared_out(x: _AtPoints, masses: _AtPoints, nodes: _AtNodes, count: int = _NEAREST) -> _AtNodes:
+    nearest, weights = _lagrange(x, nodes, count)
+    return xp.zeros_like(nodes).at[nearest].add(masses[:, None] * weights)
+
+
+def _lagrange(
+    x: _AtPoints, nodes: _AtNodes, count: int = _NEAREST
+) -> tuple[Int[Array, "points count"], Float[Array, "points count"]]:
+    """So many nodes nearest to each point, and their Lagrange weights."""
+    x = clamp(x, nodes)
+    first = xp.clip(search(nodes, x, "right") - count // 2, 0, nodes.size - count)
+    nearest, same = first[:, None] + np.arange(count), np.eye(count, dtype=bool)
+    own, other = nodes[nearest][:, :, None], nodes[nearest][:, None, :]
+    factors = xp.where(same, 1.0, (x[:, None, None] - other) / xp.where(same, 1.0, own - other))
+    return nearest, functools.reduce(xp.multiply, (factors[..., k] for k in range(count)))
+
+
+def _centres(mesh: Mesh) -> _AtNodes:
+    """Where the masses stand. The mass matrix moves each towards the wider of its cells, by 1/6 of their difference.
+
+    That is next to nothing, but it changes from node to node, and a second derivative divides it by a cell squared.
+    """
+    widths, shifts = xp.diff(mesh.nodes), mesh.spacing[1:-1] * xp.diff(mesh.lengths) / 6
+    return mesh.nodes + frozen(xp.pad(xp.clip(shifts, -_MOST_SHIFT * widths[:-1], _MOST_SHIFT * widths[1:]), 1))
 
 
 def sampled(density: Density, x: Float[Array, " points"], period: Scalar | None = None) -> Float[Array, " points"]:
