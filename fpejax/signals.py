@@ -12,15 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from fpejax._jax.functions import Traced
-from fpejax._jax.types import Scalar
+from fpejax._jax.switches import announced
+from fpejax._jax.timing import Timing
+from fpejax._jax.types import Flag, Index, Scalar
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real, refuse_blurred
 from fpejax.numerics.records import Record, all_finite, increasing
 
+_FEW_JUMPS = 32  # are each compared with the time, which is quicker than a search
 _COARSEST_PULSE = 0.01  # of its length, the step of float32. Its area may be off by as much
 
 
@@ -29,7 +32,6 @@ class _Watch(NamedTuple):
 
     t: Array | None  # its time argument
     seen: list["Signal"]  # the signals that were called on that
-    holding: bool  # whether those that are stepwise ignore it, which shows if anything else reads it
 
 
 _watch: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("signals", default=None)
@@ -39,9 +41,9 @@ class Signal(Record):
     """A function of time. Call it with a time or an array of times."""
 
     def __call__(self, t: Numbers) -> Array:
-        if (watch := _watch.get()) and t is watch.t:
+        if (watch := _watch.get()) and watch.t is not None and t is watch.t:
             watch.seen.append(self)
-            t = 0.0 if watch.holding and self.stepwise else t
+            return announced(self._value, watch.t)
         return self._value(jnp.asarray(real(t, "t")))
 
     def _value(self, t: Array) -> Array:
@@ -70,8 +72,8 @@ class Signal(Record):
         """Values that include the least and the greatest, or failing that, the values at `times`."""
         raise NotImplementedError
 
-    def held(self, passed: Bool[Array, " jumps"]) -> "Parameter":
-        """What stands for the signal once the jumps marked in `passed` have happened."""
+    def held(self, passed: Index) -> "Parameter":
+        """What stands for the signal once so many of its jumps have happened."""
         return self
 
 
@@ -87,10 +89,12 @@ class _Levels(Signal):
         return True
 
     def _value(self, t: Array) -> Array:
-        return self.held(t[..., None] >= self.jumps)
+        if self.jump_count > _FEW_JUMPS:
+            return self.held(jnp.searchsorted(self.jumps, t, "right"))
+        return self.held(jnp.sum(t[..., None] >= self.jumps, axis=-1))
 
-    def held(self, passed: Bool[Array, "... jumps"]) -> Array:
-        return jnp.asarray(self.extremes(None))[jnp.sum(passed, axis=-1)]
+    def held(self, passed: Int[Array, "..."]) -> Array:
+        return jnp.asarray(self.extremes(None))[passed]
 
 
 def _stack(*values: Array) -> Array:
@@ -194,22 +198,28 @@ class Sine(Signal):
         return _stack(self.base - self.amplitude, self.base + self.amplitude)
 
 
-class Formula(Signal):
-    """A user's function of x, of t or of (x, t). Signals that it calls on t lend it their jumps.
+class Found(NamedTuple):
+    """The times at which a function switches during one run. Infinities fill the room that is left."""
 
-    It is constant between those jumps if it reads t only through signals that are.
+    times: Float[Array, " room"]
+    complete: Flag
+
+
+class Formula(Signal):
+    """A user's function of x, of t or of (x, t).
+
+    Signals that it calls on t itself lend it their jumps. Its other switches are `found` for each run.
     """
 
     function: Traced
     arguments: tuple[str, ...] = eqx.field(static=True)
-    _stepwise: bool = eqx.field(static=True)
+    timing: Timing = eqx.field(static=True)
+    found: Found | None
 
     def __init__(self, function: Callable[..., ArrayLike], name: str, arguments: tuple[str, ...] = ("t",)) -> None:
         timed, self.arguments = "t" in arguments, arguments
-        self.function = held = Traced(function, name, arguments, functools.partial(_with_jumps, timed, False))
-        if self.jump_count and not self.function.reads(output=1, last=len(arguments)):
-            held = Traced(function, name, arguments, functools.partial(_with_jumps, timed, True))
-        self._stepwise = not timed or not held.reads(output=0, last=1)
+        self.function, self.found = Traced(function, name, arguments, functools.partial(_with_jumps, timed)), None
+        self.timing = Timing.of(self.function) if timed else Timing(True, 0, ())
 
     def __call__(self, *values: Numbers) -> Array:
         return self.function(*map(jnp.asarray, values))
@@ -222,15 +232,15 @@ class Formula(Signal):
 
     @property
     def jumps(self) -> Float[Array, " jumps"]:
-        return self._recorded()[1]
+        return self._recorded()[1] if self.found is None else jnp.append(self._recorded()[1], self.found.times)
 
     @property
     def jump_count(self) -> int:
-        return math.prod(second_shape(self.function))
+        return math.prod(second_shape(self.function)) + (0 if self.found is None else self.found.times.size)
 
     @property
     def stepwise(self) -> bool:
-        return self._stepwise
+        return self.timing.level and (not self.timing.room or self.found is not None)
 
     @property
     def timescale(self) -> Scalar:
@@ -247,11 +257,9 @@ def second_shape(function: Traced) -> tuple[int, ...]:
     return kind.shape
 
 
-def _with_jumps(
-    timed: bool, holding: bool, call: Callable[..., ArrayLike], *values: Array
-) -> tuple[ArrayLike, Array, Scalar]:
+def _with_jumps(timed: bool, call: Callable[..., ArrayLike], *values: Array) -> tuple[ArrayLike, Array, Scalar]:
     seen: list[Signal] = []
-    token = _watch.set(_Watch(values[-1] if timed else None, seen, holding))
+    token = _watch.set(_Watch(values[-1] if timed else None, seen))
     try:
         value = call(*values)
     finally:

@@ -15,12 +15,15 @@ from fpejax._jax.forward import Flat, with_forward_derivative
 from fpejax._jax.programs import Jaxpr, applied, equations, identity, opened
 from fpejax._jax.shards import varying_axes
 from fpejax._jax.staging import stage
+from fpejax._jax.switches import ANNOUNCE
 
 _CALLS = ("jit", "custom_jvp_call", "remat2")  # primitives that call a jaxpr, and that a pickle can hold
 # A custom rule calls its own function, so a pickle must stop at some order. The Hessian of a likelihood by `Moments`
 # takes five derivatives of Stratonovich noise.
 _PICKLED_ORDERS = 6
-_PRIMITIVES = {p.name: p for p in (vars(primitives) | vars(jax.lax)).values() if isinstance(p, core.Primitive)}
+_PRIMITIVES = {
+    p.name: p for p in [ANNOUNCE, *(vars(primitives) | vars(jax.lax)).values()] if isinstance(p, core.Primitive)
+}
 
 
 class Program:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from fpejax._jax.formulas import Program, kept_copy, lifted
+from fpejax._jax.rewriting import needed
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import precision
 
@@ -23,12 +24,6 @@ _SMOOTH = frozenset(
     broadcast_in_dim reshape squeeze concatenate stack unstack split slice pad tile rev transpose iota
     select_n gather dynamic_slice dynamic_update_slice scatter scatter-add convert_element_type copy stop_gradient
     jit closed_call custom_jvp_call custom_vjp_call remat2 scan cond
-    """.split()  # noqa: SIM905
-)
-_CONTINUOUS = _SMOOTH | frozenset(
-    """
-    abs max min clamp reduce_max reduce_min cummax cummin sqrt rsqrt cbrt pow log log1p
-    asin acos acosh atanh erf_inv lgamma digamma polygamma igamma igammac bessel_i0e bessel_i1e
     """.split()  # noqa: SIM905
 )
 
@@ -74,14 +69,14 @@ class Traced(eqx.Module):
     def outputs(self, *values: Array) -> list[Array]:
         """Every output, for scalar arguments."""
         typed = [jax.lax.convert_element_type(value, precision().dtype) for value in values]
-        return self.program(*self.constants, *frozen(self.literals), *self.parameters, *typed)
+        return self.program(*self.inputs(), *typed)
+
+    def inputs(self) -> list[Array]:
+        """Those of the program that come before the arguments."""
+        return [*self.constants, *frozen(self.literals), *self.parameters]
 
     def __call__(self, *values: Array) -> Array:
         return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
-
-    def may_jump(self) -> bool:
-        """False only if it is sure to be continuous wherever it is finite."""
-        return not self.program.primitives <= _CONTINUOUS
 
     def may_kink(self) -> bool:
         """False only if it is sure to be smooth wherever it is finite."""
@@ -90,11 +85,7 @@ class Traced(eqx.Module):
     def reads(self, output: int, last: int) -> bool:
         """Whether an output depends on any of so many last arguments."""
         jaxpr = self.program.jaxpr
-        needed = {id(jaxpr.outvars[output])}
-        for equation in reversed(jaxpr.eqns):
-            if not needed.isdisjoint(map(id, equation.outvars)):
-                needed.update(map(id, equation.invars))
-        return not needed.isdisjoint(map(id, jaxpr.invars[-last:]))
+        return not needed(jaxpr, [jaxpr.outvars[output]])[1].isdisjoint(map(id, jaxpr.invars[-last:]))
 
 
 @contextlib.contextmanager

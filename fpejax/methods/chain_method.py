@@ -15,7 +15,6 @@ from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
 from fpejax.methods.base import Evolution, Method
 from fpejax.methods.estimates import Advice, Nodal, judge, middle_node
-from fpejax.models.base import just_before
 from fpejax.models.walled import Walled
 from fpejax.numerics.mesh import ENDS
 from fpejax.operators.ends import holding
@@ -25,6 +24,7 @@ from fpejax.stepping.books import Books
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import initial_masses, start_powers
+from fpejax.stepping.timeline import Timeline
 
 
 class ChainMethod(Method):
@@ -59,7 +59,7 @@ class ChainMethod(Method):
         run = _conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
         run = run if self._sums_moments else run._replace(moments=None)
         if isinstance(problem.model, Walled) and problem.model.anchor is not None:
-            run = _unframed(run._replace(checks=[]), *_frames(problem.model, problem.ts))._replace(checks=run.checks)
+            run = _unframed(run._replace(checks=[]), *_frames(problem.timeline))._replace(checks=run.checks)
         return run._replace(checks=[*checks, *course.checks, *run.checks])
 
 
@@ -97,9 +97,10 @@ def _conclude(
 
 
 @stage
-def _frames(model: Walled, ts: Array) -> tuple[Array, Array, Array]:
+def _frames(timeline: Timeline) -> tuple[Array, Array, Array]:
     """The frame in which each output stands: at the very time of a jump, the one before it."""
-    return xp.vmap(model.frame)(xp.where(ts > ts[0], just_before(ts), ts))
+    assert isinstance(timeline.model, Walled)
+    return xp.vmap(timeline.model.frame)(timeline.output_times())
 
 
 @light_stage

@@ -19,8 +19,8 @@ from fpejax.operators.boundaries import Joined
 from fpejax.operators.table import tabulate
 from fpejax.planning.marking import Marking
 from fpejax.planning.plans import Plan
-from fpejax.planning.template import ADD_IT, Template
-from fpejax.stepping.fixed import Fixed
+from fpejax.planning.template import Template
+from fpejax.stepping.fixed import ADD_IT, Fixed
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import sampled_amounts
@@ -54,7 +54,7 @@ class Planned(ChainMethod):
     def _plan(self, problem: Problem, cyclic: bool) -> Plan:
         model, times = problem.model, frozen(problem.timeline).samples()
         support, ends_as_planned = self.template.support(model, times, problem.domain)
-        grid, coverage, _ = self.template.laid(support)
+        grid, coverage, _ = self.template.laid(support, model, problem.ts[0])
         still = frozen(grid)
         coverage, suited = self.template.suits(still, coverage, tabulate(frozen(model), times, still.fine.points))
         checks = [ends_as_planned, *suited, _holds_start(*frozen((problem.initial, grid)))]

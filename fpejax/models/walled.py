@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.types import Pair, Scalar, by_precision
-from fpejax.models.base import Model, just_before
+from fpejax.models.base import Model
 from fpejax.models.domains import Interval
 from fpejax.numerics.checks import Check
 from fpejax.signals import Parameter, Signal, value_at
@@ -28,16 +28,15 @@ class Walled(Model):
     hi: Parameter
     first: Pair
     reset: Scalar | None
-    hidden: list[Signal]  # jumps that a wall makes without telling
     anchor: int | None = eqx.field(static=True)  # the side from which x is measured; None if nothing moves
     calculus: str = eqx.field(static=True)
 
-    def __init__(self, inner: Model, domain: Interval, ends: Pair, hidden: list[Signal]) -> None:
+    def __init__(self, inner: Model, domain: Interval, ends: Pair) -> None:
         """`ends` are those of the support at the start. A singular end must stand still, so it replaces its wall."""
         moving = [isinstance(wall, Signal) for wall in (domain.lo, domain.hi)]
         self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
         self.lo, self.hi = (domain.lo if moving[0] else ends[0]), (domain.hi if moving[1] else ends[1])
-        self.anchor, self.hidden = None if not any(moving) else int(not moving[1]), hidden
+        self.anchor = None if not any(moving) else int(not moving[1])
 
     def checks(self, times: Array | None = None) -> list[Check]:
         return []  # those of the model and of the domain are made before they are joined
@@ -66,9 +65,9 @@ class Walled(Model):
         first, now, scale = self.frame(t)
         return None if self.reset is None else first + (self.reset - now) / scale
 
-    def jump(self, t: Scalar) -> Float[Array, "2"]:
-        """(a, b) such that what stands at y just after the time t stood at a + b·y just before it."""
-        (first, before, old_scale), (_, after, new_scale) = self.frame(just_before(t)), self.frame(t)
+    def jump(self, earlier: Scalar, later: Scalar) -> Float[Array, "2"]:
+        """(a, b) such that the x which stands at y at the later time stood at a + b·y at the earlier one."""
+        (first, before, old_scale), (_, after, new_scale) = self.frame(earlier), self.frame(later)
         ratio = new_scale / old_scale
         return jnp.stack([(after - before) / old_scale + first * (1 - ratio), ratio])
 

@@ -98,9 +98,8 @@ def discretise(mesh: Mesh, table: Table, boundary: Boundary, cells: Cells | None
         return _hops(boundary, *_across(mesh, leftward, rightward, passing), per_mass)
 
     forward, backward = (cells.conductance * weight for weight in cells.weights)
-    # From the first two moments of a node's test function. With no noise to damp wiggles, the flux stays upwind.
-    even = xp.where(cells.silent, 0.0, 1 / 6 - cells.centrality / 2)
-    odd = xp.where(cells.silent, 0.0, cells.centrality * (cells.rise + cells.tilt) / 4)
+    # From the first two moments of a node's test function.
+    even, odd = 1 / 6 - cells.centrality / 2, cells.centrality * (cells.rise + cells.tilt) / 4
     in_each_row = jax.tree.map(lambda flags: xp.broadcast_to(flags, powers.shape), boundary)
     return Chain(hops(backward, forward), hops(even - odd, even + odd), powers, in_each_row)
 

@@ -1,64 +1,91 @@
-"""Finding when a wall that is a plain function jumps."""
+"""Finding the times at which the user's functions switch, so that a run can be cut there as at the jump of a signal."""
 
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from fpejax._jax.tracing import frozen
-from fpejax._jax.types import eps
+from fpejax._jax.functions import Traced
+from fpejax._jax.staging import stage
+from fpejax._jax.timing import switches_at
+from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known, is_traced
+from fpejax._jax.types import Scalar, Tree
+from fpejax.models.base import is_signal, just_before
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.mesh import ENDS
-from fpejax.signals import Formula, Signal
+from fpejax.numerics.crossings import Crossings, crossings, motion, uneven_shares
+from fpejax.signals import Formula, Found
 
-_MOST_HIDDEN = 6  # jumps that are looked for. Each adds a piece to the run, whether it is found or not
-_FIRST_PARTS = 4096  # of the whole run, in the first look
-_PARTS, _PASSES = 16, 14  # each pass keeps one part of a bracket, and 16^14 > 2^53 narrows it to rounding
+_FIRST_LOOK = 4096  # points at least. A margin may turn once between two
+_LOOKS_FOR_EACH = 4  # switch that there is room for
+_GROWTH = 16  # of the room, each time that it proves too small
+_MOST = 2**20  # switches of one function
 
 
-def hidden_jumps(wall: Signal | ArrayLike, ts: Float[Array, " times"]) -> tuple[list[Signal], list[Check]]:
-    """A signal with the jumps of a wall that is a plain function, as by `jnp.where`, and the rule that they are few.
+def with_switches(tree: Tree, ts: Float[Array, " times"], least: Scalar | float = 0.0) -> Tree:
+    """The models and domains of a tree, whose `jumps` then include every switch from `ts[0]` to `ts[-1]`.
 
-    A jump is a move that the wall's speed does not account for, in however short a time.
+    The search covers a time of `least` in any case. Where the times and the numbers that set the switches are known,
+    even inside `jit`, it makes room for as many as there are. A function that has been searched is left as it is.
     """
-    if not isinstance(wall, Formula) or wall.jump_count or not wall.function.may_jump():
-        return [], []
-    wall, ts = frozen((wall, ts))
 
-    def unexplained(
-        brackets: Float[Array, "n 2"], parts: int
-    ) -> tuple[Float[Array, "n parts 2"], Float[Array, "n parts"]]:
-        """The parts of each bracket, and how far the move in each is from the trapezoidal integral of the speed."""
-        times = (brackets[:, :1] + jnp.diff(brackets) * np.linspace(0, 1, parts + 1)).at[:, -1].set(brackets[:, 1])
-        places, speeds = jax.jvp(wall, (times,), (jnp.ones_like(times),))
-        explained = jnp.diff(times) * jnp.nan_to_num(speeds[:, 1:] + speeds[:, :-1], posinf=0, neginf=0) / 2
-        misses = jnp.abs(jnp.diff(places) - explained)
-        return jnp.stack([times[:, :-1], times[:, 1:]], axis=-1), misses
+    def searched(part: object) -> object:
+        if not isinstance(part, Formula) or not part.timing.room or part.found is not None:
+            return part
+        found = _found(part, (ts[0], ts[-1], least))
+        return eqx.tree_at(lambda formula: formula.found, part, found, is_leaf=lambda node: node is None)
 
-    def narrow(_: int, brackets: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
-        parts, misses = unexplained(brackets, _PARTS)
-        return parts[np.arange(len(parts)), jnp.argmax(misses, axis=1)]
-
-    parts, misses = unexplained(ts[ENDS][None], _FIRST_PARTS)
-    worst = jax.lax.top_k(misses[0], _MOST_HIDDEN + 1)[1]
-    brackets = jax.lax.fori_loop(0, _PASSES, narrow, parts[0, worst])
-    heights = jnp.abs(jnp.diff(wall(brackets)))[:, 0]
-    real = heights > jnp.sqrt(eps()) * jnp.abs(wall(parts[0, :, 0])).max()
-    message = f"A wall jumps more than {_MOST_HIDDEN} times. Build it from Steps, which knows its jumps."
-    return [Instants(jnp.where(real, brackets[:, 1], jnp.inf)[:-1])], [require(~real[-1], message)]
+    return jax.tree.map(searched, tree, is_leaf=is_signal)
 
 
-class Instants(Signal):
-    """Times at which a run is to be cut."""
+def switch_checks(tree: object) -> list[Check]:
+    """The rule that `with_switches` had room for them all."""
+    return [
+        require(
+            part.found.complete,
+            f"The function {part} switches more than {part.found.times.size} times in this run. There is room for "
+            f"{_MOST} where the times, and the numbers that set the switches, are not traced. Give those as plain "
+            "numbers and NumPy arrays, or build the function from Steps or Sampled, called on t itself.",
+        )
+        for part in jax.tree.leaves(tree, is_leaf=is_signal)
+        if isinstance(part, Formula) and part.found is not None
+    ]
 
-    times: Float[Array, " jumps"]
 
-    @property
-    def jumps(self) -> Float[Array, " jumps"]:
-        return self.times
+def _found(formula: Formula, span: tuple[Scalar, Scalar, Scalar | float]) -> Found:
+    leaves, structure = jax.tree.flatten(formula.function)
+    pairs = zip(leaves, formula.timing.leaves, strict=True)
+    function = jax.tree.unflatten(structure, [one if used else np.zeros(one.shape, one.dtype) for one, used in pairs])
+    room = formula.timing.room
+    if not is_known((function, span)):
+        places = _search(*frozen((function, *span)), room=room)
+        return Found(_times(function, places), places.complete)
+    known = jax.tree.map(concrete, (function, *span))
+    with jax.core.eval_context():
+        while not (places := jax.device_get(_search(*known, room=room))).complete and room < _MOST:
+            room = min(_GROWTH * room, _MOST)
+    count = max(places.real.sum(), 1)  # one stays, since the function is constant only within the run
+    places = Crossings(*(part[:count] for part in places[:3]), places.complete)
+    times = _times(function, places) if is_traced(function) else np.where(places.real, places.after, np.inf)
+    return Found(times, places.complete)
 
-    @property
-    def stepwise(self) -> bool:
-        return True
+
+@stage
+def _search(function: Traced, first: Scalar, last: Scalar, least: Scalar, *, room: int) -> Crossings:
+    last = jnp.maximum(last, first + least)
+    points = first + (last - first) * uneven_shares(max(_FIRST_LOOK, _LOOKS_FOR_EACH * room))
+    return crossings(functools.partial(switches_at, function), jnp.append(just_before(first), points), room)
+
+
+@stage
+def _times(function: Traced, places: Crossings) -> Float[Array, " room"]:
+    """The first instant after each switch, with its derivative."""
+
+    def one(before: Scalar, after: Scalar, real: Array) -> Scalar:
+        shift = motion(functools.partial(switches_at, frozen_unless(real, function)), before, after)
+        return jnp.where(real, after + shift, jnp.inf)
+
+    return jax.vmap(one)(*places[:3])

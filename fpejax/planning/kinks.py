@@ -12,13 +12,16 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage
-from fpejax._jax.types import Flag, Flags, Scalar, by_precision, tiny
+from fpejax._jax.types import Flag, Flags, Scalar, by_precision, eps, tiny
 from fpejax.models.base import Model
 from fpejax.numerics.arrays import at_ends
 from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.crossings import Crossings
 from fpejax.numerics.mesh import ENDS, Mesh
+from fpejax.numerics.panels import locate
 from fpejax.operators.table import Table, tabulate
-from fpejax.planning.placing import UNSTRETCHED, Scale, equidistributed
+from fpejax.planning.interfaces import Kind, has_interfaces, interfaces
+from fpejax.planning.placing import ROUNDINGS, UNSTRETCHED, Scale, equidistributed
 
 _SPLIT = 16  # the parts into which a pass cuts a rough cell
 _SHARE = 0.05  # of all nodes, which one pass may move to rough cells
@@ -60,22 +63,51 @@ def refined(
 ) -> tuple[Mesh, Check]:
     """A mesh of as many cells that resolves the model at `times`, and the check that it does."""
 
-    def improve(fixed: tuple[Model, Array, Scale, Importance], state: _Pass) -> tuple[_Pass, Flag]:
+    layers = None
+    if has_interfaces(model, Kind.STILL):
+        layers = _layers(interfaces(model, times[0], _reached(mesh, importance)), mesh)
+
+    def improve(fixed: tuple[Model, Array, Scale, Importance, Array | None], state: _Pass) -> tuple[_Pass, Flag]:
         return _split(state.following, tabulate(*fixed[:2], state.following.points), *fixed[2:])
 
     nothing: Any = np.zeros((), mesh.nodes.dtype)
-    last = iterate(improve, (model, times, scale, importance), _Pass(mesh, mesh, nothing, nothing), _MOST_PASSES)
+    last = iterate(
+        improve, (model, times, scale, importance, layers), _Pass(mesh, mesh, nothing, nothing), _MOST_PASSES
+    )
     return last.mesh, _resolved(last.error, last.where)
 
 
 @light_stage
-def _split(mesh: Mesh, tables: Table, scale: Scale, importance: Importance) -> tuple[_Pass, Flag]:
+def _reached(mesh: Mesh, importance: Importance) -> Float[Array, " nodes"]:
+    """The nodes, drawn in to the range in which a kink can matter."""
+    matters = importance.weight > by_precision(*ROUGH) ** 2
+    x = importance.x
+    return xp.clip(mesh.nodes, xp.min(xp.where(matters, x, x[-1])), xp.max(xp.where(matters, x, x[0])))
+
+
+@light_stage
+def _layers(found: Crossings, mesh: Mesh) -> Float[Array, "2 layers"]:
+    """The two edges of what lies between each two interfaces, or NaN where that is nothing."""
+    edges = xp.stack([found.after[:-1], found.after[1:]])
+    blur = ROUNDINGS * eps() * (xp.abs(edges[0]) + xp.diff(mesh.nodes)[locate(mesh.nodes, edges[0])])
+    return xp.where(found.real[1:] & (edges[1] - edges[0] > blur), edges, np.nan)
+
+
+@light_stage
+def _split(
+    mesh: Mesh, tables: Table, scale: Scale, importance: Importance, layers: Float[Array, "2 layers"] | None
+) -> tuple[_Pass, Flag]:
     """The mesh with more nodes in its rough cells, and whether it had none."""
     in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
     weight = xp.interp(mesh.nodes[:-1], importance.x, importance.weight)
     rough = weight * (in_drift + in_noise) > by_precision(*ROUGH)
     at_walls = importance.absorbing & (mesh.gaps == 0)
     rough |= at_ends(at_walls & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > _WALL_WEIGHT), mesh.cells)
+    if layers is not None:  # one that lies within a cell may miss all four points
+        first, last = locate(mesh.nodes, layers)
+        rough |= xp.any(
+            (xp.arange(mesh.cells) == first[:, None]) & ((first == last) & (layers[0] < np.inf))[:, None], 0
+        )
     # A jump of Q stays rough however small its cell, and does no harm there. One in 2A/Q is an error in ln p.
     errors = xp.where(rough, weight * in_drift, 0.0)
     movable = max(_SHARE * mesh.cells, _LEAST_MOVED)

@@ -12,6 +12,7 @@ from fpejax.numerics.mesh import Mesh
 from fpejax.operators.boundaries import Boundary, Joined, Walls
 from fpejax.planning import kinks
 from fpejax.planning.cycles import cycle_inputs
+from fpejax.planning.interfaces import Kind, following
 from fpejax.planning.placing import Scale
 from fpejax.planning.plans import Coverage
 from fpejax.planning.populations import population_inputs
@@ -52,6 +53,7 @@ def lay_grid(problem: Problem, cells: int, cyclic: bool = False) -> tuple[Grid, 
     smooth, timeline = draft(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic), frozen(problem.timeline)
     mesh, resolved = kinks.refined(timeline.model, timeline.samples(), smooth.mesh, smooth.scale, smooth.importance)
     fine = _halved(mesh, smooth.scale, smooth.limits, smooth.coverage.reached)
+    fine = following(fine, problem.model, problem.ts[0], Kind.STILL)
     return Grid(fine, mesh, smooth.boundary), smooth.coverage, [*smooth.checks, resolved]
 
 

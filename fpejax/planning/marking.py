@@ -22,6 +22,7 @@ from fpejax.stepping.timeline import Timeline
 
 _MOST_MARKS = 4096  # beyond which fixed steps no longer pay
 _PACE = Pace(FOURTH_ORDER.order, least=2, max_steps=_MOST_MARKS, looks=16)  # the floor that adaptive steps have too
+_HORIZONS = 1.5  # in one step. A run is flagged above 2, so this leaves room for the members that were not tried
 _MOST_GROWTH = 2.0  # of a segment's steps in one try, as the error of a long step follows no power law
 
 
@@ -74,7 +75,10 @@ class Marking:
 @stage
 def _segments(timeline: Timeline) -> tuple[Array, Array, Array]:
     """Where each segment starts and stops, and the fewest steps that it may have."""
-    return *places(timeline), steps_within(jnp.diff(timeline.knots), longest_steps(timeline, _PACE)).astype(int)
+    longest = longest_steps(timeline, _PACE)
+    if timeline.horizons is not None:
+        longest = jnp.minimum(longest, _HORIZONS * timeline.horizons.shortest(timeline.knots))
+    return *places(timeline), steps_within(jnp.diff(timeline.knots), longest).astype(int)
 
 
 @stage

@@ -14,13 +14,15 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
-from fpejax._jax.types import Flags, by_precision
+from fpejax._jax.types import Flags, Scalar, by_precision
+from fpejax.models.base import Model
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.inputs import real
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.table import tabulate
 from fpejax.planning import kinks
+from fpejax.planning.interfaces import Kind, has_interfaces, interfaces
 from fpejax.planning.laying import LEFT_OUT, Draft, draft
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap, smoothed
 from fpejax.planning.plans import Coverage
@@ -96,7 +98,7 @@ class Merged(NamedTuple):
         return cls(members[0], mesh, scale, importance, coverage, _brackets(drafts), kinds)
 
     def template(self, cells: int, tol: float) -> Template:
-        """With an even number of cells. Only the kinks of the first member get cells of their own."""
+        """With an even number of cells. The kinks of the first member get cells, which move with them."""
         timeline, reached = self.first.problem.timeline, self.coverage.reached
         even = _mesh(self.mesh, self.scale, reached, cells=cells)
         eased = self.importance._replace(weight=self.importance.weight * min(by_precision(*kinks.ROUGH) / tol, 1))
@@ -105,7 +107,15 @@ class Merged(NamedTuple):
         weights = np.interp(nodes[:-1], *self.importance[:2]).astype(nodes.dtype)
         moving = bool(np.ptp(self.brackets[0])), bool(np.ptp(self.brackets[1]))
         singular = bool(self.coverage.singular.any())
-        return Template(grid, self.coverage, weights, self.brackets, self.scale.center, self.kinds, moving, singular)
+        places, center = _interfaces(timeline.model, timeline.ts[0], nodes), self.scale.center
+        return Template(grid, self.coverage, weights, self.brackets, center, places, self.kinds, moving, singular)
+
+
+def _interfaces(model: Model, t: Scalar, nodes: Float[Array, " nodes"]) -> Float[Array, " interfaces"]:
+    if not has_interfaces(model, Kind.STILL):
+        return nodes[:0]
+    found = jax.device_get(interfaces(model, t, nodes))
+    return found.after[found.real & found.complete]
 
 
 def _coverage(drafts: Sequence[Draft], kinds: tuple[End, End], heavy: bool) -> Coverage:

@@ -19,10 +19,11 @@ from fpejax.operators.base import Masses, Operator
 from fpejax.operators.outline import Outline, carried, faces_of
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.surveyed import Survey
-from fpejax.stepping.timeline import Timeline, Times
+from fpejax.stepping.timeline import Timeline, Times, live_pieces
 
-_STEPS = 192  # shared among the pieces of a run
-_MOST_ALONE, _MOST_EACH = 64, 12  # steps for a run of one piece, and for each of several
+_FOR_EACH = 12  # steps for each piece of a run
+_LEAST_STEPS, _STEPS = 64, 192  # in all, unless there are more pieces
+_MOST_STEPS = 2048  # however many there are, since every step keeps its masses
 _FIRST_STEP = 9  # so many times shorter than the first wait
 _AFTER_JUMP = 1 / 32  # of a piece, for its first step
 _SMOOTH_STEPS = 96  # further ones for a model that moves between its jumps
@@ -47,18 +48,23 @@ def rough_steps(
 ) -> tuple[RoughSteps, Float[Array, " steps+1"]]:
     """Steps that start short after each jump, when the density moves fastest; and the times between them."""
     ts, edges, wait = timeline.ts, timeline.piece_edges(), timeline.first_wait
-    spans = xp.diff(edges)
-    most = _MOST_ALONE if timeline.piece_count == 1 else _MOST_EACH
-    each = int(np.clip(_STEPS // timeline.piece_count, 1, most))
-    at_start = edges[:-1] == ts[0]
-    shortest = xp.where(at_start, xp.minimum(safe_divide(wait, spans, 1.0), 1.0) / _FIRST_STEP, _AFTER_JUMP)
-    stops = (edges[:-1, None] + spans[:, None] * shortest[:, None] ** np.linspace(0, 1, each)[::-1]).ravel()
+    count = timeline.piece_count
+    total = int(np.clip(min(_FOR_EACH * count, _STEPS), min(max(count, _LEAST_STEPS), _MOST_STEPS), _MOST_STEPS))
+    # Only the pieces that have a length share the steps. Where they are too many, a step covers several.
+    live = xp.clip(xp.sum(xp.diff(edges) > 0), 1, total)
+    each = total // live
+    rank, number = xp.divmod(xp.minimum(xp.arange(total), each * live - 1), each)
+    piece = live_pieces(edges, xp.where(rank == live - 1, 1.0, (rank + 0.5) / live))
+    starts, spans = edges[piece], xp.diff(edges)[piece]
+    shortest = xp.where(starts == ts[0], xp.minimum(safe_divide(wait, spans, 1.0), 1.0) / _FIRST_STEP, _AFTER_JUMP)
+    stops = starts + spans * shortest ** safe_divide(each - 1.0 - number, each - 1.0)
     if not timeline.stepwise:
         stops = xp.sort(xp.concatenate([stops, timeline.samples(smooth=_SMOOTH_STEPS)]))
     knots = xp.append(ts[0], stops)
     middles = (knots[:-1] + knots[1:]) / 2
     pieces = panels.locate(timeline.bounds, middles)
-    times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if timeline.stepwise else (middles, xp.arange(middles.size))
+    by_piece = timeline.stepwise and count <= total
+    times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if by_piece else (middles, xp.arange(middles.size))
     # A start from a point is sharpest before the first output, when its errors still count for little.
     weights = xp.where(from_point, xp.sqrt(xp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
     return RoughSteps(times, rows, pieces, xp.diff(knots), weights, wait, outline, jumps), knots

@@ -22,14 +22,14 @@ from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.cells import Cells
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
+from fpejax.planning.interfaces import Kind, aligned, has_interfaces
 from fpejax.planning.plans import Coverage
 from fpejax.planning.support import LEAST_ORDER, usable_noise, zero_motion
+from fpejax.stepping.fixed import ADD_IT
 from fpejax.stepping.grid import Grid
 
 _SAMPLES, _PASSES = 17, (17, 8)  # each pass narrows a bracket eightfold, so these reach rounding in float64 and float32
 _ROUGH = 3e-3  # the error in ln p from a kink that lies within a cell, weighted by the mass that it affects
-
-ADD_IT = "Add this member to the examples of plan."
 
 
 class End(enum.Enum):
@@ -49,6 +49,7 @@ class Template(eqx.Module):
     weights: Float[Array, " cells"]  # how much a kink matters in each fine cell
     brackets: Float[Array, "2 2"]  # for each side, the inner and the outer limit of a singular end
     center: Scalar  # a point in the bulk
+    interfaces: Float[Array, " interfaces"]  # where that member switches, and the cells close in
     kinds: tuple[End, End] = eqx.field(static=True)
     moving: tuple[bool, bool] = eqx.field(static=True)  # whether a singular end differs between members
     singular: bool = eqx.field(static=True)  # whether the grid meets any singular end
@@ -57,9 +58,13 @@ class Template(eqx.Module):
         """The support of a member, with the derivatives of its ends; and the check that they are as planned."""
         return _support(self, model, times, domain)
 
-    def laid(self, support: Support) -> tuple[Grid, Coverage, Scalar]:
+    def laid(self, support: Support, model: Model, t: Scalar) -> tuple[Grid, Coverage, Scalar]:
         """The grid of a member, what it covers, and a point in its bulk."""
-        return _laid(self, support)
+        grid, coverage, center, planned = _laid(self, support)
+        if planned.size and has_interfaces(model, Kind.STILL):
+            fine, coarse = aligned(list(grid.meshes), model, t, planned)
+            grid = Grid(fine, frozen(coarse), grid.boundary)
+        return grid, coverage, center
 
     def suits(self, grid: Grid, coverage: Coverage, tables: Table) -> tuple[Coverage, list[Check]]:
         """The checks that a member's tables at `grid.fine.points` are usable, and smooth where the cells are wide."""
@@ -132,7 +137,7 @@ def _moved(template: Template, ends: Pair, x: Array) -> tuple[Array, Scalar]:
 
 
 @light_stage
-def _laid(template: Template, support: Support) -> tuple[Grid, Coverage, Scalar]:
+def _laid(template: Template, support: Support) -> tuple[Grid, Coverage, Scalar, Float[Array, " interfaces"]]:
     ends = xp.stack([support.lo, support.hi])
 
     def in_frame(mesh: Mesh) -> Mesh:
@@ -143,7 +148,8 @@ def _laid(template: Template, support: Support) -> tuple[Grid, Coverage, Scalar]
         )
 
     grid = Grid(in_frame(template.grid.fine), frozen(in_frame(template.grid.coarse)), template.grid.boundary)
-    return grid, template.coverage._replace(ends=frozen(ends)), frozen(_moved(template, ends, template.center)[0])
+    center, planned = (_moved(template, ends, x)[0] for x in (template.center, template.interfaces))
+    return grid, template.coverage._replace(ends=frozen(ends)), frozen(center), planned
 
 
 @light_stage

@@ -25,9 +25,10 @@ from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.start import locate_start
 from fpejax.planning.steady import steady_pair
-from fpejax.planning.template import ADD_IT, Template
+from fpejax.planning.template import Template
 from fpejax.problems.consistency import settled_density
 from fpejax.problems.resting import Steady, as_times, density_on, has_closed_form, refuse_draining
+from fpejax.stepping.fixed import ADD_IT
 from fpejax.stepping.problem import Problem
 
 # A start is looked for beyond the grid too: at so many points on each side, out to so many times its width.
@@ -61,7 +62,7 @@ class _OnTemplate(Finder):
     def normalised(self, function: Traced, now: Snapshot, domain: Domain) -> tuple[Density, list[Check]]:
         """On the cells of the plan and some wider ones beyond them."""
         support, _ = self.template.support(*frozen((now.model, as_times(now.t), domain)))
-        edges = _widened(self.template.laid(support)[0].fine.nodes)
+        edges = _widened(self.template.laid(support, *frozen((now.model, now.t)))[0].fine.nodes)
         return normalised(function, domain.lo, domain.hi, edges, periodic=isinstance(domain, Ring))
 
     def rest(self, now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
@@ -71,7 +72,7 @@ class _OnTemplate(Finder):
         where, times = domain or now.model._support(), as_times(now.t)
         refuse_draining(where, cure)
         support, _ = self.template.support(now.model, times, where)
-        grid, _, center = self.template.laid(frozen(support))
+        grid, _, center = self.template.laid(*frozen((support, now.model, now.t)))
         fine, coarse, source = steady_pair(grid.fine, support, where.reset)
         absorbing = None if where.reset is None else grid.boundary.absorbing
         steady = Steady((fine, frozen(coarse)), support, None if isinstance(where, Ring) else center, source, absorbing)

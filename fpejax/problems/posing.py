@@ -8,11 +8,12 @@ import numpy as np
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
-from fpejax._jax.tracing import concrete, frozen, shown
+from fpejax._jax.tracing import concrete, frozen, is_traced, shown
 from fpejax._jax.types import Scalar
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.methods.base import Method
+from fpejax.methods.chain_method import ChainMethod
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval, Ring
@@ -24,7 +25,8 @@ from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.inputs import real, refuse_blurred
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
-from fpejax.planning.jumps import hidden_jumps
+from fpejax.planning.interfaces import Kind, has_interfaces, unfollowed
+from fpejax.planning.jumps import switch_checks, with_switches
 from fpejax.problems.consistency import in_first_field
 from fpejax.problems.cycling import cycle_start
 from fpejax.problems.finding import Finder, finder_of
@@ -118,6 +120,12 @@ def read_initial(initial: object) -> Initial:
     return Traced(initial, "initial", ("x",))
 
 
+def searched(model: Model, initial: Initial, domain: Domain | None, ts: Times) -> tuple[Model, Initial, Domain | None]:
+    """The same, with the switches of the run. Called before a stage has traced the times, it can count them."""
+    model, domain = with_switches((model, domain), ts, initial.period if isinstance(initial, Periodic) else 0.0)
+    return model, initial, domain
+
+
 def pose(
     model: Model, initial: Initial, domain: Domain | None, ts: Times, method: Method | None = None
 ) -> tuple[Problem, list[Check]]:
@@ -125,6 +133,7 @@ def pose(
 
     If walls move or reset, its model is a `Walled` one, and its domain is where they stand at the start.
     """
+    model, initial, domain = searched(model, initial, domain, ts)
     special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None)
     given, timeline, where = model, Timeline(model, ts), domain or model._support()
     first = _at_start(where, ts) if special else where
@@ -138,11 +147,24 @@ def pose(
         timeline, checks = Timeline(model, ts), [*checks, has_field]
     problem = Problem(timeline, start, first, at_rest=initial is None)
     if special:
-        walled, few = _walled(model, where, first, finder_of(method).support(problem), ts)
-        timeline, checks = Timeline(walled, ts), [*checks, *few]
+        timeline = Timeline(_walled(model, where, first, finder_of(method).support(problem)), ts)
         problem = Problem(timeline, start, first, at_rest=initial is None)
+    problem = _refusing_moved_steps(problem, Kind.MOVING if isinstance(method, ChainMethod) else Kind.ANY)
     given, where, times = frozen((given, where, timeline.bare()))
-    return problem, [*_rules(given, times.samples()), *_wall_rules(where, times if where.moves else None), *checks]
+    rules = [*_rules(given, times.samples()), *_wall_rules(where, times if where.moves else None)]
+    return problem, [*rules, *switch_checks((given, where)), *checks]
+
+
+def _refusing_moved_steps(problem: Problem, kind: Kind) -> Problem:
+    """The same problem, with no derivative in the place of a step in x that its method does not follow."""
+    timeline, start = problem.timeline, frozen(problem.initial)
+    if not is_traced(timeline) or not has_interfaces(problem.model, kind):
+        return problem
+    # A step that moves in time is met elsewhere if the times move, too.
+    times = frozen(timeline).samples() + jnp.sum(timeline.knots - frozen(timeline.knots))
+    center = start.x0 if isinstance(start, Point) else start.quantile(0.5)
+    zero = unfollowed(problem.model, times, center, problem.domain, kind)
+    return eqx.tree_at(lambda one: one.timeline, problem, Timeline(problem.model, timeline.ts + zero))
 
 
 @stage
@@ -152,13 +174,12 @@ def _at_start(domain: Interval, ts: Times) -> Interval:
 
 
 @stage
-def _walled(model: Model, domain: Interval, first: Interval, support: Support, ts: Times) -> tuple[Walled, list[Check]]:
+def _walled(model: Model, domain: Interval, first: Interval, support: Support) -> Walled:
     ends = [
         jnp.asarray(now) if isinstance(wall, Signal) else end
         for wall, now, end in ((domain.lo, first.lo, support.lo), (domain.hi, first.hi, support.hi))
     ]
-    (lo, lo_checks), (hi, hi_checks) = hidden_jumps(domain.lo, ts), hidden_jumps(domain.hi, ts)
-    return Walled(model, domain, jnp.stack(ends), lo + hi), lo_checks + hi_checks
+    return Walled(model, domain, jnp.stack(ends))
 
 
 @stage

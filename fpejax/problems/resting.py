@@ -28,6 +28,7 @@ from fpejax.operators.ends import gap_check
 from fpejax.operators.resting import Logs, Stay, escapes, log_rest
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
+from fpejax.planning.interfaces import following
 from fpejax.planning.steady import steady_cells, steady_mesh, steady_pair
 from fpejax.planning.support import find_support, resting_support, walls_met
 from fpejax.stepping.grid import error_from
@@ -96,8 +97,9 @@ def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady
 def density_on(grid: Steady, now: Snapshot, cure: str) -> tuple[TableDensity, list[Check]]:
     """The stationary density on given meshes, and its checks."""
     model, times, (fine, coarse) = now.model, as_times(now.t), grid.meshes
+    fine = following(fine, model, now.t, pinned=2 * grid.source)
     tables = tabulate(model, times, fine.points), tabulate(*frozen((model, times, coarse.points)))
-    return _on_mesh(grid.meshes, tables, *grid[1:], cure=cure)
+    return _on_mesh((fine, coarse), tables, *grid[1:], cure=cure)
 
 
 @light_stage

@@ -28,6 +28,7 @@ from fpejax.problems.posing import (
     read_method,
     read_model,
     read_times,
+    searched,
     time_checks,
 )
 from fpejax.signals import Signal, value_at
@@ -63,7 +64,7 @@ def solve(
         raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
     if isinstance(model, MeanField) and not method.collective:
         raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
-    inputs, method = (model, read_initial(initial), domain), method.prepare(model, ts, domain)
+    inputs, method = searched(model, read_initial(initial), domain, ts), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     padded = resized(ts, round_size(ts.size)) if rounded else ts
     rows, report = _solve(inputs, ts, padded, method)

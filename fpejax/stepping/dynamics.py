@@ -30,6 +30,7 @@ from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.schemes import Scheme
 from fpejax.stepping.timeline import Timeline, tabulate_pieces, wall_jumps
 
+_MOST_TABLES = 64  # pieces whose operators are all kept. Of more, each is made again for every step
 _VARIANCE_SHARE = 0.1  # for which the error in the variance counts. It may rest on a far tail
 
 
@@ -88,19 +89,20 @@ class Dynamics(NamedTuple):
             table = table_in_loop(self.timeline.at(piece, t), mesh)
             return with_reset(discretise(mesh, table, boundary), mesh, table)
 
-        return Varying(at)
+        return at(frozen(self.timeline.ts[0])) if self.timeline.stepwise else Varying(at)
 
 
 def begin(
     timeline: Timeline, grid: Grid, masses: list[Masses], tables: list[Table] | None = None
 ) -> tuple[Dynamics, State]:
     """The dynamics, and their state at the start. `tables` may stand for a model that is constant."""
-    if tables is None and timeline.stepwise and timeline.piece_count > 1:
+    tabulated = timeline.stepwise and timeline.piece_count <= _MOST_TABLES
+    if tables is None and tabulated and timeline.piece_count > 1:
         tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
     elif tables is None:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid.meshes]
-    operators, state = _opened(timeline.bare(), tables, grid, masses)
-    if timeline.stepwise:
+    operators, state = _opened(timeline.bare(), tables, grid, masses, tabulated=tabulated)
+    if tabulated:
         return Dynamics(timeline.bare(), grid, operators, wall_jumps(timeline)), state
     return Dynamics(timeline, grid, None, wall_jumps(timeline)), state
 
@@ -111,9 +113,11 @@ def _first_time(ts: Float[Array, " times"]) -> Float[Array, "1"]:
 
 
 @light_stage
-def _opened(timeline: Timeline, tables: list[Table], grid: Grid, masses: list[Masses]) -> tuple[list[Operator], State]:
+def _opened(
+    timeline: Timeline, tables: list[Table], grid: Grid, masses: list[Masses], *, tabulated: bool
+) -> tuple[list[Operator], State]:
     start = timeline.ts[0]
-    piece = xp.sum(timeline.bounds[1:] <= start) if timeline.stepwise else 0
+    piece = xp.sum(timeline.bounds[1:] <= start) if tabulated else 0
 
     def opened(mesh: Mesh, table: Table, masses: Masses) -> tuple[Operator, Books]:
         operators = with_reset(discretise(mesh, table, grid.boundary), mesh, table)

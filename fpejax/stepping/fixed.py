@@ -2,7 +2,7 @@
 
 A run is cut into pieces by its jumps, and into segments by its output times too. A mark is a place in a run:
 
-    (the number of a piece + a share of that piece) / the number of pieces
+    the number of a piece + a share of that piece
 
 Each segment takes one step, and one more for each mark within it, all of one length. So the steps stretch with the
 jumps, and their number does not depend on where those fall.
@@ -29,6 +29,7 @@ from fpejax.stepping.evolution import Course
 from fpejax.stepping.schemes import FOURTH_ORDER
 from fpejax.stepping.timeline import Timeline
 
+ADD_IT = "Add this member to the examples of plan."
 _STEPS_IN_A_PERIOD = 2  # at least, or both meshes might meet a periodic signal at the same phases
 
 
@@ -44,7 +45,7 @@ def places(timeline: Timeline) -> tuple[Float[Array, " segments"], Float[Array, 
     edges, pieces = timeline.piece_edges(), timeline.pieces
 
     def place(times: Array) -> Array:
-        return (pieces + safe_divide(times - edges[pieces], xp.diff(edges)[pieces])) / timeline.piece_count
+        return pieces + safe_divide(times - edges[pieces], xp.diff(edges)[pieces])
 
     return place(timeline.knots[:-1]), place(timeline.knots[1:])
 
@@ -59,7 +60,8 @@ def _scan(dynamics: Dynamics, start: State, marks: Float[Array, " marks"]) -> Co
     before = jnp.arange(segments + 1) + jnp.concatenate([jnp.zeros(1, int), earlier_marks, jnp.full(1, marks.size)])
     numbers = jnp.arange(segments + marks.size)
     segment = locate(before, numbers)
-    lengths = (jnp.diff(timeline.knots) / jnp.diff(before))[segment]
+    steps = jnp.diff(timeline.knots) / jnp.diff(before)
+    lengths = steps[segment]
     times = timeline.knots[segment] + (numbers - before[segment]) * lengths
 
     # A model that moves in time is evaluated in each stage, which is too much code to repeat.
@@ -76,7 +78,9 @@ def _scan(dynamics: Dynamics, start: State, marks: Float[Array, " marks"]) -> Co
     follows = verify(
         Status.UNRESOLVED,
         ~(_STEPS_IN_A_PERIOD * lengths.max() > timeline.timescale),
-        "The steps of the plan are too long for a signal of period {period}. Add this member to the examples of plan.",
+        "The steps of the plan are too long for a signal of period {period}. " + ADD_IT,
         period=timeline.timescale,
     )
-    return Course(fine, coarse, [follows])
+    message = "The steps of the plan are too long for a brief feature of a function of t. " + ADD_IT
+    sees = verify(Status.UNRESOLVED, frozen(timeline).followed(frozen(steps) / 2), message)  # on the fine mesh
+    return Course(fine, coarse, [follows, sees])

@@ -44,7 +44,9 @@ class Pace(NamedTuple):
     dt: float | None = None  # if given, equal steps no longer than this, and no error control
     allowance: ArrayLike = math.inf  # the error of such a step above which the run is flagged
     finer: ArrayLike = 1  # a factor on `least`, which may be traced
-    looks: int = 64  # the least number of steps through a plain function of t, which does not tell where it changes
+    looks: int = (
+        64  # the least number of steps through a plain function of t, whose derivatives may move where it does not
+    )
     substeps: int = 1  # of length dt, within each step
 
 
@@ -83,9 +85,12 @@ def march(step: Advance[Tree], state: Tree, timeline: Timeline, pace: Pace) -> M
         cursor, state = carry
         i = jnp.minimum(cursor.segment, segments - 1)
         length, left = frozen(lengths[i]), 1 - cursor.share
-        needed = steps_within(left * length, jnp.minimum(cursor.h, longest[i]))
+        t, most = timeline.knots[i] + cursor.share * lengths[i], jnp.minimum(cursor.h, longest[i])
+        if timeline.horizons is not None and pace.dt is None:
+            most = jnp.minimum(most, timeline.horizons.at(frozen(t)))
+        needed = steps_within(left * length, most)
         share = left / jnp.maximum(needed, 1)
-        new, error = step(state, timeline.pieces[i], timeline.knots[i] + cursor.share * lengths[i], share * lengths[i])
+        new, error = step(state, timeline.pieces[i], t, share * lengths[i])
         error = frozen(jnp.where(jnp.isnan(error), jnp.inf, error))
 
         accepted = running(cursor) & ((error <= 1) if pace.dt is None else jnp.isfinite(error))
@@ -122,7 +127,8 @@ def march(step: Advance[Tree], state: Tree, timeline: Timeline, pace: Pace) -> M
     if pace.dt is not None:
         # Only the steps that end at an output time count: the first ones from a sharp start are always rough.
         message = f"dt = {pace.dt:g} is too long for this problem. Use a shorter one."
-        checks.append(verify(Status.UNRESOLVED, errors.max() <= pace.allowance, message))
+        follows = frozen(timeline).followed(jnp.minimum(frozen(lengths), pace.dt))
+        checks.append(verify(Status.UNRESOLVED, (errors.max() <= pace.allowance) & follows, message))
     return Marched(row(states, rows), cursor.stalled, reached, frozen(last), checks)
 
 

@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Index, Scalar
+from fpejax._jax.types import Flag, Index, Scalar, eps
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.models.mean_field import population_of
 from fpejax.models.walled import Walled
+from fpejax.numerics.panels import search
 from fpejax.operators.table import Table, table_at
-from fpejax.signals import Sampled, Signal, schedule
+from fpejax.signals import Formula, Sampled, Signal, schedule
+from fpejax.stepping.horizons import Horizons, horizons
 
 _MOST_SAMPLES = 32  # times that stand for a run, unless more are asked for. Each costs a table of the model
+_ROUNDINGS = 4  # of the time, by which a switch may lie elsewhere than it was found
 
 Times: TypeAlias = Float[Array, " times"]
 
@@ -41,6 +45,10 @@ class Timeline(eqx.Module):
     pieces: Int[Array, " segments"]
     outputs: Int[Array, " times"]  # the knot of each output time
     timescale: Scalar
+    margin: (
+        Scalar  # by which a function is read inside a piece, since the compiler may round it otherwise than a search
+    )
+    horizons: Horizons | None  # of the user's functions that move between their jumps
     stepwise: bool = eqx.field(static=True)  # whether the model is constant on each piece
 
     def __init__(self, model: Model, ts: Times) -> None:
@@ -48,10 +56,15 @@ class Timeline(eqx.Module):
         self.stepwise = all(signal.stepwise for signal in signals_of(model)) and population_of(model) is None
         jumps, self.timescale = _schedule(signals_of(model))
         self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
+        formulas = [signal for signal in signals_of(model) if isinstance(signal, Formula)]
+        edges, rounding = _extent(*frozen((self.bounds, ts)))
+        self.margin = rounding if any(one.found is not None for one in formulas) else np.zeros((), ts.dtype)
+        moving = [one.function for one in formulas if not one.timing.level]
+        self.horizons = horizons(frozen(moving), edges, rounding) if moving else None
 
     def bare(self) -> "Timeline":
         """The times without the model, for a stage that is to serve every model."""
-        return eqx.tree_at(lambda timeline: timeline.model, self, None)
+        return eqx.tree_at(lambda timeline: timeline.model, self, None, is_leaf=lambda node: node is None)
 
     @property
     def piece_count(self) -> int:
@@ -68,18 +81,31 @@ class Timeline(eqx.Module):
 
     def at(self, piece: Index, t: Scalar) -> Snapshot:
         """The model at time t, seen from inside a piece, even at its ends."""
-        passed, used = self.ranks < piece, 0
+        used = 0
 
         def hold(part: object) -> object:
             nonlocal used
-            if not isinstance(part, Signal):
+            if not isinstance(part, Signal) or not part.jump_count:
                 return part
             used += part.jump_count
-            return part.held(passed[used - part.jump_count : used])
+            return part.held(search(jnp.asarray(self.ranks)[used - part.jump_count : used], piece))
 
-        inside = jnp.minimum(jnp.maximum(t, self.bounds[piece]), just_before(self.bounds[piece + 1]))
-        inside = frozen(jnp.clip(inside, self.ts[0], self.ts[-1])) + (t - frozen(t))
-        return Snapshot(jax.tree.map(hold, self.model, is_leaf=is_signal), inside)
+        return Snapshot(jax.tree.map(hold, self.model, is_leaf=is_signal), self.inside(piece, t))
+
+    def inside(self, piece: Index, t: Scalar) -> Scalar:
+        """The time at which a function has the value that it takes on a piece at t. It has the derivative of t."""
+        first, last = self.bounds[piece], just_before(self.bounds[piece + 1])
+        margin = jnp.where(last > first, jnp.minimum(self.margin, (last - first) / 2), 0.0)
+        inside = jnp.minimum(jnp.maximum(t, first + margin), last - margin)
+        return frozen(jnp.clip(inside, self.ts[0], self.ts[-1])) + (t - frozen(t))
+
+    def output_times(self) -> Times:
+        """Each output time as `inside` the piece that leads to it, so that it comes before a jump at that very time."""
+        return jax.vmap(self.inside)(search(self.bounds[1:], self.ts), self.ts)
+
+    def followed(self, steps: Float[Array, " segments"]) -> Flag:
+        """Whether steps of these lengths, one for each segment, pass over no brief feature of a function."""
+        return jnp.array(True) if self.horizons is None else ~(steps > self.horizons.shortest(self.knots)).any()
 
     def each_piece(self) -> Snapshot:
         """The model on every piece, along a leading axis."""
@@ -98,6 +124,12 @@ def _within(times: Array, ts: Times) -> Array:
 
 
 @light_stage
+def _extent(bounds: Float[Array, " pieces+1"], ts: Times) -> tuple[Float[Array, " pieces+1"], Scalar]:
+    """The edges of the pieces, and the least time that rounding cannot blur."""
+    return _within(bounds, ts), _ROUNDINGS * eps() * xp.abs(ts).max()
+
+
+@light_stage
 def _cut(ts: Times, jumps: Float[Array, " jumps"]) -> tuple[Array, ...]:
     order = xp.argsort(frozen(jumps), stable=True)
     bounds = xp.concatenate([xp.array([-np.inf]), jumps[order], xp.array([np.inf])])
@@ -112,12 +144,22 @@ def _cut(ts: Times, jumps: Float[Array, " jumps"]) -> tuple[Array, ...]:
 @light_stage
 def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Times:
     edges = frozen(timeline.piece_edges())
-    picked = np.unique(np.linspace(0, timeline.piece_count - 1, pieces).round().astype(int))
-    middles = ((edges[:-1] + edges[1:]) / 2)[picked]
+    middles = (edges[:-1] + edges[1:]) / 2
+    if timeline.piece_count > pieces:
+        middles = middles[live_pieces(edges, np.linspace(0, 1, pieces))]
     if timeline.stepwise:
         return middles
-    golden = np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1  # in step with no period
-    return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * np.append(golden, 1.0)])
+    shares = np.append(np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1, 1.0)  # in step with no period
+    if timeline.horizons is not None:
+        return xp.concatenate([middles, timeline.horizons.spread(xp.asarray(shares))])
+    return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * shares])
+
+
+def live_pieces(edges: Float[Array, " pieces+1"], shares: ArrayLike) -> Int[Array, " shares"]:
+    """The pieces at some shares of the list of those that have any length."""
+    counts = xp.cumsum(1 * (xp.diff(edges) > 0))
+    ranks = xp.clip(xp.floor(shares * counts[-1]), 0, xp.maximum(counts[-1] - 1, 0)).astype(counts.dtype)
+    return xp.minimum(search(counts, ranks, "right"), counts.size - 1)
 
 
 @stage
@@ -129,7 +171,7 @@ def tabulate_pieces(timeline: Timeline, *points: Times, ito: bool = False) -> li
 def wall_jumps(timeline: Timeline) -> Float[Array, "pieces 2"] | None:
     """`Walled.jump` at the start of each piece of a run, or None if no wall can jump."""
     model = timeline.model
-    walls = (model.lo, model.hi, *model.hidden) if isinstance(model, Walled) else ()
+    walls = (model.lo, model.hi) if isinstance(model, Walled) else ()
     jumping = any(isinstance(wall, Signal) and not isinstance(wall, Sampled) and wall.jump_count for wall in walls)
     return _wall_jumps(timeline) if jumping else None
 
@@ -138,4 +180,7 @@ def wall_jumps(timeline: Timeline) -> Float[Array, "pieces 2"] | None:
 def _wall_jumps(timeline: Timeline) -> Float[Array, "pieces 2"]:
     assert isinstance(timeline.model, Walled)
     times = timeline.piece_edges()[:-1]
-    return xp.where((times > timeline.ts[0])[:, None], jax.vmap(timeline.model.jump)(times), xp.array([0.0, 1.0]))
+    # Pieces of no length are passed over, so the one before a jump is the last that began earlier.
+    pieces = search(timeline.bounds[1:], times), jnp.arange(timeline.piece_count)
+    jumps = jax.vmap(timeline.model.jump)(*(jax.vmap(timeline.inside)(piece, times) for piece in pieces))
+    return jnp.where((times > timeline.ts[0])[:, None], jumps, jnp.array([0.0, 1.0]))

@@ -1,0 +1,169 @@
+"""The places in x at which a model switches, such as a step of its drift or of its noise.
+
+A mesh knows a model only at its points, so it does not feel a step that moves between two of them. For a derivative
+the nodes must move with the step. Where they cannot, that derivative is refused.
+"""
+
+import enum
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from fpejax._jax.refusal import without_derivative
+from fpejax._jax.rewriting import pruned
+from fpejax._jax.staging import stage
+from fpejax._jax.switches import OPAQUE, Switch, joined, read
+from fpejax._jax.tracing import frozen, is_traced
+from fpejax._jax.types import Index, Pair, Scalar, eps, precision
+from fpejax.models.base import Model, Snapshot
+from fpejax.models.domains import Domain
+from fpejax.models.mean_field import field_of, population_of, with_field
+from fpejax.numerics.arrays import safe_divide
+from fpejax.numerics.crossings import Crossings, Switches, crossings, motion
+from fpejax.numerics.mesh import INWARD, Mesh
+from fpejax.operators.table import table_at
+from fpejax.planning.support import probes
+
+_PLACE, _TIME = "x", "t"
+_KEPT = 64  # kinds of model, of which it is remembered whether they have any interface
+_ROOM = 64  # for the interfaces within a mesh
+_NEAREST = 4  # interfaces on each side of a start, among which a step is looked for
+_TIMES = 8  # at which that is done
+_AROUND = np.array([-13, -4, 5, 14])  # in brackets: clear of the value that `sign` takes on the very point
+_ABRUPT = 1e3  # a step changes the model so many times more than the same way beside it does, and than rounding
+
+_UNFOLLOWED = (
+    "The place of a step in x, in the drift or the diffusion, has no derivative here. FiniteVolume, stationary, "
+    "first_passage and fluctuations follow a step that does not move in time, between walls that stand still. "
+    "Elsewhere, write the step as a steep tanh."
+)
+
+
+class Kind(enum.Flag):
+    """Whether the place of an interface depends on the time, or on the field of a population."""
+
+    STILL = enum.auto()
+    MOVING = enum.auto()
+    ANY = STILL | MOVING
+
+
+def _switches(model: Model, t: Scalar, kind: Kind, x: Scalar) -> list[Switch]:
+    def values(x: Scalar, t: Scalar, *field: Array) -> tuple[Array, ...]:
+        return table_at(Snapshot(with_field(model, *field) if field else model, t), x[None])[:2]
+
+    field = [] if population_of(model) is None else [(field_of(model), _TIME)]
+    switches = read(values, (x, _PLACE), (t, _TIME), *field).switches
+    in_x = (one for one in switches if _PLACE in one.varies and OPAQUE not in one.reads)
+    return [one for one in in_x if (Kind.MOVING if _TIME in one.reads else Kind.STILL) in kind]
+
+
+def _joined(model: Model, t: Scalar, kind: Kind) -> Switches:
+    return pruned(lambda x: joined(_switches(model, t, kind, x)))
+
+
+def has_interfaces(model: Model, kind: Kind) -> bool:
+    """Whether any switch of the model reads x. No value is needed to tell."""
+    leaves, structure = jax.tree.flatten((model, np.zeros((), precision().dtype)))
+    return _has_any(structure, tuple(jax.ShapeDtypeStruct(np.shape(one), jnp.result_type(one)) for one in leaves), kind)
+
+
+@functools.lru_cache(_KEPT)
+def _has_any(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], kind: Kind) -> bool:
+    def sides(model: Model, zero: Scalar) -> list[Array]:
+        return [one.side for one in _switches(model, zero, kind, zero)]
+
+    return bool(jax.eval_shape(sides, *jax.tree.unflatten(structure, leaves)))
+
+
+@stage
+def interfaces(model: Model, t: Scalar, points: Float[Array, " points"], *, room: int = _ROOM) -> Crossings:
+    """Those between some sorted points that stand still. The model must have some switch of that kind."""
+    return crossings(_joined(*frozen((model, t)), Kind.STILL), frozen(points), room)
+
+
+def following(mesh: Mesh, model: Model, t: Scalar, kind: Kind = Kind.ANY, pinned: Index | None = None) -> Mesh:
+    """The same mesh, whose nodes in a derivative move with the interfaces at t. Its ends and a `pinned` node do not."""
+    if not is_traced((mesh, model, t)) or not has_interfaces(model, kind):
+        return mesh
+    return _following(mesh, model, t, 0 if pinned is None else pinned, kind=kind)
+
+
+@stage
+def _following(mesh: Mesh, model: Model, t: Scalar, pinned: Index, *, kind: Kind) -> Mesh:
+    x, index = frozen(mesh.nodes), jnp.arange(mesh.cells + 1)
+    sides = jax.vmap(_joined(*frozen((model, t)), kind))(x)[1]
+    crossed = (sides[1:] != sides[:-1]).any(axis=1)
+    cells = jnp.where(crossed, index[:-1], mesh.cells // 2)  # elsewhere the model may have no derivative
+    shifts = jax.vmap(functools.partial(motion, _joined(model, t, kind)))(x[cells], mesh.nodes[cells + 1])
+
+    # Both nodes of a crossed cell move with it, and the others in proportion between those.
+    on_left, on_right = jnp.append(False, crossed), jnp.append(crossed, False)
+    shifts = jnp.where(on_left, jnp.append(0.0, shifts), jnp.where(on_right, jnp.append(shifts, 0.0), 0.0))
+    still = (index == 0) | (index == mesh.cells) | (index == pinned)
+    shifts, held = jnp.where(still, 0.0, shifts), still | on_left | on_right
+    left, right = lax.cummax(jnp.where(held, index, 0)), lax.cummin(jnp.where(held, index, mesh.cells), reverse=True)
+    shares = (safe_divide(gap, x[right] - x[left], 0.5) for gap in (x[right] - x, x - x[left]))
+    return Mesh(mesh.nodes + next(shares) * shifts[left] + next(shares) * shifts[right], mesh.spacing, mesh.gaps)
+
+
+def unfollowed(
+    model: Model, times: Float[Array, " times"], center: Scalar, domain: Domain, kind: Kind = Kind.ANY
+) -> Scalar | float:
+    """Zero, to be added to a result: it refuses any derivative that moves a step of this kind.
+
+    Steps are looked for at some of the `times`, outwards from `center`. A kink does no harm.
+    """
+    if not is_traced((model, times)) or not has_interfaces(model, kind):
+        return 0.0
+    walls = frozen((domain.lo, domain.hi))
+    margins, are_steps = _steps(model, times, probes(frozen(center), *walls), kind=kind)
+    return sum(without_derivative(*pair, _UNFOLLOWED) for pair in zip(margins, are_steps, strict=True))
+
+
+@stage
+def _steps(
+    model: Model, times: Float[Array, " times"], points: Float[Array, " probes"], *, kind: Kind
+) -> tuple[list[Array], list[Bool[Array, "..."]]]:
+    """For each switch, its margins at some interfaces, and whether it makes a step there."""
+    if population_of(model) is not None:  # whose field, in a run, depends on all of it
+        change = sum(jnp.sum(leaf - frozen(leaf)) for leaf in jax.tree.leaves(model) if leaf.dtype.kind == "f")
+        model = with_field(model, field_of(model) + change)
+
+    def outwards(t: Scalar, sign: Scalar, row: Float[Array, " side"]) -> tuple[list[Array], list[Array]]:
+        switches = _joined(*frozen((model, t)), kind)
+        found = crossings(lambda u: switches(sign * u), sign * row, _NEAREST)
+        return jax.vmap(functools.partial(at, t))(sign * jnp.stack(found[:2], axis=1), found.real)
+
+    def at(t: Scalar, bracket: Pair, real: Array) -> tuple[list[Array], list[Array]]:
+        x = bracket[0] + (bracket[1] - bracket[0]) * _AROUND
+        values = jnp.stack(table_at(Snapshot(*frozen((model, t))), x)[:2])
+        before, across, after = jnp.abs(jnp.diff(values)).T
+        is_step = real & (across > _ABRUPT * (before + after + eps() * jnp.abs(values[:, 1]))).any()
+        sides = (pruned(lambda x: [one[:2] for one in _switches(model, t, kind, x)])(end) for end in bracket)
+        pairs = list(zip(*sides, strict=True))
+        return [first[0] for first, _ in pairs], [is_step & (first[1] != last[1]) for first, last in pairs]
+
+    left, right = points.reshape(2, -1)
+    both = jax.vmap(outwards, (None, 0, 0))
+    some = times[np.unique(np.linspace(0, times.size - 1, _TIMES).astype(int))]
+    return jax.vmap(both, (0, None, None))(some, -INWARD.astype(points.dtype), jnp.stack([left[::-1], right]))
+
+
+@stage
+def aligned(meshes: list[Mesh], model: Model, t: Scalar, planned: Float[Array, " interfaces"]) -> list[Mesh]:
+    """Meshes with the same ends, stretched so that what lay at the `planned` places lies at the model's interfaces."""
+    nodes = meshes[0].nodes
+    found = interfaces(model, t, nodes, room=planned.size)
+    places = found.after + jax.vmap(functools.partial(motion, _joined(model, t, Kind.STILL)))(*found[:2])
+    # With more or fewer than were planned, it cannot be told which is which.
+    shifts = jnp.where(found.real.all() & found.complete, places - planned, 0.0)
+    anchors = jnp.concatenate([nodes[:1], planned, nodes[-1:]])
+    return [
+        Mesh(mesh.nodes + jnp.interp(mesh.nodes, anchors, jnp.pad(shifts, 1)), mesh.spacing, mesh.gaps)
+        for mesh in meshes
+    ]
