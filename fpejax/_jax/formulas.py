@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from fpejax._jax.forward import Flat, with_forward_derivative
-from fpejax._jax.programs import Jaxpr, applied, equations, identity, opened
+from fpejax._jax.programs import Jaxpr, applied, equations, identity, opened, type_of
 from fpejax._jax.shards import varying_axes
 from fpejax._jax.staging import stage
 from fpejax._jax.switches import ANNOUNCE
@@ -68,10 +68,6 @@ def _name(equation: core.JaxprEqn) -> str:
     return "round" if rounds else name
 
 
-def _type(atom: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
-
-
 def kept_copy(value: Any) -> Any:
     """A value that no later edit of the user's NumPy array can reach."""
     return value if isinstance(value, Array) else np.array(value, subok=np.ma.isMaskedArray(value))
@@ -93,9 +89,9 @@ def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
 
         def read(atom: Any, keep: bool = False) -> Any:
             atom = atom if isinstance(atom, core.Literal) else names[atom]
-            if not isinstance(atom, core.Literal) or _type(atom).dtype.kind != "f" or (keep and atom.val % 1 == 0):
+            if not isinstance(atom, core.Literal) or type_of(atom).dtype.kind != "f" or (keep and atom.val % 1 == 0):
                 return atom
-            literals.append((core.Var(atom.aval), np.array(atom.val, _type(atom).dtype)))
+            literals.append((core.Var(atom.aval), np.array(atom.val, type_of(atom).dtype)))
             return literals[-1][0]
 
         written: list[Any] = []
@@ -128,7 +124,7 @@ def lifted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[Any]]:
 
 def _derivative_rules(jaxpr: core.Jaxpr, code: object) -> object:
     """What tells apart custom derivative rules, which the equations do not show."""
-    shapes = list(map(_type, jaxpr.invars))
+    shapes = list(map(type_of, jaxpr.invars))
 
     def pulled_back(*inputs: Any) -> Any:
         outputs, pull = jax.vjp(lambda last: jax.core.eval_jaxpr(jaxpr, [], *inputs[:-2], *last)[0], inputs[-2:])
@@ -160,7 +156,7 @@ class _Listing(NamedTuple):
         places |= zip(jaxpr.constvars, map(np.array, constants), strict=True)
 
         def read(atoms: Any) -> list[Any]:
-            return [np.asarray(a.val, _type(a).dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
+            return [np.asarray(a.val, type_of(a).dtype) if isinstance(a, core.Literal) else places[a] for a in atoms]
 
         def step(equation: Any) -> tuple[str, dict[str, Any], list[Any]]:
             name, parameters = equation.primitive.name, equation.params
@@ -176,7 +172,7 @@ class _Listing(NamedTuple):
                 listed["rule"] = _Rule.of(equation, orders)
             return name, listed, read(equation.invars)
 
-        shapes = [(kind.shape, kind.dtype) for kind in map(_type, jaxpr.invars)]
+        shapes = [(kind.shape, kind.dtype) for kind in map(type_of, jaxpr.invars)]
         return cls(shapes, list(map(step, jaxpr.eqns)), read(jaxpr.outvars))
 
     def run(self, *inputs: Any) -> list[Any]:
@@ -203,7 +199,7 @@ class _Rule(NamedTuple):
 
     @classmethod
     def of(cls, equation: core.JaxprEqn, orders: int) -> "_Rule":
-        kinds = list(map(_type, equation.invars))
+        kinds = list(map(type_of, equation.invars))
         varying = [i for i in range(equation.params["num_consts"], len(kinds)) if kinds[i].dtype.kind in "fc"]
 
         def pushed(inputs: list[Any], changes: list[Any]) -> Any:

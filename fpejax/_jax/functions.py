@@ -26,6 +26,12 @@ _SMOOTH = frozenset(
     jit closed_call custom_jvp_call custom_vjp_call remat2 scan cond
     """.split()  # noqa: SIM905
 )
+_CONTINUOUS = _SMOOTH | frozenset(
+    """
+    abs max min clamp reduce_max reduce_min cummax cummin sqrt rsqrt cbrt pow log log1p
+    asin acos acosh atanh erf_inv lgamma digamma polygamma igamma igammac bessel_i0e bessel_i1e
+    """.split()  # noqa: SIM905
+)
 
 
 class Traced(eqx.Module):
@@ -77,6 +83,10 @@ class Traced(eqx.Module):
 
     def __call__(self, *values: Array) -> Array:
         return jnp.vectorize(lambda *scalars: self.outputs(*scalars)[0])(*map(jnp.asarray, values))
+
+    def may_jump(self) -> bool:
+        """False only if it is sure to be continuous wherever it is finite."""
+        return not self.program.primitives <= _CONTINUOUS
 
     def may_kink(self) -> bool:
         """False only if it is sure to be smooth wherever it is finite."""

@@ -21,6 +21,11 @@ def opened(program: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
     return (program.jaxpr, program.consts) if isinstance(program, core.ClosedJaxpr) else (program, [])
 
 
+def type_of(atom: Any) -> jax.ShapeDtypeStruct:
+    """That of a variable or a literal."""
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)
+
+
 def equations(part: object) -> Iterator[core.JaxprEqn]:
     """Every equation of a jaxpr, at any depth."""
     if isinstance(part, tuple | list):

@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float, Int
 
-from fpejax._jax.programs import Jaxpr, applied, opened
+from fpejax._jax.programs import Jaxpr, applied, opened, type_of
 
 Labels: TypeAlias = frozenset[Hashable]  # of the inputs on which a value depends
 OPAQUE = "callback"  # the label of what has passed through a callback, and so has no slope
@@ -70,7 +70,7 @@ def _run(program: Jaxpr, inputs: Sequence[Value]) -> Reading:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Value, constants), *inputs], strict=True))
 
     def value_of(atom: Any) -> Value:
-        return Value(jnp.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else values[atom]
+        return Value(jnp.asarray(atom.val, type_of(atom).dtype)) if isinstance(atom, core.Literal) else values[atom]
 
     switches: list[Switch] = []
     uses: list[tuple[Value, Labels]] = []

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from fpejax._jax.formulas import Program
 from fpejax._jax.functions import Traced
-from fpejax._jax.programs import equations
+from fpejax._jax.programs import equations, type_of
 from fpejax._jax.rewriting import needed, pruned
 from fpejax._jax.switches import OPAQUE, Reading, Switch, joined, read
 from fpejax._jax.types import Scalar
@@ -73,7 +73,7 @@ def _timing(program: Program, leaves: int) -> Timing:
         level = _TIME not in reading.outputs[0].varies and not unplaced
         return joined(sought) if (sought := _sought(reading)) else ()
 
-    kinds = [variable.aval for variable in (*program.jaxpr.invars[:leaves], program.jaxpr.invars[-1])]
+    kinds = [type_of(variable) for variable in (*program.jaxpr.invars[:leaves], program.jaxpr.invars[-1])]
     closed = jax.make_jaxpr(margins)(*kinds)
     if not closed.out_avals:
         return Timing(level, 0, ())
@@ -88,5 +88,5 @@ def _timing(program: Program, leaves: int) -> Timing:
 def _repeats(step: core.JaxprEqn) -> bool:
     """Whether it may switch any number of times. Every kind of rounding ends in a conversion to whole numbers."""
     converts = step.primitive.name == "convert_element_type"
-    rounds = converts and [atom.aval.dtype.kind for atom in (*step.invars, *step.outvars)] in (["f", "i"], ["f", "u"])
+    rounds = converts and [type_of(atom).dtype.kind for atom in (*step.invars, *step.outvars)] in (["f", "i"], ["f", "u"])
     return rounds or step.primitive.name in _REPEATING

@@ -151,7 +151,7 @@ def _steps(
     left, right = points.reshape(2, -1)
     both = jax.vmap(outwards, (None, 0, 0))
     some = times[np.unique(np.linspace(0, times.size - 1, _TIMES).astype(int))]
-    return jax.vmap(both, (0, None, None))(some, -INWARD.astype(points.dtype), jnp.stack([left[::-1], right]))
+    return jax.vmap(both, (0, None, None))(some, -jnp.asarray(INWARD, points.dtype), jnp.stack([left[::-1], right]))
 
 
 @stage

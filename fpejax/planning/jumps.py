@@ -15,6 +15,7 @@ from fpejax._jax.timing import switches_at
 from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known, is_traced
 from fpejax._jax.types import Scalar, Tree
 from fpejax.models.base import is_signal, just_before
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.crossings import Crossings, crossings, motion, uneven_shares
 from fpejax.signals import Formula, Found
@@ -68,8 +69,8 @@ def _found(formula: Formula, span: tuple[Scalar, Scalar, Scalar | float]) -> Fou
         while not (places := jax.device_get(_search(*known, room=room))).complete and room < _MOST:
             room = min(_GROWTH * room, _MOST)
     count = max(places.real.sum(), 1)  # one stays, since the function is constant only within the run
-    places = Crossings(*(part[:count] for part in places[:3]), places.complete)
-    times = _times(function, places) if is_traced(function) else np.where(places.real, places.after, np.inf)
+    places = Crossings(places.before[:count], places.after[:count], places.real[:count], places.complete)
+    times = _times(function, places) if is_traced(function) else constant(np.where(places.real, places.after, np.inf))
     return Found(times, places.complete)
 
 

@@ -58,7 +58,7 @@ class Timeline(eqx.Module):
         self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
         formulas = [signal for signal in signals_of(model) if isinstance(signal, Formula)]
         edges, rounding = _extent(*frozen((self.bounds, ts)))
-        self.margin = rounding if any(one.found is not None for one in formulas) else np.zeros((), ts.dtype)
+        self.margin = rounding if any(one.found is not None for one in formulas) else 0 * rounding
         moving = [one.function for one in formulas if not one.timing.level]
         self.horizons = horizons(frozen(moving), edges, rounding) if moving else None
 
@@ -149,7 +149,7 @@ def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Times:
         middles = middles[live_pieces(edges, np.linspace(0, 1, pieces))]
     if timeline.stepwise:
         return middles
-    shares = np.append(np.arange(smooth) * (np.sqrt(5) - 1) / 2 % 1, 1.0)  # in step with no period
+    shares = np.append(np.arange(1, smooth + 1) * (np.sqrt(5) - 1) / 2 % 1, 1.0)  # in step with no period, and clear of the start
     if timeline.horizons is not None:
         return xp.concatenate([middles, timeline.horizons.spread(xp.asarray(shares))])
     return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * shares])
