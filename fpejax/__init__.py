@@ -5,7 +5,7 @@ import importlib
 from fpejax.config import configure
 from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix
-from fpejax.densities.named import Gaussian, InverseGamma, PearsonIV
+from fpejax.densities.named import Gaussian, InverseGamma, PearsonIV, Uniform
 from fpejax.densities.point import Point
 from fpejax.inference.data import Exits, Snapshots, Trajectory
 from fpejax.inference.fisher import fisher
@@ -78,6 +78,7 @@ __all__ = [
     "Steps",
     "SweepResult",
     "Trajectory",
+    "Uniform",
     "batch",
     "configure",
     "first_passage",

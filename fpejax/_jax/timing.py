@@ -88,5 +88,8 @@ def _timing(program: Program, leaves: int) -> Timing:
 def _repeats(step: core.JaxprEqn) -> bool:
     """Whether it may switch any number of times. Every kind of rounding ends in a conversion to whole numbers."""
     converts = step.primitive.name == "convert_element_type"
-    rounds = converts and [type_of(atom).dtype.kind for atom in (*step.invars, *step.outvars)] in (["f", "i"], ["f", "u"])
+    rounds = converts and [type_of(atom).dtype.kind for atom in (*step.invars, *step.outvars)] in (
+        ["f", "i"],
+        ["f", "u"],
+    )
     return rounds or step.primitive.name in _REPEATING

@@ -149,7 +149,9 @@ def _samples(timeline: Timeline, *, smooth: int, pieces: int) -> Times:
         middles = middles[live_pieces(edges, np.linspace(0, 1, pieces))]
     if timeline.stepwise:
         return middles
-    shares = np.append(np.arange(1, smooth + 1) * (np.sqrt(5) - 1) / 2 % 1, 1.0)  # in step with no period, and clear of the start
+    shares = np.append(
+        np.arange(1, smooth + 1) * (np.sqrt(5) - 1) / 2 % 1, 1.0
+    )  # in step with no period, and clear of the start
     if timeline.horizons is not None:
         return xp.concatenate([middles, timeline.horizons.spread(xp.asarray(shares))])
     return xp.concatenate([middles, edges[0] + (edges[-1] - edges[0]) * shares])
