@@ -1,7 +1,7 @@
 """Random paths of a model."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,37 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PRNGKeyArray, UInt
+from jaxtyping import Float, PRNGKeyArray
 
 from fpejax._jax.host import xp
-from fpejax._jax.loops import when
 from fpejax._jax.staging import light_stage, stage
-from fpejax._jax.tracing import concrete, frozen
-from fpejax._jax.types import Flags, Index, Pair, Scalar, eps, precision
+from fpejax._jax.tracing import concrete, frozen, is_traced
+from fpejax._jax.types import Flag, Flags, Index, Scalar, eps, precision
 from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.methods.base import limit_steps
-from fpejax.models.base import Model, Snapshot
+from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
-from fpejax.models.mean_field import among, population_of
 from fpejax.models.periodic import Periodic
-from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_errors, verify
-from fpejax.numerics.inputs import count, random_key, setting
+from fpejax.numerics.inputs import count, random_key, real, setting
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import INWARD
-from fpejax.numerics.panels import clamp
 from fpejax.planning.placing import rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
 from fpejax.problems.posing import Initial, pose, read_domain, read_initial, read_model, read_times, time_checks
-from fpejax.stepping import paths
-from fpejax.stepping.march import Pace, march
-from fpejax.stepping.timeline import Timeline
+from fpejax.stepping import paths, stretches
+from fpejax.stepping.bias import Copies, Trials, bias_checks, trial_count
+from fpejax.stepping.walk import Ensemble, Walk, Walkers
 
 _WORKING_FLOATS = 40  # about what a step holds for each path, beside two for each output time
-_MOST_OVERSHOT = 0.5  # the share of the paths that one step may carry past a zero of the drift, before a warning
+_MOST_ROUGH = 0.25  # the share of the paths for which a step may be far too long. On a washboard at most half are
 
 _Initial: TypeAlias = Density | Point | Periodic | Callable[[Array], Array] | None
 
@@ -58,18 +55,40 @@ def simulate(
     """Paths of dX = A dt + √Q dW at the times `ts`, of shape (n_paths, T).
 
     Euler-Maruyama steps no longer than `dt` use the Itô drift and the total diffusion, which hold
-    the model's calculus and noise correlation. Averages have an error of order `dt`, and a `dt`
-    above the drift's relaxation time gives a warning. Beside a singular end a step follows the
-    local square-root law. A path that meets an absorbing wall, even between two steps, stays on
-    it, unless the domain has a `reset`. `initial` and `domain` are as in `solve`. A gradient is that
-    of the paths, and misses any change in which of them are absorbed.
+    the model's calculus and noise correlation. Beside a wall or a singular end a step follows the
+    local law. A path that meets an absorbing wall, even between two steps, stays on it, unless the
+    domain has a `reset`. `initial` and `domain` are as in `solve`.
+
+    Averages have a bias of order `dt`, which trial paths measure. There is a warning if that of the
+    mean or of the spread is above 3/√n_paths of the spread, held between 0.03 and 0.1.
+
+    A derivative is that of the paths, so it is refused if a wall absorbs.
     """
     model, ts = read_model(model), read_times(ts)
-    settings = _Settings(count(n_paths, "n_paths", 1), setting(dt, "dt"), count(max_steps, "max_steps", 1))
+    most = min(count(max_steps, "max_steps", 1), stretches.MOST_STEPS)
+    settings = _Settings(count(n_paths, "n_paths", 1), setting(dt, "dt"), most)
     limit_steps("simulate", ts, settings.dt, settings.max_steps)
     size = settings.paths * (2 * ts.size + _WORKING_FLOATS) * precision().bits / 8
     limit_bytes(size, f"{settings.paths} paths at {ts.size} times", "Use fewer at once")
-    return _simulate((model, read_initial(initial), read_domain(model, domain)), ts, random_key(key), settings)[0]
+    domain = read_domain(model, domain)
+    inputs = model, read_initial(initial), domain
+    if domain is not None and any(domain.absorbing):
+        inputs, ts = jax.tree.map(lambda leaf: _absorbed(leaf) if is_traced(leaf) else leaf, (inputs, ts))
+    return _simulate(inputs, ts, random_key(key), settings)[0]
+
+
+@jax.custom_jvp
+def _absorbed(value: Array) -> Array:
+    """An input of paths that a wall may absorb."""
+    return value
+
+
+@_absorbed.defjvp
+def _absorbed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise ValueError(
+        "simulate has no derivative where a wall absorbs: that of each path misses the change in which of them are "
+        "absorbed. Differentiate solve or first_passage, or give simulate its inputs through jax.lax.stop_gradient."
+    )
 
 
 class _Settings(eqx.Module):
@@ -78,21 +97,16 @@ class _Settings(eqx.Module):
     max_steps: int = eqx.field(static=True)
 
 
-class _State(NamedTuple):
-    x: paths.Points
-    gone: paths.Meetings  # which wall has absorbed each path, if any
-    number: UInt[Array, ""]  # of the step, from which its random key is made
-
-
 @guarded
 def _simulate(
     inputs: tuple[Model, Initial, Domain | None], ts: Float[Array, " times"], key: PRNGKeyArray, settings: _Settings
 ) -> tuple[Float[Array, "paths times"], list[Check]]:
     problem, checks = pose(*inputs, ts)
     stop_at_errors(checks)
-    singular, ends = None, (problem.domain.lo, problem.domain.hi)
-    absorbing: Flags | np.ndarray = np.zeros(2, bool)
-    if not isinstance(problem.domain, Ring):
+    singular = None
+    if isinstance(problem.domain, Ring):
+        ends, absorbing = (problem.domain.lo, problem.domain.hi), constant(np.zeros(2, bool))
+    else:
         start = locate_start(problem)
         stop_at_errors(checks := checks + start.checks)
         ends, absorbing = (start.support.lo, start.support.hi), walls_met(problem.domain, start.support)
@@ -100,9 +114,36 @@ def _simulate(
         if (known := concrete(singular.ends)) is not None and np.isinf(known).all():
             singular = None
     whole = problem.at_rest or isinstance(problem.domain, Ring)
-    x0 = _first_points(problem.initial, key, *ends, size=settings.paths, whole=whole)
-    rows, more = _paths(problem.timeline, problem.domain, x0, ends, absorbing, singular, key, settings)
-    return rows, [*time_checks(ts), *checks, *more]
+    steps, few = stretches.schedule(problem.timeline.bare(), real(settings.dt, "dt"), max_steps=settings.max_steps)
+    stop_at_errors([few])
+    walk = Walk(problem.timeline, problem.domain, ends, absorbing, singular)
+    ensemble, walkers, trials, copies = _begin(walk, problem.initial, key, size=settings.paths, whole=whole)
+    rows, rough = stretches.run(ensemble, walkers, steps, settings.max_steps, settings.paths, "Paths")
+    seen = stretches.run(*frozen((trials, copies, steps)), settings.max_steps, copies.pair.x.size, "Their bias")
+    lost, smooth = _outcome(frozen(rows[-1]), rough)
+    dt = f"dt = {settings.dt:g}"
+    return rows.T, [
+        *time_checks(ts),
+        *checks,
+        few,
+        verify(
+            Status.UNRESOLVED,
+            lost == 0,
+            f"{{lost}} of the paths blew up. Use a shorter step than {dt}, or a domain with walls.",
+            lost=lost,
+        ),
+        verify(Status.UNRESOLVED, smooth | (lost > 0), f"{dt} is too long for this problem. Use a shorter one."),
+        *bias_checks(seen, frozen(ts), (lost > 0) | ~smooth, paths=settings.paths, dt=settings.dt),
+    ]
+
+
+@light_stage
+def _outcome(last: paths.Points, rough: Float[Array, " times"]) -> tuple[Index, Flag]:
+    """How many paths blew up, and whether the steps are short enough for their bias to be measured at all.
+
+    Only those that end at an output time count: the first ones from a sharp start may be rough and do no harm.
+    """
+    return xp.sum(~xp.isfinite(last)), rough.max() <= _MOST_ROUGH
 
 
 @light_stage
@@ -114,74 +155,24 @@ def _singular_ends(support: Support, width: Scalar, absorbing: Flags) -> paths.S
 
 
 @stage
-def _paths(
-    timeline: Timeline,
-    domain: Domain,
-    x0: paths.Points,
-    walls: tuple[Scalar, Scalar],
-    absorbing: Flags,
-    singular: paths.SingularEnds | None,
-    key: PRNGKeyArray,
-    settings: _Settings,
-) -> tuple[Float[Array, "paths times"], list[Check]]:
-    ring, ends = isinstance(domain, Ring), jnp.stack(walls)
-    path_key = jax.random.split(key)[1]
-    ordinary = absorbing if singular is None else absorbing & jnp.isinf(singular.ends)
-
-    def seen(piece: Index, t: Scalar) -> tuple[Snapshot, Pair]:
-        """The model in x, and the walls."""
-        now = timeline.at(piece, t)
-        if isinstance(now.model, Walled):
-            return Snapshot(now.model.inner, now.t), now.model.walls(now.t)
-        return now, ends
-
-    def step(state: _State, piece: Index, t: Scalar, h: Scalar) -> tuple[_State, Scalar]:
-        x, gone, number = state
-        now = seen(piece, t + h / 2)[0]
-        before, after = seen(piece, t)[1], seen(piece, t + h)[1]
-        noise_key, wall_key = jax.random.split(jax.random.fold_in(path_key, number))
-        inside = clamp(x, before) if isinstance(timeline.model, Walled) else x
-        if population_of(now.model) is not None:
-            now = among(now, inside, 1.0 - gone.any(axis=0))
-        new, variance, overshot = paths.euler(now, inside, h, noise_key)
-        met = jnp.zeros_like(gone)
-        if any(domain.absorbing):
-            met = ordinary[:, None] & paths.crossings(x, new, variance, before, after, wall_key)
-
-        def beside_ends(plain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            assert singular is not None
-            point, near, taken = singular.step(now, inside, h, jax.random.fold_in(wall_key, 1))
-            passed = absorbing[:, None] & ~near & (INWARD[:, None] * (plain[0] - singular.ends[:, None]) <= 0)
-            return jnp.where(near, point, plain[0]), plain[1] | taken | passed, plain[2] & ~near
-
-        if singular is not None:
-            new, met, overshot = when(jnp.isfinite(singular.ends).any(), beside_ends, (new, met, overshot))
-        moved = wrap(new, *ends) if ring else paths.reflected(new, after)
-        if domain.reset is not None:
-            # On average half of the step is left when a path comes back.
-            again = paths.euler(now, jnp.full_like(x, domain.reset), h / 2, jax.random.fold_in(wall_key, 2))[0]
-            moved = jnp.where(met.any(axis=0), clamp(again, after), moved)
-        elif any(domain.absorbing):
-            gone = jnp.where(gone.any(axis=0) | (h == 0), gone, met)
-            moved = jnp.where(gone[0], after[0], jnp.where(gone[1], after[1], moved))
-        moved = jnp.where(h == 0, x, moved) if isinstance(timeline.model, Walled) else moved
-        return _State(moved, gone, number + 1), jnp.mean(overshot & ~gone.any(axis=0), dtype=x.dtype)
-
-    state = _State(wrap(x0, *ends) if ring else x0, jnp.zeros((2, settings.paths), bool), jnp.uint32(0))
-    run = march(step, state, timeline, Pace(1, 1, settings.max_steps, settings.dt, allowance=_MOST_OVERSHOT))
-    lost = jnp.sum(~jnp.isfinite(run.states.x[-1]))
-    message = f"{{lost}} of the paths blew up. Use a smaller dt than {settings.dt:g}, or a domain with walls."
-    return run.states.x.T, [*run.checks, verify(Status.UNRESOLVED, lost == 0, message, lost=lost)]
+def _begin(
+    walk: Walk, initial: Density | Point, key: PRNGKeyArray, *, size: int, whole: bool
+) -> tuple[Ensemble, Walkers, Trials, Copies]:
+    """The paths and the trial paths, each with its start. Those of the trials are the first of the paths."""
+    start_key, path_key, trial_key = jax.random.split(key, 3)
+    trials = trial_count(size)
+    x = _first_points(initial, start_key, *walk.ends, size=max(size, trials), whole=whole)
+    x = wrap(x, *walk.ends) if isinstance(walk.domain, Ring) else x
+    return Ensemble(walk, path_key), Walkers.at(x[:size]), Trials(walk, trial_key), Copies.at(x[:trials])
 
 
-@stage
 def _first_points(
     initial: Density | Point, key: PRNGKeyArray, lo: Scalar, hi: Scalar, *, size: int, whole: bool
 ) -> paths.Points:
     """Draws from the start or, unless `whole`, from its part between the ends."""
     if isinstance(initial, Point):
         return jnp.full(size, initial.x0)
-    levels = jax.random.uniform(jax.random.split(key)[0], (size,), minval=eps() / 2)
+    levels = jax.random.uniform(key, (size,), minval=eps() / 2)
     if whole:
         return initial._quantile(levels)
     low, high, total = jax.vmap(initial._cdf)(jnp.nan_to_num(frozen(jnp.array([lo, hi, jnp.inf]))))
