@@ -145,9 +145,9 @@ def test_a_run_in_many_stretches_gives_every_output():
 def test_a_long_run_shows_its_progress_and_can_be_interrupted():
     class Terminal(io.StringIO):
         def write(self, text):
-            if "/9000000" in text and "/9000000" not in self.getvalue():
+            if "Paths: " in text and "Paths: " not in self.getvalue():
                 _thread.interrupt_main()  # as Ctrl-C does
             return super().write(text)
 
     with contextlib.redirect_stderr(Terminal()), pytest.raises(KeyboardInterrupt):
-        relaxed(1e-6)
+        relaxed(1e-5)
