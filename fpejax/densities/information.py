@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import held, hosted, xp
 from fpejax._jax.tracing import concrete, frozen
@@ -18,6 +18,7 @@ from fpejax.numerics.inputs import real
 
 Matrices: TypeAlias = Float[Array, "*batch k k"]
 
+MOST_IN_FULL = 8  # parameters. Of more, a table or a picture shows only the diagonal
 # In units where the diagonal is one, for float64 and for float32.
 _NULL_EIGENVALUE = 1e-11, 1e-5  # a smaller one is lost in the errors of the entries
 _NULL_SHARE = 1e-8, 1e-4  # a parameter with a larger squared component in the null space is not identified
@@ -33,9 +34,10 @@ class FisherMatrix(Checked):
     names: tuple[str, ...] = eqx.field(static=True)
     matrix: Matrices
     _report: Report
+    _from_point: Bool[Array, "*batch"] | None  # whether each matrix is of a `Point`, from which the next ones jump
 
     def __init__(self, names: tuple[str, ...], matrix: Matrices, ok: ArrayLike | Report = True) -> None:
-        self.names, self.matrix = names, matrix
+        self.names, self.matrix, self._from_point = names, matrix, None
         doubt = "The Fisher matrix was made with a false ok."
         self._report = ok if isinstance(ok, Report) else Report.of_flags(Status.UNRESOLVED, ok, doubt)
 
@@ -43,12 +45,16 @@ class FisherMatrix(Checked):
     def of_two(cls, names: tuple[str, str], first: Array, cross: Array, second: Array) -> "FisherMatrix":
         return cls(names, _symmetric(first, cross, second))
 
+    def _with_points(self, flags: Bool[Array, "*batch"] | None) -> "FisherMatrix":
+        return eqx.tree_at(lambda g: g._from_point, self, flags, is_leaf=lambda part: part is None)
+
     def __getitem__(self, pair: Any) -> Any:
         """`g["a", "b"]` is an entry. `g[i]` and `g[i:j]` choose among matrices, such as one for each time."""
         if isinstance(pair, int | np.integer | slice) and np.ndim(self.matrix) > 2:
             places = np.arange(len(self.matrix))[pair]
             report = jax.tree.map(lambda leaf: leaf[places] if leaf.ndim > 1 else leaf, self._report)
-            return FisherMatrix(self.names, self.matrix[places], report)
+            chosen = FisherMatrix(self.names, self.matrix[places], report)
+            return chosen if self._from_point is None else chosen._with_points(self._from_point[places])
         if not (isinstance(pair, tuple) and len(pair) == 2 and all(name in self.names for name in pair)):
             raise KeyError(f"Index with two of the names {self.names}; got {pair!r}.")
         return self.matrix[..., self.names.index(pair[0]), self.names.index(pair[1])]
@@ -109,6 +115,10 @@ class FisherMatrix(Checked):
             return head
         width = max(12, *(len(name) + 1 for name in self.names))
         last = matrix.reshape(-1, *matrix.shape[-2:])[-1]
+        if len(self.names) > MOST_IN_FULL:
+            lines = [f"{name:>{width}}{g:>12.5g}" for name, g in zip(self.names, np.diag(last), strict=True)]
+            which = "of the last of which" if matrix.ndim > 2 else "of which"
+            return "\n".join([f"FisherMatrix(shape={matrix.shape}), the diagonal {which} is", *lines])
         lines = [" " * width + "".join(f"{name:>{width}}" for name in self.names)]
         lines += [
             f"{n:>{width}}" + "".join(f"{g:>{width}.5g}" for g in r) for n, r in zip(self.names, last, strict=True)

@@ -17,6 +17,7 @@ _ROUND = 20  # steps, after which the scales are measured again
 _NOISE = 0.01  # in ln L. Adaptive grids and steps move it by less; smaller gains are judged by the gradient
 _ROUNDING = 1e-14, 1e-6  # the relative error of ln L, in float64 and in float32
 _ONE_ERROR = 0.5  # the fall of ln L one standard error from its maximum
+_FORESIGHT = 0.3  # of the way to the maximum. A sketch that missed it by less still has about the right curvature
 # Distances from the maximum, in standard errors.
 _ARRIVED = 1e-5, 3e-3  # in float64 and in float32
 _NEAR = 3e-3  # from here on the noise of the gradient may show
@@ -37,22 +38,41 @@ Stepper = Callable[[Evaluate, Spot, Shape], Iterator[Spot]]
 
 
 def climb(
-    evaluate: Evaluate, spot: Spot, logged: Logged, stepper: Stepper, max_steps: int, progress: Progress
+    evaluate: Evaluate,
+    spot: Spot,
+    logged: Logged,
+    stepper: Stepper,
+    max_steps: int,
+    progress: Progress,
+    shape: Shape | None = None,
 ) -> tuple[Spot, Shape, int]:
-    """Climb in rounds, until one finds no more to gain. Returns the last spot, a sketch near it, and the steps left."""
-    shape = sketch(evaluate, spot, logged)
+    """Climb in rounds, until one finds no more to gain. Returns the last spot, a sketch near it, and the steps left.
+
+    A sketch costs a gradient for each parameter, so one is kept for as long as it serves. `shape` is that of a like
+    function, to begin with.
+    """
+    is_borrowed = shape is not None and not shape.flat.size
+    shape = shape if shape is not None and is_borrowed else sketch(evaluate, spot, logged)
     while max_steps > 0 and shape.units.size:
         start, allowed, taken = spot, min(_ROUND, max_steps), 0
         for spot in itertools.islice(stepper(evaluate, start, shape), allowed):
             taken += 1
             progress(spot.value)
         max_steps -= max(taken, 1)
-        if (
-            taken < allowed and spot.value - start.value < _ONE_ERROR
-        ):  # within a standard error of where the shape was taken
+        is_near = spot.value - start.value < _ONE_ERROR and not is_borrowed
+        if taken < allowed and (is_near or _foresaw(shape, start, spot)):
             break
-        shape = sketch(evaluate, spot, logged, shape)
+        shape, is_borrowed = sketch(evaluate, spot, logged, shape), False
     return spot, shape, max_steps
+
+
+def _foresaw(shape: Shape, start: Spot, end: Spot) -> bool:
+    """Whether the maximum of the quadratic of `shape` at `start` lay about where the climb ended."""
+    axes = shape.whitened()
+    if shape.flat.size or not shape.peaked:
+        return False
+    foreseen, walked = start.gradient @ axes, np.linalg.solve(axes, end.z - start.z)
+    return bool(np.linalg.norm(walked - foreseen) <= _FORESIGHT * np.linalg.norm(foreseen) + _NEAR)
 
 
 @functools.cache

@@ -30,6 +30,9 @@ _LEAST_CURVATURE = 1e-6, 1e-3  # a smaller one is taken to be this, so that no a
 _PEAKED = 1e-6  # a smaller one is no sign of a maximum
 _ROUND_ENOUGH = 0.3  # if all are larger, the units were close to the axes, and the measurement stands
 _MEASUREMENTS = 3  # each along the axes that the one before found
+_MANY = 12  # parameters, from which on a measurement costs more than the climb, and is first tried one-sided
+_MOST_ASYMMETRY = 0.01  # of a Hessian from one-sided differences, which is about the size of their error
+_MOST_LENGTHENING = 1e3, 10  # of an axis. Further along a level ridge, the rounding of its direction seems a curvature
 _MOST_BEND = 0.4  # of a difference; more shows a ridge that is curved
 
 
@@ -82,10 +85,12 @@ def per_e_fold(direction: Vector, logged: Logged) -> float:
     return 1 / fastest if fastest else np.inf
 
 
-def _difference(evaluate: Evaluate, spot: Spot, unit: Vector, logged: Logged, central: bool) -> _Difference | None:
-    """The difference along `unit`, which is rescaled until it suits. None if the value is flat that way."""
+def _difference(
+    evaluate: Evaluate, spot: Spot, unit: Vector, logged: Logged, central: bool, most: float = np.inf
+) -> _Difference | None:
+    """The difference along `unit`, lengthened by `most` at most until it suits. None if the value is flat that way."""
     stride, latitude = by_precision(*_STRIDE), _CENTRAL_LATITUDE if central else _ONE_SIDED_LATITUDE
-    longest = _LONGEST_LOG_STEP * per_e_fold(unit, logged)
+    longest = min(_LONGEST_LOG_STEP * per_e_fold(unit, logged), most * stride)
     length, found = min(stride, longest), None
     for _ in range(_RESCALINGS):
         ahead = Spot.at(evaluate, spot.z + length * unit)
@@ -126,9 +131,12 @@ def sketch(evaluate: Evaluate, spot: Spot, logged: Logged, before: Shape | None 
 
 def measure(evaluate: Evaluate, spot: Spot, logged: Logged, before: Shape) -> Shape:
     """The shape by central differences along its own axes, which tell a narrow ridge from a level one."""
+    if spot.z.size >= _MANY and (shape := _one_sided(evaluate, spot, logged, before)):
+        return shape
     for _ in range(_MEASUREMENTS):
         tried = np.hstack([before.whitened(), before.flat])
-        differences = [_difference(evaluate, spot, unit, logged, central=True) for unit in tried.T]
+        most = by_precision(*_MOST_LENGTHENING)
+        differences = [_difference(evaluate, spot, unit, logged, central=True, most=most) for unit in tried.T]
         units = _assemble(differences, tried).units
         # A straight line falls off a level ridge that is curved, but not as a quadratic does.
         differences = [
@@ -138,3 +146,17 @@ def measure(evaluate: Evaluate, spot: Spot, logged: Logged, before: Shape) -> Sh
         if (np.abs(np.linalg.eigvalsh(before.information)) > _ROUND_ENOUGH).all():
             break
     return before
+
+
+def _one_sided(evaluate: Evaluate, spot: Spot, logged: Logged, before: Shape) -> Shape | None:
+    """The shape at half the cost, if it is round and quadratic. A bend would make the Hessian asymmetric."""
+    if before.flat.size:
+        return None
+    tried = before.whitened()
+    differences = [_difference(evaluate, spot, unit, logged, central=False) for unit in tried.T]
+    shape = _assemble(differences, tried)
+    if shape.flat.size:
+        return None
+    asymmetry = np.array([part.change for part in differences if part]) @ shape.units - shape.information
+    is_round = (np.linalg.eigvalsh(shape.information) > _ROUND_ENOUGH).all()
+    return shape if is_round and np.abs(asymmetry).max() < _MOST_ASYMMETRY else None

@@ -1,6 +1,6 @@
 """Maximum-likelihood estimates of a model's parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from fpejax._jax.functions import Traced, traceable
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import row
 from fpejax.inference.climb import QuasiNewton, climb
-from fpejax.inference.curvature import Spot
+from fpejax.inference.curvature import Shape, Spot, Vector
 from fpejax.inference.data import Data, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import collect
+from fpejax.inference.fitted import Fit, summarise
 from fpejax.inference.likelihood import log_likelihood, read_input
-from fpejax.inference.maximize import Fit, Search, counter
-from fpejax.inference.objectives import Objective, Params, Scored, WholeObjective
+from fpejax.inference.objectives import Objective, Scored, Sum, WholeObjective
+from fpejax.inference.parameters import Leaves
 from fpejax.inference.paths import euler_terms, flat_steps
 from fpejax.inference.samples import solve_ensemble
+from fpejax.inference.search import Search, counter
 from fpejax.methods.base import Method
 from fpejax.methods.moments import Moments
 from fpejax.models.base import Model
@@ -34,8 +36,8 @@ _ROUGH_STEPS = 400  # on the stand-in, whose maximum is only a first guess
 
 
 def fit(
-    build: Callable[[dict[str, Array]], Model],
-    params: Mapping[str, ArrayLike],
+    build: Callable[[PyTree], Model],
+    params: PyTree,
     data: Data,
     method: Method | None = None,
     *,
@@ -44,16 +46,19 @@ def fit(
     optimizer: Any = None,
     max_steps: int = 2000,
     progress: bool = True,
+    prior: Callable[[PyTree], Array] | None = None,
 ) -> Fit:
     """`maximize` the `log_likelihood` of `data` under the model `build(params)`, from the first guess `params`.
 
     Args:
+        params: any pytree of floats and their arrays, such as a dict or an equinox module.
         method: by default `FiniteVolume()`.
-        positive: names of parameters that must stay above zero; they are fitted as logarithms.
+        positive: names of the leaves or branches that must stay above zero; they are fitted as logarithms.
         optimizer: an optax optimiser, which then minimises the mean of -ln p from the first guess.
             By default L-BFGS runs twice: on a Gaussian stand-in for the density, then on the density.
         max_steps: the most steps that the optimiser may take.
         progress: whether to show a counter once the fit has taken a few seconds.
+        prior: `prior(params)` is added to ln L, in the search, in the errors and in `Fit.log_likelihood`.
 
     `converged` is true only at a maximum that determines every parameter, where the method passed
     its own checks; otherwise an `AccuracyWarning` says why not. The search is a Python loop that
@@ -62,25 +67,32 @@ def fit(
     search = Search(params, positive, max_steps)
     if not callable(build):
         raise ValueError(f"build must be a function from params to a model; got {build!r}.")
-    method, domain, _ = read_input(build(search.params(search.guess)), data, method, domain)
-    builder = _Builder(build, search.params(search.guess))
+    if not (prior is None or callable(prior)):
+        raise ValueError(f"prior must be a function from params to a log-probability; got {prior!r}.")
+    first_model = build(search.parameters.tree(search.leaves(search.guess)))
+    method, domain, _ = read_input(first_model, data, method, domain)
+    builder = _Builder(lambda leaves: build(search.parameters.tree(leaves)), search.leaves(search.guess))
     if isinstance(data, Snapshots):
         total: Objective = WholeObjective(_by_method, builder, data, method, domain)
     else:  # in stages, which serve data of any length and skip the grids that no step needs
         total = Objective(lambda params: _by_method(params, builder, data, method, domain)[0])
+    stand_in = _stand_in(builder, data, domain) if optimizer is None else None
+    if prior is not None:
+        belief = search.objective(prior, "prior")
+        search.first_spot(belief)
+        total, stand_in = Sum(total, belief), stand_in and Sum(stand_in, belief)
 
     with counter(progress) as show:
-        guesses = [search.guess]
-        if optimizer is None and (stand_in := _stand_in(builder, data, domain)):
+        guesses: list[tuple[Vector, Shape | None]] = [(search.guess, None)]
+        if stand_in is not None:
             rough = search.evaluator(stand_in)
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
-                guesses.insert(
-                    0, climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)[0].z
-                )
-        for guess in guesses:
+                top, shape, _ = climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)
+                guesses.insert(0, (top.z, shape))
+        for guess, like in guesses:
             if (start := Spot.at(search.evaluator(total), guess)).value > -np.inf:
-                return search.run(total, start, show, optimizer, 1 / _observations(data))
-    terms, _ = collect(lambda: log_likelihood(build(search.params(search.guess)), data, method, domain=domain).terms)
+                return summarise(search.run(total, start, show, optimizer, 1 / _observations(data), like))
+    terms, _ = collect(lambda: log_likelihood(first_model, data, method, domain=domain).terms)
     name, column = data._observed_column()
     cure = (
         "to which the first guess gives no probability. Start from stronger noise, try FiniteVolume(), "
@@ -100,22 +112,22 @@ class _Builder(eqx.Module):
     leaves: Traced
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, build: Callable[[Params], Model], guess: Params) -> None:
+    def __init__(self, build: Callable[[Leaves], Model], guess: Leaves) -> None:
         def flat(call: Any) -> tuple[Any, ...]:
             with traceable("build(params)"):
                 leaves, self.structure = jax.tree.flatten(call())
             return 0.0, *leaves
 
-        self.leaves = Traced(Partial(lambda params: build(params), jax.tree.map(np.asarray, guess)), "build", (), flat)
+        self.leaves = Traced(Partial(build, jax.tree.map(np.asarray, guess)), "build", (), flat)
 
 
 @stage
-def _built(builder: _Builder, params: Params) -> Model:
-    leaves = eqx.tree_at(lambda traced: traced.parameters, builder.leaves, jax.tree.leaves(params))
+def _built(builder: _Builder, params: Leaves) -> Model:
+    leaves = eqx.tree_at(lambda traced: traced.parameters, builder.leaves, params)
     return jax.tree.unflatten(builder.structure, leaves.outputs()[1:])
 
 
-def _by_method(params: Params, builder: _Builder, data: Data, method: Method, domain: Domain | None) -> Scored:
+def _by_method(params: Leaves, builder: _Builder, data: Data, method: Method, domain: Domain | None) -> Scored:
     result = log_likelihood(_built(builder, params), data, method, domain=domain)
     return result.total, (result._report,)
 
@@ -129,11 +141,11 @@ def _stand_in(builder: _Builder, data: Data, domain: Domain | None) -> Objective
     return None
 
 
-def _by_euler_steps(params: Params, builder: _Builder, steps: Transition, counted: Array) -> Scored:
+def _by_euler_steps(params: Leaves, builder: _Builder, steps: Transition, counted: Array) -> Scored:
     return jnp.sum(euler_terms(_built(builder, params), steps), where=counted), ()
 
 
-def _by_moments(params: Params, builder: _Builder, data: Snapshots) -> Scored:
+def _by_moments(params: Leaves, builder: _Builder, data: Snapshots) -> Scored:
     solution, seen = solve_ensemble(_built(builder, params), data, None, Moments()), ~jnp.isnan(data.samples)
     mean, variance = row((solution.mean, solution.variance), np.s_[-len(seen) :, None])
     squares = (jnp.where(seen, data.samples, 0.0) - mean) ** 2

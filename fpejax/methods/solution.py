@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,24 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from fpejax._jax.staging import stage
-from fpejax._jax.tracing import frozen
+from fpejax._jax.functions import Traced
+from fpejax._jax.staging import light_stage, stage
+from fpejax._jax.tracing import frozen, is_known
 from fpejax._jax.types import eps, tiny
 from fpejax.densities.base import Density
-from fpejax.densities.rows import at_points, each
+from fpejax.densities.point import Point
+from fpejax.densities.rows import at_points, by_rows, each
+from fpejax.methods import dissipation
+from fpejax.methods.base import Method
 from fpejax.models.base import Model, Snapshot, derivative
+from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, with_field
-from fpejax.numerics.checks import Checked, Report
+from fpejax.models.periodic import Periodic
+from fpejax.numerics.checks import Check, Checked, Report, Status, enforce, verify
 from fpejax.numerics.inputs import real
 from fpejax.numerics.optional import import_xarray
 from fpejax.numerics.records import describe
+from fpejax.signals import Signal
 
 Series: TypeAlias = Float[Array, " times"]
 ByWall: TypeAlias = Float[Array, "times 2"]
 
 _WALL_ROUNDING = 8  # units in the last place, to which the position of a moving wall is known
+
+
+class Trial(NamedTuple):
+    """What else it takes to repeat, at other times, a run in which each path ends at a wall."""
+
+    initial: Density | Point | Periodic | Traced | None
+    method: Method
 
 
 class Solution(Checked):
@@ -48,9 +62,10 @@ class Solution(Checked):
     _walls: ByWall | None  # their positions
     _moments: tuple[Series, Series] | None
     _model: Model
+    _domain: Domain | None
+    _trial: Trial | None
     _report: Report
     _method: str = eqx.field(static=True)
-    _sweeping: tuple[bool, ...] = eqx.field(static=True)  # a reflecting wall that moves carries a current of its own
 
     @property
     def mean(self) -> Series:
@@ -80,8 +95,40 @@ class Solution(Checked):
 
     def current(self, x: ArrayLike) -> Float[Array, "times ..."]:
         """The probability current A p - ½ (Q p)′, positive to the right."""
-        rows = (self.density, self.ts, self._walls, self.exit_rate)
-        return at_points(lambda rows, x: _current(rows, self._model, x, self._sweeping), rows, self.density._points(x))
+        rows, sweeping = (self.density, self.ts, self._walls, self.exit_rate), _sweeping(self._domain)
+        return at_points(lambda rows, x: _current(rows, self._model, x, sweeping), rows, self.density._points(x))
+
+    @property
+    def entropy_production(self) -> Series:
+        """∫2J²/(Qp) dx, shape (T,): the rate at which the system and its bath together gain entropy.
+
+        It is infinite at a `Point`, and while a wall absorbs. A doubtful value gives an `AccuracyWarning`,
+        or is NaN under `jit` and `vmap`. `FiniteVolume` and plans give it.
+        """
+        return self._rate("entropy_production")
+
+    @property
+    def information_rate(self) -> Series:
+        """∫(∂ₜp)²/p dx, shape (T,): the Fisher information about t, whose root is the speed of the density.
+
+        It is infinite at a `Point`, and while a wall that moves absorbs. It is checked as `entropy_production` is.
+        """
+        if self._domain is not None and self._domain.reset is not None:
+            raise ValueError("information_rate cannot treat a reset. Use fisher, with the last time as a parameter.")
+        return self._rate("information_rate")
+
+    def _rate(self, name: str) -> Series:
+        if not dissipation.is_on_chain(self.density):
+            raise ValueError(f"{self._method} cannot give the {name}. Use FiniteVolume(), or a plan.")
+
+        def of_rows(rows: tuple[Density, Series, ByWall]) -> dissipation.Rate:
+            density, ts, _ = rows
+            fields = None if population_of(self._model) is None else _fields(density, ts, self._model)
+            return dissipation.rate(*rows, fields, self._model, self._domain, name=name)
+
+        values, trusted = by_rows(of_rows, (self.density, self.ts, self.exit_rate))
+        enforce([_is_resolved(trusted, frozen(self.ts), name=name)])
+        return values if is_known(values) else jnp.where(trusted, values, jnp.nan)
 
     def to_xarray(self, x: ArrayLike) -> Any:
         """An `xarray.Dataset` over t and x, of one concrete run."""
@@ -104,6 +151,21 @@ class Solution(Checked):
         rows = {name: describe(getattr(self, name)) for name in ("ts", "mean", "variance", "mass")}
         lines = [f"  {name:<9}{text}" for name, text in (rows | {"message": self.message}).items()]
         return "\n".join([f"Solution by {self._method}", *lines])
+
+
+@light_stage
+def _is_resolved(trusted: Bool[Array, " times"], ts: Series, *, name: str) -> Check:
+    message = (
+        f"The grid does not resolve the {name} at t = {{t}}. It may be infinite there, as at a start that jumps or "
+        "does not suit the walls. If not, use more cells."
+    )
+    return verify(Status.UNRESOLVED, trusted.all(), message, t=ts.ravel()[trusted.argmin()])
+
+
+def _sweeping(domain: Domain | None) -> tuple[bool, ...]:
+    """Whether each wall both moves and reflects, and so carries a current of its own."""
+    walls = zip((domain.lo, domain.hi), domain.absorbing, strict=True) if domain else [(None, False)] * 2
+    return tuple(isinstance(wall, Signal) and not absorbs for wall, absorbs in walls)
 
 
 def _current(

@@ -2,18 +2,21 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from fpejax.densities.information import FisherMatrix
-from fpejax.inference.maximize import Fit
+from fpejax.densities.information import MOST_IN_FULL, FisherMatrix
+from fpejax.inference.fitted import Fit
+from fpejax.inference.parameters import listed
 from fpejax.numerics.inputs import Numbers, real
 from fpejax.plot.axes import LINEAR_RANGE, against_time, as_text, decade, known, read_axes
 
 _NO_CORRELATION = 1e-5  # g_ab below this share of √(g_aa g_bb) may be only rounding, in float32 at least
+_LEGEND_ROWS = 15  # that fit in a figure of the default size
 _ANGLES = 201  # around an ellipse
 
 
@@ -21,6 +24,8 @@ def fisher(matrix: FisherMatrix, ts: Numbers, *, ax: Axes | None = None, **style
     """Every distinct entry of a Fisher matrix against the times `ts`.
 
     If the entries differ widely in size, the scale is logarithmic, on both sides of zero if need be.
+    Of more than eight parameters only the diagonal is drawn. A start from a `Point` is left out, since
+    the information jumps there.
     It needs concrete values: no `jit`, `vmap` or `grad`.
     """
     if not isinstance(matrix, FisherMatrix):
@@ -29,14 +34,19 @@ def fisher(matrix: FisherMatrix, ts: Numbers, *, ax: Axes | None = None, **style
     if (shape := np.shape(known(matrix).matrix))[:-2] != ts.shape:
         raise ValueError(f"plot.fisher needs one matrix for each of ts; got shape {shape} and {ts.size} times.")
     ax = read_axes(ax)
-    ts, entries = against_time(ax, ts, matrix.matrix)
-    for k, ((i, a), (j, b)) in enumerate(itertools.combinations_with_replacement(enumerate(matrix.names), 2)):
+    spread = np.ones(ts.size, bool) if matrix._from_point is None else ~np.asarray(matrix._from_point)
+    ts, entries = against_time(ax, ts[spread], np.asarray(matrix.matrix)[spread])
+    pairs = list(itertools.combinations_with_replacement(enumerate(matrix.names), 2))
+    if len(matrix.names) > MOST_IN_FULL:
+        pairs, entries = [(a, b) for a, b in pairs if a == b], np.where(np.eye(len(matrix.names)), entries, 0.0)
+    style = {"marker": "o"} | style if ts.size == 1 else style
+    for k, ((i, a), (j, b)) in enumerate(pairs):
         space = " " * a.startswith("_")  # or the legend would drop it
         own: dict[str, Any] = {"color": f"C{k}", "label": f"{space}{as_text(a)}, {as_text(b)}"}
         ax.plot(ts, entries[:, i, j], **own | style)
     _show_small_entries(ax, entries)
     ax.set(ylabel="Fisher information")
-    for text in ax.legend().get_texts():
+    for text in ax.legend(ncols=math.ceil(len(pairs) / _LEGEND_ROWS)).get_texts():
         text.set_text(text.get_text().lstrip())
     return ax
 
@@ -94,9 +104,11 @@ def _spread(source: Fit | FisherMatrix, first: str, second: str) -> tuple[np.nda
     if not isinstance(source, Fit | FisherMatrix):
         raise ValueError(f"plot.ellipses takes a Fit or a FisherMatrix; got a {type(source).__name__}.")
     if first == second or first not in source.names or second not in source.names:
-        raise ValueError(f"plot.ellipses takes two of the parameters {source.names}; got {first!r} and {second!r}.")
+        names = listed(source.names)
+        raise ValueError(f"plot.ellipses takes two of the parameters {names}; got {first!r} and {second!r}.")
     if isinstance(source, Fit):
-        center, covariance = [source.params[first], source.params[second]], source.covariance
+        values = source._by_name(source.params)
+        center, covariance = [values[first], values[second]], source.covariance
         advice = "" if source.converged else source.message
     elif np.ndim(known(source).matrix) == 2:
         center, covariance = [0.0, 0.0], np.asarray(source.covariance())

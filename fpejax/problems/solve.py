@@ -12,7 +12,9 @@ from fpejax._jax.types import Scalar, precision
 from fpejax.densities.base import Density
 from fpejax.densities.point import FromPoint, Point
 from fpejax.methods.base import Evolution, Method
-from fpejax.methods.solution import Solution
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.methods.planned import Planned
+from fpejax.methods.solution import Solution, Trial
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.models.mean_field import MeanField
@@ -57,31 +59,42 @@ def solve(
     or `vmap` both show as a false `ok`, and the first also as NaN.
     """
     model, ts, method = read_model(model), read_times(ts), read_method(method)
-    domain, label = read_domain(model, domain), repr(method)
+    return solve_at(ts, model, method, read_initial(initial), read_domain(model, domain))
+
+
+def solve_at(
+    ts: Times, model: Model, method: Method, initial: Initial, domain: Domain | None, repeats: bool = False
+) -> Solution:
+    """`solve`, for arguments that have been read. With `repeats` the times are not checked, and some may be equal."""
+    label = repr(method)
     size = method.footprint(model, ts.size) * precision().bits / 8
     limit_bytes(size, f"{method} at {ts.size} output times", "Use fewer output times or a smaller grid")
     if domain is not None and (domain.moves or domain.reset is not None) and not method.general:
         raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
     if isinstance(model, MeanField) and not method.collective:
         raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
-    inputs, method = searched(model, read_initial(initial), domain, ts), method.prepare(model, ts, domain)
+    inputs, method = searched(model, initial, domain, ts), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     padded = resized(ts, round_size(ts.size)) if rounded else ts
-    rows, report = _solve(inputs, ts, padded, method)
+    rows, report = _solve(inputs, None if repeats else ts, padded, method)
     density, mass, absorbed, exit_rate, walls, moments = on_device(resized(rows, ts.size) if rounded else rows)
-    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, report, label, _sweeping(domain))
+    trial = None
+    if domain is not None and any(domain.absorbing) and domain.reset is None:
+        # The steps of a plan suit only the output times of its examples.
+        trial = Trial(initial, FiniteVolume() if isinstance(method, Planned) else method)
+    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, domain, trial, report, label)
 
 
 @guarded
 def _solve(
-    inputs: tuple[Model, Initial, Domain | None], ts: Times, padded: Times, method: Method
+    inputs: tuple[Model, Initial, Domain | None], ts: Times | None, padded: Times, method: Method
 ) -> tuple[Any, list[Check]]:
     # The search for a start on a grid is far quicker to run in stages than to compile with the method.
     model, initial, _ = inputs
     searches = isinstance(initial, Periodic) or (initial is None and not isinstance(model, PearsonModel))
     evolve = _evolve if method.staged or searches else _evolve_whole
     rows, checks = evolve(inputs, padded, method)
-    return rows, [*time_checks(ts), *checks]
+    return rows, checks if ts is None else [*time_checks(ts), *checks]
 
 
 def _evolve(inputs: tuple[Model, Initial, Domain | None], ts: Times, method: Method) -> tuple[Any, list[Check]]:
@@ -113,12 +126,6 @@ def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | Non
 
 def _walls(domain: Interval, ts: Times) -> list[Array]:
     return [_positions(wall, ts) if isinstance(wall, Signal) else wall for wall in (domain.lo, domain.hi)]
-
-
-def _sweeping(domain: Domain | None) -> tuple[bool, ...]:
-    """Whether each wall both moves and reflects."""
-    walls = zip((domain.lo, domain.hi), domain.absorbing, strict=True) if domain else [(None, False)] * 2
-    return tuple(isinstance(wall, Signal) and not absorbs for wall, absorbs in walls)
 
 
 _positions = stage(value_at)

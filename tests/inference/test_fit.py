@@ -69,6 +69,20 @@ def test_constant_coefficients_have_the_textbook_standard_errors(optimizer):
     assert result.stderr == pytest.approx({"a": sigma / np.sqrt(40), "sigma": sigma / np.sqrt(800)}, rel=1e-3)
 
 
+def test_a_prior_that_holds_sigma_and_shrinks_the_drift_gives_the_conjugate_posterior():
+    steps = np.random.default_rng(2).normal(0.05, 0.2, 400)
+    data = fp.Trajectory(0.1 * np.arange(401), np.cumsum([0, *steps]).tolist())
+
+    def prior(p):
+        return -((p["a"] / 0.1) ** 2 + ((p["sigma"] - 0.5) / 1e-5) ** 2) / 2
+
+    guess = {"a": 0, "sigma": 1}
+    result = fp.fit(lambda p: fp.ModelA(0, 0, p["sigma"], drive=p["a"]), guess, data, fp.Moments(), prior=prior)
+    precision = 40 / 0.5**2 + 1 / 0.1**2
+    assert result.params["a"] == pytest.approx(steps.sum() / 0.5**2 / precision, rel=1e-3)
+    assert result.stderr["a"] == pytest.approx(precision**-0.5, rel=1e-3)
+
+
 def test_each_fit_of_a_profile_reads_what_build_closes_over_anew():
     times, values = path(ou_transition, 300, 0)
     fixed = {}
