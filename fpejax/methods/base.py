@@ -25,6 +25,7 @@ class Evolution(NamedTuple):
     absorbed: Float[Array, "times 2"] | None = None  # 0
     moments: tuple[Float[Array, " times"], Float[Array, " times"]] | None = None  # the density's own
     exit_rate: Float[Array, "times 2"] | None = None  # 0
+    accumulated: Float[Array, " times"] | None = None  # of the timeline's `integrand`
 
 
 class Method(Record):
@@ -36,6 +37,8 @@ class Method(Record):
     general: ClassVar[bool] = False
     # Whether it treats a `MeanField`.
     collective: ClassVar[bool] = False
+    # Whether it sums the `integrand` of a timeline.
+    accumulates: ClassVar[bool] = False
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "Method":
         """Refuse what cannot be treated, before compiling. `domain` is None for the model's own support."""

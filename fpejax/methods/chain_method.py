@@ -14,17 +14,27 @@ from fpejax._jax.types import Flag, Pair
 from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
 from fpejax.methods.base import Evolution, Method
-from fpejax.methods.estimates import Advice, Nodal, judge, middle_node
+from fpejax.methods.estimates import DOUBTFUL, Advice, Nodal, judge, middle_node
 from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import safe_divide
+from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import ENDS
 from fpejax.operators.ends import holding
 from fpejax.planning.plans import Coverage, Plan
 from fpejax.stepping import cycle, evolution
+from fpejax.stepping.accumulation import MOST_SWITCHES, Sums
 from fpejax.stepping.books import Books
-from fpejax.stepping.grid import Grid
+from fpejax.stepping.grid import Grid, error_from
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import initial_masses, start_powers
 from fpejax.stepping.timeline import Timeline
+
+_AT_AN_END = 1e-4  # of what is accumulated. A power law may hold ten times as much beyond the outer cells
+_RESTS_ON_AN_END = (
+    "What is accumulated rests on a tail beyond the grid, or on the very end of the support, and may be infinite. "
+    "Give an accumulate that is bounded there, or a domain with walls."
+)
+_CROWDED = f"accumulate(x, t) switches at more than {MOST_SWITCHES} places in x. Smooth it, or sum it in parts."
 
 
 class ChainMethod(Method):
@@ -33,6 +43,7 @@ class ChainMethod(Method):
     staged: ClassVar[bool] = True
     general: ClassVar[bool] = True
     collective: ClassVar[bool] = True
+    accumulates: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _plan(self, problem: Problem, cyclic: bool) -> Plan: ...
@@ -93,7 +104,26 @@ def _conclude(
     density = GridDensity(rows(mesh.nodes), values, mass, continued, True, periodic, rows(mesh.spacing), tails)
     extent = mesh.nodes[-1] - mesh.nodes[0]
     moments = middle_node(grid) + extent * spread.mean, extent**2 * spread.variance
-    return Evolution(density, checks, mass, books.absorbed, moments, mass[:, None] * books.hazard)
+    run = Evolution(density, checks, mass, books.absorbed, moments, mass[:, None] * books.hazard)
+    if fine.sums is None or coarse.sums is None:
+        return run
+    more = _judge_sums(*frozen((fine.sums, coarse.sums, coverage)), advice)
+    return run._replace(accumulated=fine.sums.value, checks=[*checks, *more])
+
+
+def _judge_sums(fine: Sums, coarse: Sums, coverage: Coverage, advice: Advice) -> list[Check]:
+    """Errors count against the integral of |f|·p over the whole run."""
+    size, limit = xp.abs(fine.size[-1]), xp.array(DOUBTFUL)
+    error = safe_divide(error_from(fine.value - coarse.value).max(), size)
+    is_wall = coverage.reached & xp.isfinite(coverage.ends) & ~coverage.singular
+    beyond, finite = xp.where(is_wall, 0.0, fine.at_ends[-1]), xp.isfinite(size)
+    unresolved = f"{advice.name} has not resolved what it accumulates: the relative error is about {{error}}. "
+    return [
+        verify(Status.UNRESOLVED, finite, "accumulate(x, t) is not finite at some x within the grid."),
+        verify(Status.UNRESOLVED, ~(error > limit), unresolved + advice.unresolved, error=error, limit=limit),
+        verify(Status.TRUNCATED, ~(beyond > _AT_AN_END * size).any(), _RESTS_ON_AN_END),
+        verify(Status.UNRESOLVED, fine.crowded[-1] == 0, _CROWDED),
+    ]
 
 
 @stage

@@ -52,6 +52,7 @@ class Solution(Checked):
         mass: what has not been absorbed or lost, shape (T,).
         absorbed: the mass that has left by the left and the right wall, shape (T, 2).
         exit_rate: the time derivative of `absorbed`.
+        accumulated: ∫∫ f·p dx dt since the start, for the `accumulate` of `solve`, shape (T,); or None.
     """
 
     ts: Series
@@ -59,6 +60,7 @@ class Solution(Checked):
     mass: Series
     absorbed: ByWall
     exit_rate: ByWall
+    accumulated: Series | None
     _walls: ByWall | None  # their positions
     _moments: tuple[Series, Series] | None
     _model: Model
@@ -141,6 +143,7 @@ class Solution(Checked):
             "exit_rate": (("t", "wall"), self.exit_rate),
         }
         variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
+        variables |= {} if self.accumulated is None else {"accumulated": ("t", self.accumulated)}
         return import_xarray().Dataset(
             {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()},
             coords={"t": np.asarray(self.ts), "x": x, "wall": ["left", "right"]},

@@ -1,9 +1,11 @@
 """The evolution of a density in time."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, on_device, resized, round_size, stage
@@ -22,6 +24,7 @@ from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.checks import Check, guarded, limit_bytes, stop_at_errors
 from fpejax.numerics.inputs import Numbers
+from fpejax.planning.jumps import switch_checks, with_switches
 from fpejax.problems.posing import (
     Initial,
     pose,
@@ -33,8 +36,10 @@ from fpejax.problems.posing import (
     searched,
     time_checks,
 )
-from fpejax.signals import Signal, value_at
-from fpejax.stepping.timeline import Times
+from fpejax.signals import Formula, Signal, value_at
+from fpejax.stepping.timeline import Timeline, Times
+
+_Inputs: TypeAlias = tuple[Model, Initial, Domain | None, Formula | None]  # the last is what is accumulated
 
 
 def solve(
@@ -44,6 +49,7 @@ def solve(
     *,
     initial: Density | Point | Periodic | Callable[[Array], Array] | None = None,
     domain: Domain | None = None,
+    accumulate: Callable[[Array, Array], ArrayLike] | None = None,
 ) -> Solution:
     """Solve ∂p/∂t = -(Ap)′ + ½(Qp)″ and return the density at the times `ts`.
 
@@ -54,16 +60,27 @@ def solve(
         initial: a density, a `Point`, a function of x, which is normalised, or `Periodic`. By default
             it is the stationary density of the model as it stands just before `ts[0]`.
         domain: an `Interval` or a `Ring`. By default it is the model's own support.
+        accumulate: a function f(x, t). `Solution.accumulated` is then ∫∫ f·p dx dt up to each time, summed
+            along the steps. `FiniteVolume` and plans take it.
 
     Impossible input is a ValueError and a doubtful result gives an `AccuracyWarning`. Under `jit`
     or `vmap` both show as a false `ok`, and the first also as NaN.
     """
     model, ts, method = read_model(model), read_times(ts), read_method(method)
-    return solve_at(ts, model, method, read_initial(initial), read_domain(model, domain))
+    if accumulate is not None and not method.accumulates:
+        raise ValueError(f"{type(method).__name__} cannot accumulate. Use FiniteVolume(), or a plan.")
+    integrand = None if accumulate is None else with_switches(Formula(accumulate, "accumulate", ("x", "t")), ts)
+    return solve_at(ts, model, method, read_initial(initial), read_domain(model, domain), integrand)
 
 
 def solve_at(
-    ts: Times, model: Model, method: Method, initial: Initial, domain: Domain | None, repeats: bool = False
+    ts: Times,
+    model: Model,
+    method: Method,
+    initial: Initial,
+    domain: Domain | None,
+    integrand: Formula | None = None,
+    repeats: bool = False,
 ) -> Solution:
     """`solve`, for arguments that have been read. With `repeats` the times are not checked, and some may be equal."""
     label = repr(method)
@@ -73,33 +90,34 @@ def solve_at(
         raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
     if isinstance(model, MeanField) and not method.collective:
         raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
-    inputs, method = searched(model, initial, domain, ts), method.prepare(model, ts, domain)
+    inputs, method = (*searched(model, initial, domain, ts), integrand), method.prepare(model, ts, domain)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     padded = resized(ts, round_size(ts.size)) if rounded else ts
     rows, report = _solve(inputs, None if repeats else ts, padded, method)
-    density, mass, absorbed, exit_rate, walls, moments = on_device(resized(rows, ts.size) if rounded else rows)
+    rows = on_device(resized(rows, ts.size) if rounded else rows)
     trial = None
     if domain is not None and any(domain.absorbing) and domain.reset is None:
         # The steps of a plan suit only the output times of its examples.
         trial = Trial(initial, FiniteVolume() if isinstance(method, Planned) else method)
-    return Solution(ts, density, mass, absorbed, exit_rate, walls, moments, model, domain, trial, report, label)
+    return Solution(ts, **rows, _model=model, _domain=domain, _trial=trial, _report=report, _method=label)
 
 
 @guarded
-def _solve(
-    inputs: tuple[Model, Initial, Domain | None], ts: Times | None, padded: Times, method: Method
-) -> tuple[Any, list[Check]]:
+def _solve(inputs: _Inputs, ts: Times | None, padded: Times, method: Method) -> tuple[Any, list[Check]]:
     # The search for a start on a grid is far quicker to run in stages than to compile with the method.
-    model, initial, _ = inputs
+    model, initial, *_ = inputs
     searches = isinstance(initial, Periodic) or (initial is None and not isinstance(model, PearsonModel))
     evolve = _evolve if method.staged or searches else _evolve_whole
     rows, checks = evolve(inputs, padded, method)
     return rows, checks if ts is None else [*time_checks(ts), *checks]
 
 
-def _evolve(inputs: tuple[Model, Initial, Domain | None], ts: Times, method: Method) -> tuple[Any, list[Check]]:
-    model, initial, domain = inputs
+def _evolve(inputs: _Inputs, ts: Times, method: Method) -> tuple[Any, list[Check]]:
+    model, initial, domain, integrand = inputs
     problem, checks = pose(model, initial, domain, ts, method)
+    if integrand is not None:
+        problem = dataclasses.replace(problem, timeline=Timeline(problem.model, problem.ts, integrand))
+        checks = [*checks, *switch_checks(integrand)]
     stop_at_errors(checks)
     run = method.evolve(problem) if method.staged else _evolve_posed(method, problem)
     x0 = problem.initial.x0 if isinstance(problem.initial, Point) else None
@@ -112,7 +130,7 @@ _evolve_posed = stage(lambda method, problem: method.evolve(problem))
 
 
 @light_stage
-def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | None) -> tuple[Any, ...]:
+def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | None) -> dict[str, Any]:
     """The parts of a `Solution` that have a row for each time."""
     density = run.density if x0 is None else FromPoint.first_row(run.density, x0)
     mass = xp.ones(ts.size) if run.mass is None else run.mass
@@ -121,7 +139,15 @@ def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | Non
     if x0 is not None and moments is not None:
         moments = xp.where(xp.arange(ts.size) == 0, x0, moments[0]), xp.where(xp.arange(ts.size) == 0, 0.0, moments[1])
     stacked = walls and xp.stack([xp.broadcast_to(wall, ts.shape) for wall in walls], axis=1)
-    return density, mass, absorbed, exit_rate, stacked, moments
+    return {
+        "density": density,
+        "mass": mass,
+        "absorbed": absorbed,
+        "exit_rate": exit_rate,
+        "accumulated": run.accumulated,
+        "_walls": stacked,
+        "_moments": moments,
+    }
 
 
 def _walls(domain: Interval, ts: Times) -> list[Array]:

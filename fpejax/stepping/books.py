@@ -12,7 +12,8 @@ from fpejax._jax.host import xp
 from fpejax._jax.tracing import choose, frozen
 from fpejax._jax.types import Flag, Pair, Scalar, by_precision, tiny
 from fpejax.operators.base import Masses, Stage
-from fpejax.stepping.implicit import Stepper
+from fpejax.stepping.accumulation import Sums
+from fpejax.stepping.implicit import Step, Stepper
 
 _TRACE = 1e-3  # of its size, which a negative mass keeps so that its logarithm is finite
 _NOTHING = 0.4  # a power of the smallest float. Less cannot be scaled up, since a derivative squares it
@@ -39,6 +40,7 @@ class Books(NamedTuple):
     absorbed: Pair
     hazard: Pair  # the rate of exit at each wall, for each unit of surviving mass
     powers: Pair
+    sums: Sums | None = None  # of a run that accumulates
 
     @classmethod
     def opened(cls, start: Stage) -> "Books":
@@ -58,15 +60,19 @@ class Books(NamedTuple):
             absorbed=self.absorbed + xp.exp(self.log_survival) * stage.lost / total,
             hazard=stage.reading.losses / alive,
             powers=stage.reading.powers,
+            sums=self.sums,
         )
 
     def advanced(self, stepper: Stepper, t: Scalar, spent: Flag) -> tuple["Books", Masses]:
-        """The books after one step, and its local error at each node.
+        """The books after one step, and its local error at each node."""
+        return self.taking(stepper(t, self.masses), stepper, spent)
+
+    def taking(self, step: Step, stepper: Stepper, spent: Flag) -> tuple["Books", Masses]:
+        """`advanced`, by a step that has been taken from these masses.
 
         Once the survivors are `spent`, the steps may be far too long for them. An Euler step then still leads to the
         shape that decays most slowly, and the hazard of that shape gives the mass.
         """
-        step = stepper(t, self.masses)
         stage = choose(spent, step.first, step.last)
         if stepper.growth is None:
             books = self.after(stage)

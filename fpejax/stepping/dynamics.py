@@ -24,6 +24,7 @@ from fpejax.operators.outline import carried
 from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, table_in_loop, tabulate
 from fpejax.operators.varying import Varying
+from fpejax.stepping.accumulation import Accumulator, Sums
 from fpejax.stepping.books import Books, spent_log_mass
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.implicit import Stepper
@@ -49,6 +50,7 @@ class Dynamics(NamedTuple):
     grid: Grid
     operators: list[Operator] | None  # for each mesh, with a row for each piece
     jumps: Float[Array, "pieces 2"] | None  # of the walls, as each piece begins
+    accumulator: Accumulator | None = None
 
     def step(self, scheme: Scheme, state: State, piece: Index, t: Scalar, h: Scalar) -> tuple[State, Scalar]:
         """Two steps of h/2 on the fine mesh and one of h on the coarse; and the larger local error of the two."""
@@ -69,8 +71,14 @@ class Dynamics(NamedTuple):
         stepper = Stepper(scheme, operator, h / steps)
 
         def one(books: Books, start: Scalar) -> tuple[Books, Scalar]:
-            books, error = books.advanced(stepper, start, spent=books.log_survival < spent_log_mass())
-            return books, _size(*frozen((error, books.masses, mesh.nodes[: error.size])))
+            step, spent = stepper(start, books.masses), books.log_survival < spent_log_mass()
+            after, error = books.taking(step, stepper, spent)
+            size = _size(*frozen((error, after.masses, mesh.nodes[: error.size])))
+            if self.accumulator is None or books.sums is None:
+                return after, size
+            stages = jnp.where(spent, 0.0, jnp.exp(books.log_survival) * step.stages)
+            sums, in_sum = self.accumulator.added(books.sums, stepper, mesh, self.grid.boundary, piece, start, stages)
+            return after._replace(sums=sums), size + in_sum
 
         if steps == 1:
             return one(books, t)
@@ -102,9 +110,17 @@ def begin(
     elif tables is None:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid.meshes]
     operators, state = _opened(timeline.bare(), tables, grid, masses, tabulated=tabulated)
+    accumulator = None
+    if timeline.integrand is not None:
+        accumulator, state = Accumulator(timeline), _with_sums(state)
     if tabulated:
-        return Dynamics(timeline.bare(), grid, operators, wall_jumps(timeline)), state
-    return Dynamics(timeline, grid, None, wall_jumps(timeline)), state
+        return Dynamics(timeline.bare(), grid, operators, wall_jumps(timeline), accumulator), state
+    return Dynamics(timeline, grid, None, wall_jumps(timeline), accumulator), state
+
+
+@light_stage
+def _with_sums(state: State) -> State:
+    return State(state.fine._replace(sums=Sums.zero()), state.coarse._replace(sums=Sums.zero()), state.piece)
 
 
 @light_stage

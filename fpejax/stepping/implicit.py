@@ -25,6 +25,7 @@ class Step(NamedTuple):
     last: Stage  # with all that was lost during the step
     first: Stage  # an Euler step, which keeps the masses positive however long it is
     error: Masses  # at each node
+    stages: Float[Array, "stages nodes"]  # the masses at each
 
 
 class Stepper:
@@ -57,7 +58,7 @@ class Stepper:
         weights = np.array(self.scheme.rows[-1]) / self.scheme.gamma
         lost, drained = (jnp.sum(weights * part.T, axis=-1) for part in (stages.lost, stages.drained))
         error = _combined(jnp.asarray(error_weights), *frozen((masses, all_masses)))
-        return Step(row(stages, -1)._replace(lost=lost, drained=drained), row(stages, 0), error)
+        return Step(row(stages, -1)._replace(lost=lost, drained=drained), row(stages, 0), error, all_masses)
 
     def _damped(self, value: Array) -> Array:
         return value if self._damping is None else value / self._damping

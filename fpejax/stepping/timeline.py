@@ -38,6 +38,7 @@ class Timeline(eqx.Module):
     """
 
     model: Model
+    integrand: Formula | None  # that the run accumulates, and whose jumps and features count as the model's do
     ts: Times
     bounds: Float[Array, " pieces+1"]  # of the pieces: -inf, the sorted jumps, inf
     ranks: Int[Array, " jumps"]  # where each signal's jumps stand among the sorted ones
@@ -51,20 +52,23 @@ class Timeline(eqx.Module):
     horizons: Horizons | None  # of the user's functions that move between their jumps
     stepwise: bool = eqx.field(static=True)  # whether the model is constant on each piece
 
-    def __init__(self, model: Model, ts: Times) -> None:
-        self.model, self.ts = model, ts
+    def __init__(self, model: Model, ts: Times, integrand: Formula | None = None) -> None:
+        self.model, self.integrand, self.ts = model, integrand, ts
+        signals = signals_of(model) + ([] if integrand is None else [integrand])
         self.stepwise = all(signal.stepwise for signal in signals_of(model)) and population_of(model) is None
-        jumps, self.timescale = _schedule(signals_of(model))
+        jumps, self.timescale = _schedule(signals)
         self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
-        formulas = [signal for signal in signals_of(model) if isinstance(signal, Formula)]
+        formulas = [signal for signal in signals if isinstance(signal, Formula)]
         edges, rounding = _extent(*frozen((self.bounds, ts)))
         self.margin = rounding if any(one.found is not None for one in formulas) else 0 * rounding
         moving = [one.function for one in formulas if not one.timing.level]
         self.horizons = horizons(frozen(moving), edges, rounding) if moving else None
 
     def bare(self) -> "Timeline":
-        """The times without the model, for a stage that is to serve every model."""
-        return eqx.tree_at(lambda timeline: timeline.model, self, None, is_leaf=lambda node: node is None)
+        """The times without the user's functions, for a stage that is to serve every model."""
+        return eqx.tree_at(
+            lambda one: (one.model, one.integrand), self, (None, None), is_leaf=lambda node: node is None
+        )
 
     @property
     def piece_count(self) -> int:
