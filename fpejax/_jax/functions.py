@@ -92,10 +92,10 @@ class Traced(eqx.Module):
         """False only if it is sure to be smooth wherever it is finite."""
         return not self.program.primitives <= _SMOOTH
 
-    def reads(self, output: int, last: int) -> bool:
-        """Whether an output depends on any of so many last arguments."""
+    def reads_last(self) -> bool:
+        """Whether any output depends on the last argument."""
         jaxpr = self.program.jaxpr
-        return not needed(jaxpr, [jaxpr.outvars[output]])[1].isdisjoint(map(id, jaxpr.invars[-last:]))
+        return id(jaxpr.invars[-1]) in needed(jaxpr, jaxpr.outvars)[1]
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""How a user's function depends on its last argument, the time: where it switches, and what moves in between."""
+"""How a user's function depends on its last argument, usually the time: where it switches, and what moves."""
 
 import functools
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, function: Traced) -> "Timing":
-        if not function.reads(output=0, last=1):
+        if not function.reads_last():
             return cls(True, 0, ())
         return _timing(function.program, len(jax.tree.leaves(function)))
 

@@ -13,14 +13,17 @@ from jaxtyping import PyTree
 from fpejax._jax.functions import Traced
 from fpejax._jax.host import xp
 from fpejax._jax.staging import chosen_device, light_stage, on_device, stage
-from fpejax._jax.tracing import concrete, frozen, is_direct
-from fpejax._jax.types import precision
+from fpejax._jax.timing import Timing
+from fpejax._jax.tracing import concrete, frozen, is_direct, is_traced
+from fpejax._jax.types import Scalar, precision
 from fpejax.densities.integrable import Integrable, Samples
 from fpejax.densities.rows import at_points, by_rows, each
 from fpejax.numerics import panels
 from fpejax.numerics.checks import enforce, require
+from fpejax.numerics.crossings import crossings_of, motions_of
 
 _MOST_LEFT_OUT = 1e-3  # of the mass, by an average
+_MOST_STEPS = 32  # of a function, whose motion counts in the derivative of its average
 _MOST_LIGHT_ROWS = 128  # densities that NumPy takes one by one; more are worth compiling for
 
 
@@ -47,7 +50,10 @@ def expectation(density: Integrable, function: Traced) -> Array:
     """The average of the function's second output."""
     is_plain = density._light and not function.may_kink()  # a fine grid resolves it, and only f need be compiled
     run = _smooth_expectation if is_plain else _expectation
-    return if_reached(density, by_rows(lambda rows: run(rows, function), density), leading=True)
+    average = by_rows(lambda rows: run(rows, function), density)
+    if is_traced((density, function)) and Timing.of(function).room:
+        average += by_rows(lambda rows: _swept(rows, function), density)
+    return if_reached(density, average, leading=True)
 
 
 @stage
@@ -112,6 +118,29 @@ def _expectation(density: Integrable, function: Traced) -> Array:
         return function.outputs(x)[1]
 
     return each(lambda one: one._expect(f) + one._missed(f), density)
+
+
+@stage
+def _swept(density: Integrable, function: Traced) -> Array:
+    """Nothing, with the derivative that a quadrature lacks: p times each step of f, as that moves past its points."""
+
+    def of(whole: Integrable) -> Array:
+        one, is_point, _ = whole._split_point()
+        samples = one._samples()
+        x, still = samples.x, frozen(samples.x)
+        found = crossings_of(function, jax.lax.cummax(still), _MOST_STEPS)
+        drift = jnp.interp(found.after, still, x - still)
+        shifts = motions_of(function, found) - drift
+
+        def step(before: Scalar, after: Scalar, middle: Scalar) -> Array:
+            fall = function.outputs(before + middle)[1] - function.outputs(after + middle)[1]
+            return one._pdf(after + middle) * fall
+
+        steps = jax.vmap(step)(found.before, found.after, drift + shifts / 2)
+        total = jnp.tensordot(jnp.where(found.real, shifts, 0.0), jnp.where(jnp.isfinite(steps), steps, 0.0), 1)
+        return jnp.where(is_point, 0.0, total / one._total())
+
+    return each(of, density)
 
 
 def _smooth_expectation(density: Integrable, function: Traced) -> Array:

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
+from fpejax._jax.timing import Timing
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Scalar, eps, tiny
 from fpejax.densities.base import Density
@@ -18,12 +19,14 @@ from fpejax.densities.tails import Tails
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import safe_divide, safe_log
 from fpejax.numerics.checks import Check, require
+from fpejax.numerics.crossings import crossings_of, motions_of
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.numerics.panels import Panels, clamp, nearest_pivots
 
 _PROBE_RATIO = 1.01  # so a peak is found if it is about a hundredth as wide as its distance from 0
 _LEAST_GAP_POWER = 0.5  # of `tiny()`: at a singular end at 0, 1/x and its slope are still finite there
+_MOST_SWITCHES = 32  # of the function, each of which gets an edge
 _GIVEN_ORDER = 4  # Gauss points in a panel that is a cell of a grid
 _MOST_NEGATIVE = 1e-6  # of the integral; less is taken for rounding
 _LEAST_POWER = 1e-6  # ν at a singular end; less is taken for the 0 of 1/x, which has no integral
@@ -73,12 +76,17 @@ def normalised(
         return safe_log(jnp.where(jnp.isfinite(value), value, 0.0))
 
     x = layout.probes(*frozen((lo, hi)), ratio=_PROBE_RATIO) if edges is None else edges
+    found = crossings_of(function, x, _MOST_SWITCHES) if Timing.of(function).room else None
+    if found is not None and edges is None:  # what lies between two switches is seen, however narrow it is
+        x = jnp.sort(jnp.append(x, jnp.where(found.real[1:], (found.after[:-1] + found.after[1:]) / 2, x[0])))
     ends = jnp.stack([lo, hi])
     singular = jnp.isfinite(ends) & jnp.isinf(still(ends)) & (not periodic)
     room = frozen(jnp.where(jnp.isfinite(hi - lo), hi - lo, jnp.abs(ends)))
     gaps = frozen(jnp.where(singular, jnp.sqrt(eps() * jnp.abs(ends) * room) + tiny() ** _LEAST_GAP_POWER, 0.0))
     support = Support(lo, hi, *jnp.where(jnp.isinf(ends), x[ENDS], ends + INWARD * gaps))
     grid, center = _sought(log_value, x, support) if edges is None else _given(edges, support)
+    if found is not None:
+        grid = _cut(grid, found.after + motions_of(function, found), found.real)
     nodes, weights = grid.rule()
     masses = weights * _usable(function, nodes, weights > 0, grid)
     edges = grid.edges[ENDS]
@@ -104,6 +112,14 @@ def normalised(
         ),
     ]
     return FunctionDensity(function, grid, norm, Tails(edges, gaps, powers), periodic), checks
+
+
+def _cut(grid: Panels, places: Float[Array, " room"], real: Bool[Array, " room"]) -> Panels:
+    """The panels with an edge at each of the `real` places, which moves with it."""
+    inside = real & (places > grid.edges[0]) & (places < grid.edges[-1])
+    edges = jnp.append(grid.edges, jnp.where(inside, places, grid.edges[grid.edges.size // 2]))
+    edges = edges[jnp.argsort(frozen(edges))]
+    return Panels(edges, grid.pivots[grid.locate(frozen(edges[:-1]))], grid.open_ends, grid.order)
 
 
 def _sought(log_value: Callable[[Array], Array], x: Float[Array, " probes"], support: Support) -> tuple[Panels, Scalar]:

@@ -22,6 +22,7 @@ from fpejax.models.domains import Domain
 from fpejax.numerics import bands, panels
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.inputs import count, setting
+from fpejax.stepping.timeline import Timeline
 
 _LOST_MASS = 1e-3  # or gained, before a run is flagged
 _NEGATIVE = 1e-6  # of the peak: a dip below zero that is no deeper is not flagged
@@ -36,6 +37,7 @@ _MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a 
 _DENSE_WORK = 1000
 
 _Row: TypeAlias = Float[Array, " nodes"]
+_Delays: TypeAlias = Float[Array, "jumps 3 nodes"]
 
 
 class PDEM(Method):
@@ -98,7 +100,7 @@ class PDEM(Method):
         allowed = functools.reduce(jnp.logical_and, (check.holds for check in checks))
 
         wanted = jnp.where(loops.anywhere(allowed), whole, 0)
-        run = (stencil, start, wanted, jnp.minimum(jumps, wanted[-1]))
+        run = (stencil, start, wanted, jnp.minimum(jumps, wanted[-1]), stencil.delays(problem.timeline))
         if stencil.suits_squaring(jumps.size + 1, ts.size):
             rows = lax.platform_dependent(*run, cpu=_by_steps, default=_by_squaring)
         else:
@@ -180,12 +182,28 @@ class _Stencil(eqx.Module):
     stepwise: bool = eqx.field(static=True)
 
     def weights(self, step: Index) -> tuple[_Row, _Row, _Row]:
+        return self._weights(Snapshot(self.model, self.start + step * self.method.dt))
+
+    def delays(self, timeline: Timeline) -> _Delays:
+        """Zeros, with the derivative in the time of each jump: the steps before it gain what those after it lose."""
+        times, pieces = timeline.piece_edges()[1:-1], jnp.arange(timeline.piece_count)
+        still, delay = frozen(timeline), times - timeline.ts[0]
+
+        def band(piece: Index, t: Scalar) -> Array:
+            return jnp.stack(self._weights(still.at(piece, t)))
+
+        before, after = jax.vmap(jax.vmap(band), (0, None))(jnp.stack([pieces[:-1], pieces[1:]]), frozen(times))
+        return ((delay - frozen(delay)) / self.method.dt)[:, None, None] * jnp.nan_to_num(
+            before - after, posinf=0, neginf=0
+        )
+
+    def _weights(self, now: Snapshot) -> tuple[_Row, _Row, _Row]:
         """What one step adds to each node, per unit of its left neighbour, itself and its right neighbour.
 
         The two edge nodes, where the paper holds p at zero, gather the mass that leaves instead.
         """
         dx, dt = self.method.dx, self.method.dt
-        now, x = Snapshot(self.model, self.start + step * dt), jnp.asarray(self.method._nodes())
+        x = jnp.asarray(self.method._nodes())
         growth, speed, spread = with_sines_kept(lambda: _terms(now, x))
         left, right = (dt * (spread / dx**2 + sign * speed / (2 * dx)) for sign in (-1, 1))
         own = dt * (growth - 2 * spread / dx**2)
@@ -203,32 +221,38 @@ class _Stencil(eqx.Module):
 
 
 def _by_steps(
-    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"]
+    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"], delays: _Delays
 ) -> Float[Array, "times nodes"]:
     """p after each number of steps in `outputs`. The model jumps after each number in `jumps`."""
-    knots, bound = jnp.sort(jnp.concatenate([outputs, jumps])), stencil.method.max_steps
+    knots, order = lax.sort_key_val(jnp.concatenate([outputs, jumps]), jnp.arange(-outputs.size, jumps.size))
+    bound = stencil.method.max_steps
 
-    def segment(p: _Row, span: tuple[Index, Index]) -> tuple[_Row, _Row]:
-        first, steps = span
+    def segment(p: _Row, span: tuple[Index, Index, Index]) -> tuple[_Row, _Row]:
+        first, steps, jump = span
+        if jumps.size:
+            p += jnp.where(jump >= 0, bands.times(list(delays[jump]), p), 0.0)
         if stencil.stepwise:
             p = bands.equal_steps(stencil.weights(first), p, steps, bound)
         else:
             p = bands.changing_steps(stencil.weights, p, first, steps, bound)
         return p, p
 
-    rows = lax.scan(segment, start, (knots[:-1], jnp.diff(knots)))[1]
+    rows = lax.scan(segment, start, (knots[:-1], jnp.diff(knots), order[:-1]))[1]
     return jnp.concatenate([start[None], rows])[panels.search(knots, outputs)]
 
 
 def _by_squaring(
-    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"]
+    stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"], delays: _Delays
 ) -> Float[Array, "times nodes"]:
     """The same for a model that is constant between jumps. Each piece takes every output as far as it can."""
     edges = jnp.concatenate([outputs[:1], jumps, outputs[-1:]])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def piece(rows: Float[Array, "times nodes"], ends: tuple[Index, Index]) -> tuple[Float[Array, "times nodes"], None]:
-        steps = jnp.clip(outputs, *ends) - ends[0]
-        return bands.powers(stencil.weights(ends[0]), rows, steps, stencil.most_steps(outputs.size)), None
+    def piece(rows: Float[Array, "times nodes"], span: tuple[Index, Index, Array]) -> tuple[Array, None]:
+        first, last, delay = span
+        rows += jnp.where(outputs[:, None] > first, jax.vmap(bands.times, (None, 0))(list(delay), rows), 0.0)
+        steps = jnp.clip(outputs, first, last) - first
+        return bands.powers(stencil.weights(first), rows, steps, stencil.most_steps(outputs.size)), None
 
-    return lax.scan(piece, jnp.tile(start, (outputs.size, 1)), (edges[:-1], edges[1:]))[0]
+    spans = edges[:-1], edges[1:], jnp.pad(delays, ((1, 0), (0, 0), (0, 0)))
+    return lax.scan(piece, jnp.tile(start, (outputs.size, 1)), spans)[0]

@@ -1,5 +1,6 @@
 """Where the switches of a function of one variable change sides, and how those places move with its parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -9,7 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fpejax._jax.tracing import frozen
+from fpejax._jax.functions import Traced
+from fpejax._jax.staging import stage
+from fpejax._jax.timing import switches_at
+from fpejax._jax.tracing import frozen, frozen_unless
 from fpejax._jax.types import Flag, Scalar, by_precision
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.panels import search
@@ -91,3 +95,18 @@ def uneven_shares(count: int) -> np.ndarray:
     """Rising numbers from 0 to 1, about 1/count apart, that are in step with no period."""
     offsets = np.random.default_rng(0).uniform(-_JITTER, _JITTER, count - 1)
     return np.concatenate([[0], (np.arange(1, count) + offsets) / count, [1]])
+
+
+def crossings_of(function: Traced, points: Float[Array, " points"], room: int) -> Crossings:
+    """Those of a user's function, in its last argument."""
+    return crossings(functools.partial(switches_at, frozen(function)), frozen(points), room)
+
+
+@stage
+def motions_of(function: Traced, found: Crossings) -> Float[Array, " room"]:
+    """The `motion` of each of them."""
+
+    def one(before: Scalar, after: Scalar, real: Flag) -> Scalar:
+        return motion(functools.partial(switches_at, frozen_unless(real, function)), before, after)
+
+    return jax.vmap(one)(found.before, found.after, found.real)

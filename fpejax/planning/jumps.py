@@ -1,7 +1,5 @@
 """Finding the times at which the user's functions switch, so that a run can be cut there as at the jump of a signal."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,13 +9,12 @@ from jaxtyping import Float
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
-from fpejax._jax.timing import switches_at
-from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known, is_traced
+from fpejax._jax.tracing import concrete, frozen, is_known, is_traced
 from fpejax._jax.types import Scalar, Tree
 from fpejax.models.base import is_signal, just_before
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, require
-from fpejax.numerics.crossings import Crossings, crossings, motion, uneven_shares
+from fpejax.numerics.crossings import Crossings, crossings_of, motions_of, uneven_shares
 from fpejax.signals import Formula, Found
 
 _FIRST_LOOK = 4096  # points at least. A margin may turn once between two
@@ -63,30 +60,19 @@ def _found(formula: Formula, span: tuple[Scalar, Scalar, Scalar | float]) -> Fou
     room = formula.timing.room
     if not is_known((function, span)):
         places = _search(*frozen((function, *span)), room=room)
-        return Found(_times(function, places), places.complete)
+        return Found(jnp.where(places.real, places.after + motions_of(function, places), jnp.inf), places.complete)
     known = jax.tree.map(concrete, (function, *span))
     with jax.core.eval_context():
         while not (places := jax.device_get(_search(*known, room=room))).complete and room < _MOST:
             room = min(_GROWTH * room, _MOST)
     count = max(places.real.sum(), 1)  # one stays, since the function is constant only within the run
     places = Crossings(places.before[:count], places.after[:count], places.real[:count], places.complete)
-    times = _times(function, places) if is_traced(function) else constant(np.where(places.real, places.after, np.inf))
-    return Found(times, places.complete)
+    times = constant(np.where(places.real, places.after, np.inf))
+    return Found(times + motions_of(function, places) if is_traced(function) else times, places.complete)
 
 
 @stage
 def _search(function: Traced, first: Scalar, last: Scalar, least: Scalar, *, room: int) -> Crossings:
     last = jnp.maximum(last, first + least)
     points = first + (last - first) * uneven_shares(max(_FIRST_LOOK, _LOOKS_FOR_EACH * room))
-    return crossings(functools.partial(switches_at, function), jnp.append(just_before(first), points), room)
-
-
-@stage
-def _times(function: Traced, places: Crossings) -> Float[Array, " room"]:
-    """The first instant after each switch, with its derivative."""
-
-    def one(before: Scalar, after: Scalar, real: Array) -> Scalar:
-        shift = motion(functools.partial(switches_at, frozen_unless(real, function)), before, after)
-        return jnp.where(real, after + shift, jnp.inf)
-
-    return jax.vmap(one)(*places[:3])
+    return crossings_of(function, jnp.append(just_before(first), points), room)

@@ -23,6 +23,7 @@ from fpejax.stepping.timeline import Timeline
 MAX_STEPS = 16_384
 _SAFETY = 0.85  # of the step that would just meet the tolerance, so that few are rejected
 _CHANGE = 0.05, 5.0  # the least and the greatest ratio of a step to the one before
+_LEAST_IN_ALL = 4096  # steps that `least` may force. A long table has more pieces, and they are short already
 _OVERRUN = 1e-4  # by which steps may be too long, so that rounding does not add one
 _ROUNDINGS = 4  # a step of fewer no longer moves the time
 _LEAST_SHARE = 1e-24, 1e-12  # of a segment, in float64 and float32. A run that needs shorter steps has stalled
@@ -137,7 +138,8 @@ def longest_steps(timeline: Timeline, pace: Pace) -> Float[Array, " segments"]:
     if pace.dt is not None:
         return jnp.full(timeline.pieces.shape, pace.substeps * pace.dt)
     age = timeline.knots[1:] - timeline.piece_edges()[timeline.pieces]
-    longest = jnp.minimum(age, timeline.timescale) / (pace.least * pace.finer)
+    in_a_piece = min(pace.least, max(_LEAST_IN_ALL // timeline.piece_count, 1))
+    longest = jnp.minimum(age / in_a_piece, timeline.timescale / pace.least) / pace.finer
     return longest if timeline.stepwise else jnp.minimum(longest, (timeline.ts[-1] - timeline.ts[0]) / pace.looks)
 
 

@@ -154,3 +154,31 @@ def test_a_plan_follows_a_step_that_moves_with_a_parameter():
     method = fp.plan(run, np.array([0.2, 0.8]), tol=1e-3)
     found = jax.value_and_grad(lambda c: 1 - run(c, method).cdf(1.5)[1])(0.65)
     np.testing.assert_allclose(found, jax.value_and_grad(exact)(0.65), rtol=2e-3)
+
+
+@slow
+def test_the_pdem_has_a_derivative_in_the_time_of_a_jump():
+    def mean(edges):
+        return pushed(fp.Pulse(1, *edges), fp.PDEM(dx=0.05, dt=1e-3, x_max=4))
+
+    np.testing.assert_allclose(jax.grad(mean)(np.array([0.5, 1.5])), [-np.exp(-1.5), np.exp(-0.5)], rtol=2e-3)
+
+
+def test_the_place_of_a_step_in_an_average_has_two_derivatives():
+    def above(mean, c):
+        return fp.Gaussian(mean, 1).expect(lambda x: jnp.where(x > c, x, 0.0))
+
+    def exact(mean, c):
+        return mean * jax.scipy.stats.norm.sf(c - mean) + jax.scipy.stats.norm.pdf(c - mean)
+
+    found, expected = (jax.jit(jax.value_and_grad(jax.grad(f, 1), (0, 1)))(0.2, 0.7) for f in (above, exact))
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-7)
+
+
+@slow
+def test_a_narrow_start_with_steps_is_found_and_moves_with_them():
+    def mean(c):
+        model = fp.OrnsteinUhlenbeck(1, 0, 1)
+        return fp.solve(model, [0, 1], initial=lambda x: 1.0 * (abs(x - c) < 1e-5)).mean[1]
+
+    np.testing.assert_allclose(jax.value_and_grad(mean)(3.0), np.array([3, 1]) / np.e, rtol=1e-4)
