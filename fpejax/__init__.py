@@ -10,8 +10,10 @@ from fpejax.densities.point import Point
 from fpejax.inference.data import Exits, Snapshots, Trajectory
 from fpejax.inference.fisher import fisher
 from fpejax.inference.fit import fit
+from fpejax.inference.fitted import Fit
 from fpejax.inference.likelihood import Likelihood, log_likelihood
-from fpejax.inference.maximize import Fit, maximize
+from fpejax.inference.maximize import maximize
+from fpejax.inference.path_information import path_fisher
 from fpejax.methods.escort_moments import EscortMoments
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.moments import Moments
@@ -88,6 +90,7 @@ __all__ = [
     "log_likelihood",
     "maximize",
     "open_sweep",
+    "path_fisher",
     "plan",
     "simulate",
     "solve",

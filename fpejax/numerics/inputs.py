@@ -1,6 +1,6 @@
 """Turning what users type into arrays, with errors that name the argument."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from fpejax._jax.staging import chosen_device
 from fpejax._jax.tracing import concrete, is_traced, shown
-from fpejax._jax.types import Scalar, precision
+from fpejax._jax.types import precision
 from fpejax.numerics.arrays import constant
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]  # what a user may give for an array
@@ -61,13 +61,6 @@ def real(value: object, name: str, ndim: int | None = None) -> Array:
     if isinstance(value, Array) and (device := chosen_device(value)):
         return jax.device_put(array.astype(dtype), device)
     return jax.lax.convert_element_type(array, dtype) if traced else constant(array.astype(dtype))
-
-
-def named_numbers(params: object) -> dict[str, Scalar]:
-    """A dict of single numbers, sorted by name as JAX sorts it."""
-    if not isinstance(params, Mapping) or not params or not all(isinstance(name, str) for name in params):
-        raise ValueError(f'params must be a dict of named numbers, such as {{"lam": 1.0}}; got {shown(params)}.')
-    return {name: real(params[name], f"params[{name!r}]", 0) for name in sorted(params)}
 
 
 def count(value: object, name: str, least: int) -> int:
