@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 
 from fpejax._jax.tracing import concrete, is_traced
 from fpejax._jax.types import Scalar
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
 from fpejax.inference.columns import read_column, read_paths, read_rows
 from fpejax.numerics.checks import Check, enforce, require
 from fpejax.numerics.inputs import real
@@ -128,16 +130,19 @@ class Exits(eqx.Module):
     still running at that time. `times` may be traced, unsorted and repeated; a NaN is a missing
     trial, so it pads them for a `vmap` over conditions. A time that is not after `t0` has a term
     of -inf, and adds nothing to a gradient.
+
+    `t0` may be a density, for a delay that varies from trial to trial. The model's own clock then reads
+    the mean of that density as each trial begins.
     """
 
     times: Float[Array, " trials"]
     sides: Float[Array, " trials"]
-    t0: Scalar | float
+    t0: Scalar | float | Density
     initial: Any
 
     def __init__(self, times: Any, sides: Any, t0: Any = 0.0, initial: Any = None) -> None:
         self.times, self.sides = read_column(times, "times"), read_column(sides, "sides")
-        self.t0, self.initial = _read_t0(t0), read_initial(initial)
+        self.t0, self.initial = _read_delay(t0), read_initial(initial)
         if self.times.size != self.sides.size or not self.times.size:
             raise ValueError(
                 "Exits needs one side for each time, and at least one; "
@@ -151,10 +156,11 @@ class Exits(eqx.Module):
         return "times", self.times
 
     def checks(self) -> list[Check]:
-        return [_known_side(self.times, self.sides)]
+        return [_known_side(self.times, self.sides), *(_delay_rules(self.t0) if isinstance(self.t0, Density) else [])]
 
     def __repr__(self) -> str:
-        times, sides, t0 = (describe(np.float64(0) + part) for part in (self.times, self.sides, self.t0))
+        times, sides = (describe(np.float64(0) + part) for part in (self.times, self.sides))
+        t0 = self.t0 if isinstance(self.t0, Density) else describe(np.float64(0) + self.t0)
         return f"Exits(times={times}, sides={sides}, t0={t0})"
 
 
@@ -194,6 +200,19 @@ def _read_t0(t0: Any) -> Scalar | float:
     if column.size != 1 or np.isnan(column[0]):
         raise ValueError(f"t0 must be one number, and not NaN; got {t0!r}.")
     return float(column[0])
+
+
+def _read_delay(t0: Any) -> Scalar | float | Density:
+    if not isinstance(t0, Density):
+        return _read_t0(t0.x0 if isinstance(t0, Point) else t0)
+    if t0.batch_shape:
+        raise ValueError(f"t0 must be one density; got an array of shape {t0.batch_shape}. Use jax.vmap.")
+    return t0
+
+
+def _delay_rules(t0: Density) -> list[Check]:
+    mean = t0._moments()[0]
+    return [*t0.checks(), require(jnp.isfinite(mean), "The density t0 must have a finite mean; got {mean}.", mean=mean)]
 
 
 def _previous(seen: Array) -> Array:

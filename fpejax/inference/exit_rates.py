@@ -4,79 +4,167 @@ Steps that do not adapt make the result smooth in the parameters, and the progra
 a run the survivors decay as exp(-λt), too fast for such steps, so each is taken for p·exp(λt).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from fpejax._jax.loops import when
 from fpejax._jax.tracing import frozen, frozen_unless, row
-from fpejax._jax.types import Scalar, tiny
+from fpejax._jax.types import Pair, Scalar, by_precision, eps, tiny
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
+from fpejax.numerics import portable
+from fpejax.numerics.bases import gauss
 from fpejax.numerics.checks import Check, Status, passed, void_unless
 from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.panels import search
 from fpejax.operators.base import Masses
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.chain import Chain, discretise
-from fpejax.operators.table import table_at
+from fpejax.operators.table import Table, table_at
 from fpejax.operators.varying import interpolated, sample_times
 from fpejax.planning.corridors import between_walls
+from fpejax.planning.knots import Knots
 from fpejax.planning.laying import lay_grid
 from fpejax.stepping.books import Books
-from fpejax.stepping.grid import error_from
+from fpejax.stepping.grid import correction
 from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.schemes import FOURTH_ORDER
-from fpejax.stepping.start import initial_masses
+from fpejax.stepping.start import carried_across, initial_masses
+from fpejax.stepping.timeline import Timeline, wall_jumps
 
 # Exit rates need far fewer cells than the tails of a density do: this many times fewer than `FiniteVolume.cells`.
-_FEWER_BETWEEN_WALLS, _FEWER_IN_THE_OPEN = 32, 8
+_FEWER_BETWEEN_WALLS, _FEWER_IN_THE_OPEN = 22, 8
+_LEAD_IN = 12  # even spans up to the first knot
 _LEAST_CELLS = 32  # so that the coarser grid still gives an estimate of the error
 _FAINTEST = 0.45  # a power of the smallest float, whose square is still a normal number
 _SPENT = 40.0  # λh, from where the survivors simply keep the shape that decays most slowly
+# The rule for the first span errs by 1e-5, and reaches e^-100 of the span in float64 and e^-24 in float32.
+_FIRST_V, _LAST_V, _V_STEP = -2.6, (4.7, 3.3), 0.4
+_CLOSER_LOOK, _PLACES = 24, 3  # times in each span, and points, at which a model is searched for brief changes
+
+_PerSpan: TypeAlias = Float[Array, " spans"]
 
 
 class Rates(NamedTuple):
-    """Logarithms and their errors: a row for each knot, and columns for the left wall, the right wall and survival."""
+    """A row for each knot, and columns for the left wall, the right wall and survival."""
 
     logs: Float[Array, "knots 3"]
-    errors: Float[Array, "knots 3"]
+    biases: Float[Array, "knots 3"]  # by how much they may be too high
+    errors: Float[Array, "knots 3"]  # a bound, with no sign
 
 
-def exit_rates(problem: Problem, rules: list[Check], method: FiniteVolume) -> tuple[Rates, list[Check]]:
-    """The rates at the output times of a problem, the start left out. No signal may jump between two of them."""
+class _Spans(NamedTuple):
+    """From each knot to the next."""
+
+    starts: _PerSpan
+    lengths: _PerSpan
+    jumps: tuple[Bool[Array, " spans"], Float[Array, "spans 2"]] | None  # whether a wall jumps as it begins, and how
+
+
+def led_in(knots: Knots) -> Knots:
+    """The waits at which steps end, from zero on."""
+    return jnp.append(frozen(knots[0]) * np.arange(_LEAD_IN) / _LEAD_IN, knots)
+
+
+def exit_rates(problem: Problem, rules: list[Check], waits: Knots, method: FiniteVolume) -> tuple[Rates, list[Check]]:
+    """The rates at the knots. The problem is posed at the `waits` of `led_in`, and no signal jumps between two."""
     if all(problem.domain.bounded):
         cells = max(method.cells // _FEWER_BETWEEN_WALLS, _LEAST_CELLS)
-        grid, checks = between_walls(problem, cells)
+        grid, checks = between_walls(problem, cells, frozen(waits[_LEAD_IN]))
     else:
         grid, _, checks = lay_grid(problem, max(method.cells // _FEWER_IN_THE_OPEN, _LEAST_CELLS))
     checks = frozen([*rules, *checks])
     valid = passed(checks, [Status.INVALID])
-    problem, grid = frozen_unless(valid, (problem, grid))
+    problem, grid, waits = frozen_unless(valid, (problem, grid, waits))
     starts = initial_masses(problem.initial, grid, resolved=False)
-    logs = _run(problem.model, grid.fine, grid.boundary, starts[0], problem.ts, parts=2)
-    rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], problem.ts)), parts=1)
-    return Rates(void_unless(valid, logs), error_from(logs - rough)), checks
+    spans = _Spans(problem.ts[:-1], jnp.diff(waits), _jumps_of_walls(problem.timeline))
+    logs = _run(problem.model, grid.fine, grid.boundary, starts[0], spans, parts=2)
+    rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], spans)), parts=1)
+    biases = frozen(-correction(logs - rough))
+    unseen = 0.0 if is_constant(problem.model) else _unseen(*frozen((problem.model, grid.coarse, spans)))[:, None]
+    rates = Rates(void_unless(valid, logs), biases, jnp.abs(biases) + unseen)
+    return row(rates, np.s_[_LEAD_IN - 1 :]), checks
 
 
-def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, ts: Float[Array, " knots"], parts: int) -> Array:
+def _jumps_of_walls(timeline: Timeline) -> tuple[Bool[Array, " spans"], Float[Array, "spans 2"]] | None:
+    if (jumps := wall_jumps(timeline)) is None:
+        return None
+    ts, times = frozen((timeline.ts, timeline.piece_edges()[:-1]))
+    spans = ts.size - 1
+    nearest = jnp.where(times > ts[0], search((ts[:-1] + ts[1:]) / 2, times), spans)
+    # Walls that jump at the same time are one jump.
+    piece = jnp.zeros(spans, int).at[nearest].max(jnp.arange(times.size), mode="drop")
+    return piece > 0, jumps[piece]
+
+
+def _first_times(spans: _Spans) -> tuple[Float[Array, " times"], Float[np.ndarray, " times"]]:
+    """Times and weights for the mean over the first span, of a model that may be infinite as the span begins.
+
+    This is the trapezoidal rule in v, for the share exp(-exp(v - exp(-v))) of the span.
+    """
+    v = np.arange(_FIRST_V, by_precision(*_LAST_V), _V_STEP)
+    depths = portable.exp(v - portable.exp(-v))
+    shares, start = portable.exp(-depths), spans.starts[0]
+    weights = shares * depths * (1 + portable.exp(-v))
+    return start + jnp.maximum(spans.lengths[0] * shares, frozen(eps() * jnp.abs(start))), weights / weights.sum()
+
+
+def _tables(model: Model, x: Float[Array, " points"], spans: _Spans, times: Float[Array, "spans samples"]) -> Table:
+    """The model at some times of each span. In the first span, its mean stands for it."""
+    early, weights = _first_times(spans)
+    tables = jax.vmap(lambda t: table_at(Snapshot(model, t), x))(jnp.append(early, times[1:]))
+
+    def by_span(rows: Array) -> Array:
+        first, later = jnp.split(rows, [early.size])
+        mean = jnp.broadcast_to(jnp.tensordot(weights, first, 1), (times.shape[1], *rows.shape[1:]))
+        return jnp.concatenate([mean, later]).reshape(*times.shape, *rows.shape[1:])
+
+    return jax.tree.map(by_span, tables)
+
+
+def _unseen(model: Model, mesh: Mesh, spans: _Spans) -> _PerSpan:
+    """The error from what the model does between the times at which both runs look at it, such as a brief pulse."""
+    x, (shares, weights) = mesh.nodes[mesh.cells * np.arange(1, _PLACES + 1) // (_PLACES + 1)], gauss(_CLOSER_LOOK)
+    seen = sample_times(spans.starts, spans.lengths)
+    seen_weights = gauss(seen.shape[1])[1]
+    times = jnp.hstack([spans.starts[:, None] + spans.lengths[:, None] * shares, seen])
+    early, early_weights = _first_times(spans)
+    tables = jax.vmap(lambda t: table_at(Snapshot(model, t), x))(jnp.append(early[-1], times))
+
+    def missed(rows: Array) -> Array:
+        """Of the integral. In the first span, that is what may lie before the earliest look."""
+        later = jnp.tensordot(rows[1:].reshape(*times.shape, -1), np.append(weights, -seen_weights), (1, 0))
+        return jnp.abs(jnp.cumsum(later.at[0].set(early_weights[-1] * rows[0]) * spans.lengths[:, None], axis=0))
+
+    noise = tables.noise[1:].reshape(*times.shape, -1).mean(axis=1)
+    variance = jnp.cumsum(noise * spans.lengths[:, None], axis=0) + tiny()
+    return jnp.max(missed(tables.push) / jnp.sqrt(variance) + missed(tables.noise) / variance, axis=1)
+
+
+def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, spans: _Spans, parts: int) -> Array:
     """The logarithms of `Rates`, with so many steps from each knot to the next."""
-
-    def chain_at(t: Scalar) -> Chain:
-        return discretise(mesh, table_at(Snapshot(model, t), mesh.points), boundary)
-
-    starts, waits = ts[:-1], jnp.diff(ts)
+    t0 = spans.starts[0]
     if is_constant(model):
-        first, samples = chain_at(ts[0]), None
+        first, samples = discretise(mesh, table_at(Snapshot(model, t0), mesh.points), boundary), None
     else:
-        samples = jax.vmap(jax.vmap(chain_at))(sample_times(starts, waits))
+        tables = _tables(model, mesh.points, spans, sample_times(spans.starts, spans.lengths))
+        samples = jax.vmap(jax.vmap(lambda table: discretise(mesh, table, boundary)))(tables)
         first = row(samples, (0, 0))
 
-    def between_knots(books: Books, span: tuple[Scalar, Scalar, Chain | None]) -> tuple[Books, Array]:
-        start, wait, chains = span
+    def across(books: Books, jump: Pair) -> Books:
+        stage = first.collect(t0, carried_across(mesh, books.masses, jump))
+        return books.after(stage)._replace(hazard=jnp.zeros(2))
+
+    def between_knots(books: Books, span: tuple[_Spans, Chain | None]) -> tuple[Books, Array]:
+        (start, wait, jump), chains = span
+        if jump is not None:
+            books = when(jump[0], lambda before: across(before, jump[1]), books)
         # Times from the knot keep their digits.
         operator, h = first if chains is None else interpolated(chains, 0 * start, wait), wait / parts
 
@@ -95,8 +183,8 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, ts: Float
         books = lax.scan(step, books, h * np.arange(parts))[0]
         return books, books.log_survival + jnp.append(log_rate(jnp.abs(books.hazard)), 0.0)
 
-    books = Books.opened(first.collect(ts[0], masses))._replace(hazard=jnp.zeros(2))
-    return lax.scan(between_knots, books, (starts, waits, samples))[1]
+    books = Books.opened(first.collect(t0, masses))._replace(hazard=jnp.zeros(2))
+    return lax.scan(between_knots, books, (spans, samples))[1]
 
 
 def log_rate(rates: Array) -> Array:

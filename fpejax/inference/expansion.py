@@ -32,9 +32,9 @@ from numpy.polynomial import chebyshev, legendre
 from fpejax._jax.fusion import kept
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import by_precision
-from fpejax.models.base import Model, is_constant, signals_of
+from fpejax.models.base import Model, is_constant
 from fpejax.numerics import panels, portable
-from fpejax.signals import schedule
+from fpejax.planning.waits import AT_AN_OBSERVATION, Jumps, just_short_of, uneven
 from fpejax.stepping.problem import Transition
 
 PerStep: TypeAlias = Float[Array, " steps"]
@@ -49,8 +49,9 @@ _NUDGE = 1 / 16  # standard deviations: a difference over so little stays clear 
 _TAIL = 5  # the surprise beyond which steps are few, and their error is judged against ln p, which is large
 _UNDONE = 1 / 5  # the weight of a change that is undone by the end of the wait, which enters at the next order
 # Lobatto's rule in time. Its ends are moved in a little, so that a jump at an observation is not met.
-_INSTANTS = 0.5 + 0.49999 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_INSTANTS = 0.5 + (0.5 - AT_AN_OBSERVATION) * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
 _LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
+_LOOKS = 48  # more times within the wait, at one point, which show a pulse that is a hundredth as long
 
 
 class _Matrices(NamedTuple):
@@ -96,6 +97,7 @@ class Window(NamedTuple):
     x: AtNodes
     slope: AtNodes  # dx/dξ
     reach: PerStep
+    deviation: PerStep  # of the noise in the wait
 
 
 def lay_windows(model: Model, steps: Transition) -> Window:
@@ -110,7 +112,9 @@ def lay_windows(model: Model, steps: Transition) -> Window:
     half_width = frozen(jnp.abs(half_step) + _MARGIN)
     y = half_width * _matrices().nodes[:, None].astype(half_width.dtype)
     x = middle + deviation * y + bend * (y**2 - half_step**2)
-    return kept(Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width))
+    return kept(
+        Window(x=x, slope=half_width * (deviation + 2 * bend * y), reach=half_step / half_width, deviation=deviation)
+    )
 
 
 def instants(steps: Transition) -> Float[Array, "instants steps"]:
@@ -118,16 +122,28 @@ def instants(steps: Transition) -> Float[Array, "instants steps"]:
     return steps.t0 + steps.wait * _INSTANTS[:, None].copy()
 
 
-def expand(model: Model, steps: Transition, window: Window, clear: Bool[Array, " steps"]) -> tuple[PerStep, PerStep]:
+def expand(
+    model: Model, jumps: Jumps, steps: Transition, window: Window, clear: Bool[Array, " steps"]
+) -> tuple[PerStep, PerStep]:
     """ln p and its error. The error is infinite unless the window is `clear` of walls and the model is tame in it."""
     constant = is_constant(model)
     times = steps.t0 if constant else instants(steps)[:, None]
+    if may_jump := jumps.times.size > 1:
+        first, inner, after = (
+            jumps.first_from(steps, share) for share in (-AT_AN_OBSERVATION, _INSTANTS[0], _INSTANTS[-1])
+        )
+        clear &= inner == after
+        # A jump on the first observation has the derivative of one that is just after it.
+        jump = jnp.where(first < inner, jumps.times[first], steps.t0)
+        before_jump = (jump - steps.t0 - frozen(jump - steps.t0)) / steps.wait
+        times = jnp.concatenate([times, jnp.where(first < inner, just_short_of(jump, steps), times[:1])])
 
     def sample(model: Model, x: Array) -> tuple[Array, Array]:
         return model.drift(x, times) * steps.wait, model.diffusion(x, times) * steps.wait
 
     def mean(table: Array) -> Array:
-        return table if constant else _apply(_LOBATTO, table)
+        average = table if constant else _apply(_LOBATTO, table[: _INSTANTS.size])
+        return average + before_jump * (table[-1] - table[0]) if may_jump else average
 
     shift, variance = frozen(sample(frozen(model), frozen(window.x)))
     last_variance = model.diffusion(steps.x1, times) * steps.wait
@@ -135,9 +151,6 @@ def expand(model: Model, steps: Transition, window: Window, clear: Bool[Array, "
     mild &= shift**2 < by_precision(*_STRONGEST) * variance
     wild = (~mild).reshape(-1, steps.wait.size).astype(variance.dtype)
     tame = clear & (_apply(np.ones(len(wild)), wild) == 0)  # a CPU vectorises this count, but not an `any`
-    if not constant:
-        jumps = schedule(signals_of(model))[0][:, None]
-        tame &= ~((jumps > times[0]) & (jumps < times[-1])).any(axis=0)
 
     # Where it is not tame, a Brownian motion stands in, which keeps NaN out of the gradient.
     shift, variance = sample(model, jnp.where(tame, window.x, steps.x1))
@@ -145,7 +158,8 @@ def expand(model: Model, steps: Transition, window: Window, clear: Bool[Array, "
     variance, last_variance, slope = (jnp.where(tame, part, 1.0) for part in (variance, last_variance, window.slope))
     log_p, error, surprise = _series(mean(shift), mean(variance), mean(last_variance).ravel(), slope, reach)
     if not constant:
-        error += _error_of_averaging(*frozen((shift, variance, slope, surprise)))
+        error += _error_of_averaging(*frozen((shift[: _INSTANTS.size], variance[: _INSTANTS.size], slope, surprise)))
+        error += _between_instants(*frozen((model, steps, surprise)))
     return log_p, frozen(jnp.where(tame & (error >= 0), error / jnp.maximum(surprise / _TAIL, 1) ** 2, jnp.inf))
 
 
@@ -199,6 +213,16 @@ def _series(
         integral(jnp.abs(third[0]) + jnp.abs(third[1]) + jnp.abs(third[2])) + bowing**2 / 10 + roughness,
         surprise,
     )
+
+
+def _between_instants(model: Model, steps: Transition, surprise: PerStep) -> PerStep:
+    """How far the model strays from the polynomial through the instants, as in a brief pulse or a fast sine."""
+    looks = _INSTANTS[0] + (_INSTANTS[-1] - _INSTANTS[0]) * uneven(_LOOKS)
+    through = portable.solved(np.vander(looks, _INSTANTS.size), np.vander(_INSTANTS))
+    times = steps.t0 + steps.wait * np.append(looks, _INSTANTS)[:, None]
+    shift, variance = model.drift(steps.x1, times) * steps.wait, model.diffusion(steps.x1, times) * steps.wait
+    strays = [jnp.abs(f[:_LOOKS] - f[-1] - _apply(through, f[_LOOKS:] - f[-1])).mean(axis=0) for f in (shift, variance)]
+    return strays[0] / jnp.sqrt(variance[-1]) * surprise + strays[1] / variance[-1] * surprise**2
 
 
 def _error_of_averaging(shift: Array, variance: Array, slope: AtNodes, surprise: PerStep) -> PerStep:

@@ -14,6 +14,7 @@ from fpejax._jax.tracing import concrete, frozen, frozen_unless, is_known
 from fpejax._jax.types import Scalar
 from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import complain
+from fpejax.inference.endings import can_end, on_walls
 from fpejax.inference.exits import exit_terms
 from fpejax.inference.paths import path_terms
 from fpejax.inference.samples import on_absorbing_wall, sample_terms
@@ -121,8 +122,13 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
         return Report([_in_support(model, where, times, counted, "samples")])
     times = jnp.where(jnp.isnan(data._times), jnp.nanmin(data._times), data._times)
     values = jnp.where(jnp.isnan(data._times), jnp.nan, data._values)
-    inside = _in_support(model, where, times, values, "values")
-    return Report([*model.checks(times.ravel()), *where.checks(jnp.append(times.min(), times)), *data.checks(), inside])
+    rules = [*model.checks(times.ravel()), *where.checks(jnp.append(times.min(), times)), *data.checks()]
+    if can_end(where):
+        begins, ends = (flags & data._counted for flags in on_walls(where, data._steps))
+        cure = "but the path has already ended on an absorbing wall. Replace what follows that with NaN."
+        rules.append(no_row((begins & ~ends).any(axis=0), "values", values, cure))
+        values = jnp.where(ends.any(axis=0), jnp.nan, values)
+    return Report([*rules, _in_support(model, where, times, values, "values")])
 
 
 def _in_support(model: Model, domain: Domain, times: Array, values: Array, name: str) -> Check:

@@ -1,4 +1,4 @@
-"""The terms of a `Trajectory`: by the short-time expansion where it holds, and by a grid for just the rest."""
+"""The terms of a `Trajectory`: in closed form, or by the short-time expansion, and by a grid for just the rest."""
 
 import dataclasses
 import functools
@@ -17,22 +17,29 @@ from fpejax._jax.host import xp
 from fpejax._jax.loops import anywhere
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete, frozen, is_known, is_traced, row
-from fpejax._jax.types import Flags, Scalar, by_precision
+from fpejax._jax.types import Flags, Index, Pair, Scalar, by_precision
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.inference import expansion
+from fpejax.inference.closed_forms import ClosedForm, closed_form
 from fpejax.inference.data import Trajectory, no_row
+from fpejax.inference.endings import can_end, on_walls, walls_at
 from fpejax.inference.expansion import PerStep
-from fpejax.inference.transitions import log_transition, patch_times
+from fpejax.inference.gaps import across_gap
+from fpejax.inference.transitions import log_transition
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
-from fpejax.numerics.arrays import constant
+from fpejax.numerics.arrays import constant, safe_log
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
+from fpejax.planning.interfaces import Kind, has_interfaces, unfollowed
+from fpejax.planning.jumps import switch_checks, with_switches
 from fpejax.planning.patches import CELLS, Patch, lay_patch
 from fpejax.planning.support import Landmarks, find_support, walls_met
+from fpejax.planning.texture import Texture
+from fpejax.planning.waits import Jumps
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 from fpejax.stepping.problem import Transition
@@ -48,6 +55,8 @@ _MESH_TOLERANCE = 3e-3  # typically by 20 times, and hardly at all in a far tail
 _DOUBTFUL = 3e-2  # the same on the finest mesh
 _LEAST_STEPS = 64  # fewer are padded to this number, and so share a program
 _HANDOVER = 0.5  # of its tolerance. From this error on, a way hands a term over to the next
+_FINEST = 0.4  # deviations of a step: the width of a bump that the expansion is still sure to see
+_FEW_GAPS = 12  # steps that are left, up to which a matrix for each takes less time than compiling the meshes
 _RING_PROBES = 33  # points at which the widest spread on a ring is sought
 _NEXT_WINDING = 15  # it is e^-15 as likely or less, for that spread, where the expansion is used
 _SUPPORT_TIMES = 32  # at which the support of a model that moves is sought
@@ -86,16 +95,29 @@ def path_terms(
 ) -> tuple[Array, tuple[Report, ...]]:
     steps, counted = flat_steps(data)
     where = domain or model._support()
+    if isinstance(method, FiniteVolume) and (form := closed_form(model, where)):
+        return _in_shape(_in_closed_form(model, steps, counted, form=form), data._values.shape), ()
+    model, domain = with_switches((model, domain), _span(steps))
+    where = domain or where
+    if can_end(where):
+        steps, counted = _until_absorbed(where, steps, counted)
     progress = _Progress(constant(np.zeros(counted.size)), 1.0 * counted)
-    doubtful, reports = None, []
+    doubtful, reports = None, [Report(rules)] if (rules := switch_checks((model, domain))) else []
     if isinstance(method, FiniteVolume) and where.reset is None:
         progress = _expanded(model, steps, where, progress)
     if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
+        for index in _few_gaps(model, progress):
+            logs, error = _across_gap(model, where, steps, index)
+            if _is_usable(error):  # if not, its NaN must stay out of the gradient
+                progress = _with_gap(progress, index, logs, error)
         meshes = _lay(model, steps, where, progress.share) if progress.open() else None
         most = max(2 * round(method.cells / _CELLS_PER_PART / 2), 2)
         for parts in sorted({2, most}):
             if progress.open():
                 progress, doubtful = _on_patches(model, steps, meshes, progress, parts=parts, last=parts == most)
+        if meshes is not None and is_traced(model) and has_interfaces(model, Kind.MOVING):
+            times, (_, middle, _) = _visited(frozen(steps), count=_SUPPORT_TIMES)
+            progress = progress._replace(logs=progress.logs + unfollowed(model, times, middle, where, Kind.MOVING))
         cause = (
             "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
         )
@@ -106,6 +128,61 @@ def path_terms(
     if doubtful is not None:
         reports.insert(0, _doubtful_rows(doubtful, data._values, cause))
     return _in_shape(progress.logs, data._values.shape), tuple(reports)
+
+
+def cheap_terms(model: Model, steps: Transition, domain: Domain) -> tuple[PerStep, PerStep]:
+    """ln p with no grid, for steps as from `flat_steps`; and the share of each that a grid would have to supply."""
+    size = steps.wait.size
+    if form := closed_form(model, domain):
+        logs = _in_closed_form(model, steps, constant(np.ones(size, bool)), form=form)
+        return logs, 1.0 * ~jnp.isfinite(logs)
+    model, domain = with_switches((model, domain), _span(steps))
+    return _expanded(model, steps, domain, _Progress(constant(np.zeros(size)), constant(np.ones(size))))
+
+
+def _span(steps: Transition) -> Pair:
+    """The first and the last time. They stay known if the data are, even inside `jit`."""
+    t0, wait = jax.tree.map(concrete, steps[:2]) if is_known(steps[:2]) else steps[:2]
+    return (jnp if is_traced((t0, wait)) else np).stack([t0.min(), (t0 + wait).max()])
+
+
+@stage
+def _in_closed_form(model: Model, steps: Transition, counted: _Marks, *, form: ClosedForm) -> PerStep:
+    return jnp.where(counted, form(model, steps), 0.0)
+
+
+@stage
+def _until_absorbed(domain: Domain, steps: Transition, counted: _Marks) -> tuple[Transition, _Marks]:
+    """Steps that begin on a wall are certain, and do not count. Those that end on one move with it in a derivative."""
+    begins, ends = on_walls(domain, steps)
+    walls = walls_at(domain, steps.t0 + steps.wait)
+    steps = steps._replace(x1=jnp.where(ends[0], walls[0], jnp.where(ends[1], walls[1], steps.x1)))
+    counted &= ~begins.any(axis=0)
+    return row(steps, jnp.where(counted, np.arange(counted.size), counted.argmax())), counted
+
+
+def _few_gaps(model: Model, progress: _Progress) -> list[Index]:
+    """The steps that are left, if they are known to be few. Under `jit` the meshes are compiled in any case."""
+    share = concrete(progress.share)
+    if share is None or not is_constant(model) or np.count_nonzero(share) > _FEW_GAPS:
+        return []
+    return list(np.flatnonzero(share))
+
+
+@stage
+def _across_gap(model: Model, domain: Interval, steps: Transition, index: Index) -> tuple[Scalar, Scalar]:
+    return across_gap(model, domain, row(steps, index))
+
+
+def _is_usable(error: Scalar) -> bool:
+    known = concrete(error)
+    return known is not None and bool(known < (1 + _HANDOVER) * by_precision(*_EXPANSION_TOLERANCE))
+
+
+@stage
+def _with_gap(progress: _Progress, index: Index, logs: Scalar, error: Scalar) -> _Progress:
+    here = jnp.arange(progress.share.size) == index
+    return progress.with_estimate(logs, jnp.where(here, error / by_precision(*_EXPANSION_TOLERANCE), jnp.inf))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -128,30 +205,44 @@ def flat_steps(data: Trajectory) -> tuple[Transition, _Marks]:
 
 @stage
 def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progress) -> _Progress:
+    def fold(x: Array) -> Array:
+        return wrap(x, domain.lo, domain.hi) if isinstance(domain, Ring) else x
+
+    if isinstance(domain, Ring):
+        steps = _likeliest_winding(model, steps, domain)
+    jumps, sharpness = Jumps.of(model), frozen(Texture.of(model, steps, fold)).in_ranges()
+
     @jax.checkpoint
     def block(steps: Transition) -> tuple[PerStep, PerStep]:
-        if isinstance(domain, Ring):
-            return _expanded_on_ring(model, steps, domain)
         window = expansion.lay_windows(model, steps)
-        lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
-        inside = (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0))
-        return expansion.expand(model, steps, window, inside)
+        if isinstance(domain, Ring):
+            clear = _winds_one_way(model, steps, domain)
+        else:
+            lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
+            clear = (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0))
+        logs, errors = expansion.expand(model, jumps, steps, window._replace(x=fold(window.x)), clear)
+        unseen = (_FINEST * window.deviation * sharpness(window.x[0], window.x[-1])) ** 4
+        return logs, errors / by_precision(*_EXPANSION_TOLERANCE) + jnp.nan_to_num(unseen)
 
     blocks = jax.tree.map(lambda column: column.reshape(-1, min(_BLOCK, steps.wait.size)), steps)
-    logs, errors = (part.ravel() for part in lax.map(block, blocks))
-    return progress.with_estimate(logs, errors / by_precision(*_EXPANSION_TOLERANCE))
+    return progress.with_estimate(*(part.ravel() for part in lax.map(block, blocks)))
 
 
-def _expanded_on_ring(model: Model, steps: Transition, ring: Ring) -> tuple[PerStep, PerStep]:
-    """The expansion for the likeliest winding, where no other one matters."""
-    period, x0 = ring.hi - ring.lo, wrap(steps.x0, ring.lo, ring.hi)
-    carried = frozen(x0 + model.drift(x0, steps.t0) * steps.wait)
-    steps = steps._replace(x0=x0, x1=steps.x1 - period * frozen(jnp.round((steps.x1 - carried) / period)))
-    window = expansion.lay_windows(model, steps)
+def _carried(model: Model, steps: Transition) -> PerStep:
+    return frozen(steps.x0 + model.drift(steps.x0, steps.t0) * steps.wait)
+
+
+def _likeliest_winding(model: Model, steps: Transition, ring: Ring) -> Transition:
+    steps, period = steps._replace(x0=wrap(steps.x0, ring.lo, ring.hi)), ring.hi - ring.lo
+    return steps._replace(x1=steps.x1 - period * frozen(jnp.round((steps.x1 - _carried(model, steps)) / period)))
+
+
+def _winds_one_way(model: Model, steps: Transition, ring: Ring) -> _Marks:
+    """Whether no other winding matters."""
+    period = ring.hi - ring.lo
     probes = ring.lo + period * np.linspace(0, 1, _RING_PROBES)[:, None]
     variance = model.diffusion(probes, steps.t0 + steps.wait / 2).max(axis=0) * steps.wait
-    alone = period * (period - 2 * jnp.abs(steps.x1 - carried)) > 2 * _NEXT_WINDING * variance
-    return expansion.expand(model, steps, window._replace(x=wrap(window.x, ring.lo, ring.hi)), alone)
+    return period * (period - 2 * jnp.abs(steps.x1 - _carried(model, steps))) > 2 * _NEXT_WINDING * variance
 
 
 def _lay(model: Model, steps: Transition, domain: Interval, share: PerStep) -> _Meshes:
@@ -182,9 +273,7 @@ def _visited(steps: Transition, *, count: int) -> tuple[Times, Landmarks]:
 
 @stage
 def _patches(model: Model, support: Support, steps: Transition, needed: _Marks) -> Patch:
-    def one(step: Transition) -> Patch:
-        return lay_patch(model, support, step, patch_times(model, step))
-
+    one = functools.partial(lay_patch, model, support, Jumps.of(model), Texture.of(model, steps))
     return where_needed(one, steps, needed, _CELLS_IN_BLOCK // CELLS)
 
 
@@ -193,8 +282,9 @@ def _on_patches(
     model: Model, steps: Transition, meshes: _Meshes, progress: _Progress, *, parts: int, last: bool
 ) -> tuple[_Progress, _Marks]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
+    jumps = Jumps.of(model)
     logs, errors = where_needed(
-        lambda rows: log_transition(model, meshes.support, meshes.walls, *rows, parts=parts),
+        lambda rows: log_transition(model, meshes.support, meshes.walls, jumps, *rows, parts=parts),
         (steps, meshes.patches),
         progress.share > 0,
         max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
@@ -222,7 +312,11 @@ def _by_solving(
     def one(step: Transition) -> tuple[Scalar, Report]:
         start = 0.0 if timeless else step.t0
         solution = solve(model, jnp.stack([start, start + step.wait]), method, initial=Point(step.x0), domain=domain)
-        return row(solution.density, 1)._logpdf(step.x1), solution._report
+        if domain is None or not can_end(domain):
+            return row(solution.density, 1)._logpdf(step.x1), solution._report
+        ends = on_walls(domain, step)[1]
+        inside = row(solution.density, 1)._logpdf(jnp.where(ends.any(), solution.mean[1], step.x1))
+        return jnp.where(ends.any(), safe_log(jnp.sum(ends * solution.absorbed[1])), inside), solution._report
 
     timeless = is_constant(model) and not (domain and domain.moves)  # times from zero keep their digits in float32
     needed = progress.share > 0

@@ -35,7 +35,8 @@ class Outline(NamedTuple):
     def between(self, faces: _AtFaces) -> Masses:
         """The mass between other faces. The smaller tail is interpolated in its logarithm, so it keeps its digits."""
         i = panels.locate(self.x, faces)
-        share = xp.clip(safe_divide(faces - self.x[i], self.x[i + 1] - self.x[i], faces > self.x[i]), 0, 1)
+        share = safe_divide(faces - self.x[i], self.x[i + 1] - self.x[i], faces > self.x[i])
+        share = panels.clamp(share, xp.array([0.0, 1.0]))  # `clip` would halve the derivative of a jump of no height
 
         def tail(values: Array) -> Array:
             left, right = values[i], values[i + 1]

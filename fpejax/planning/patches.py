@@ -21,7 +21,10 @@ from fpejax.numerics.layout import Support, running_sum
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.table import tabulate
 from fpejax.planning import kinks
+from fpejax.planning.interfaces import Kind, following
 from fpejax.planning.placing import ROUNDINGS, Scale, equidistributed, least_length, rounding_gap
+from fpejax.planning.texture import Texture
+from fpejax.planning.waits import Jumps, pace_of, standing_for
 from fpejax.stepping.problem import Transition
 
 CELLS = 48  # of a patch, before they are cut into parts
@@ -32,6 +35,11 @@ _E_FOLD = 0.25  # the length in y that an e-fold of the distance from a singular
 _GAP = 3e-3  # in y, left at a singular end. What the power law there neglects is about its square
 _LEAST_GAP = 1e-6  # the same, when it shrinks to stay clear of a point
 _FLAT_WIDTH = 1e6  # a scale of this many times the patch leaves only singular ends to bend the coordinate
+_MOST_CUTS = 8  # of the cell in which the model is sharpest, so that the search for kinks finds a thin bump there
+_STILL_ROUGH = (
+    1e3  # the error of fourth order where that search does not end. Only 16 parts or more may then be trusted
+)
+_BUMP = 0.05  # in ln Q or in the Péclet number of a cell, which a mesh must not pass over
 _LONGEST = 1e9  # in y: keeps the sums finite where Q vanishes
 _SLOWEST = 1e-3  # in y for the whole wait: a drift that is slower, or points back, carries a path next to nowhere
 
@@ -47,15 +55,17 @@ class Patch(NamedTuple):
     growth: Scalar  # about how fast ln p at x1 grows with time, if it does
     error: Scalar  # in ln p, from what a finer mesh would not show
     fourth_order: Scalar  # its error of that order in the cell, which may cancel the second in a comparison
+    pace: Scalar  # how many times the usual number of steps it needs
 
-    def mesh(self, support: Support, step: Transition, parts: int) -> Mesh:
-        """The mesh with each cell cut into `parts`. In a derivative it moves with the ends and the two points."""
+    def mesh(self, model: Model, support: Support, step: Transition, parts: int) -> Mesh:
+        """With each cell cut into `parts`. In a derivative it moves with the ends, any step in x and the points."""
         ends, points = jnp.stack([support.first, support.last]), jnp.stack([step.x0, step.x1])
         ends = jnp.where(self.reached, ends, 0.0)
         whole = self.scale.mesh(self.nodes, self.reached)
         places = jnp.stack([self.source, self.target])
         shares = jnp.stack([self.nodes[-1] - self.nodes, self.nodes - self.nodes[0]]) / jnp.ptp(self.nodes)
         moves = jnp.sum((ends - frozen(ends))[:, None] * shares, axis=0)
+        moves += following(whole, model, step.t0, Kind.STILL).nodes - whole.nodes
         free = ~self.beyond(points).any(axis=1)
         moves = moves.at[places].set(jnp.where(free, points - frozen(points), moves[places]))
 
@@ -82,9 +92,9 @@ class _Scouting(NamedTuple):
 
 
 @stage
-def lay_patch(model: Model, support: Support, step: Transition, times: Float[Array, " times"]) -> Patch:
-    """`times` stand for the wait."""
-    model, support, step, times = frozen((model, support, step, times))
+def lay_patch(model: Model, support: Support, jumps: Jumps, texture: Texture, step: Transition) -> Patch:
+    model, support, jumps, step = frozen((model, support, jumps, step))
+    times = standing_for(model, jumps, step)
     scouting = _scout(model, support, step, times)
     bounds, reached, gaps = _bounds(scouting, support)
     scale = scouting.scale._replace(width=_FLAT_WIDTH * (bounds[1] - bounds[0]))
@@ -94,12 +104,30 @@ def lay_patch(model: Model, support: Support, step: Transition, times: Float[Arr
     error = _end_error(model, support, step, times, scouting, reached, gaps)
 
     everywhere = kinks.Importance(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
+    sharpness, place = texture.sharpest(mesh.nodes[0], mesh.nodes[-1])
+    cuts = jnp.clip(sharpness * jnp.diff(mesh.nodes) - 1, 0, _MOST_CUTS) * (
+        np.arange(mesh.cells) == mesh.place(place)[0]
+    )
+    mesh = scale.mesh(equidistributed(mesh, 1 + cuts, mesh.cells), reached)
     mesh, smooth = kinks.refined(model, times, mesh, scale, everywhere)
     nodes, source, source_error = _inserted(mesh.nodes, step.x0)
     nodes, target, target_error = _inserted(nodes, step.x1)
     source += source >= target
-    error = jnp.where(smooth.holds, error + source_error + target_error, jnp.inf)
-    return Patch(nodes, scale, reached, source, target, growth, error, fourth_order)
+    error = jnp.where(_hides_a_bump(model, times, mesh, sharpness, place), jnp.inf, error + source_error + target_error)
+    fourth_order += jnp.where(smooth.holds, 0.0, _STILL_ROUGH)
+    return Patch(nodes, scale, reached, source, target, growth, error, fourth_order, pace_of(model, step))
+
+
+def _hides_a_bump(model: Model, times: Float[Array, " times"], mesh: Mesh, sharpness: Scalar, place: Scalar) -> Flag:
+    """Whether the model at its sharpest `place` lies far outside the range of the values that its cell sees."""
+    cell = mesh.place(place)[0]
+    seen = mesh.points[cell + np.array([0, 1, mesh.cells + 1, 2 * mesh.cells + 1])]
+    table, width = tabulate(model, times, jnp.append(seen, place)), seen[1] - seen[0]
+    values = jnp.stack([2 * table.push / table.noise * width, jnp.log(table.noise)])
+    beyond = jnp.maximum(
+        values[..., -1] - values[..., :-1].max(axis=-1), values[..., :-1].min(axis=-1) - values[..., -1]
+    )
+    return (sharpness * width > 1) & (beyond > _BUMP).any()
 
 
 def _inserted(nodes: Float[Array, " nodes"], point: Scalar) -> tuple[Float[Array, " nodes+1"], Index, Scalar]:

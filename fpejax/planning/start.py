@@ -9,7 +9,7 @@ from jaxtyping import Float
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Scalar, by_precision, eps, precision, tiny
+from fpejax._jax.types import Pair, Scalar, by_precision, eps, precision, tiny
 from fpejax.densities.point import Point
 from fpejax.densities.tails import Atoms
 from fpejax.numerics import layout
@@ -52,6 +52,13 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
     table = tabulate(timeline.model, times, center)
     width, checks = _examine(outline, landmarks[1], width, table, frozen(support), timeline.bare(), times)
     return Start(support, landmarks[1], width, outline, checks)
+
+
+def extent_of(problem: Problem) -> Pair:
+    """The lowest and the highest point of a start that is a density."""
+    initial, domain = frozen((problem.initial, problem.domain))
+    lowest, _, highest = _sketch(*_weigh(initial), domain.lo, domain.hi)[1]
+    return xp.stack([lowest, highest])
 
 
 Sketch: TypeAlias = tuple[Outline, Landmarks, Scalar, Float[Array, "1"]]

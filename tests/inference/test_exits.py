@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.integrate
+import scipy.special
 import scipy.stats
+from jax.tree_util import Partial
 
 import fpejax as fp
+from bench import decisions
 from tests.cases import textbook
 
 START = fp.Point(0.0)
@@ -29,8 +32,27 @@ def exact_log_rate(t, side, drift, lo, hi):
     return (free + drift * np.where(side, hi, lo)[..., None] - drift**2 * t / 2)[..., 0]
 
 
-def terms(model, times, sides, domain, **options):
-    return np.asarray(fp.log_likelihood(model, fp.Exits(times, sides, initial=START, **options), domain=domain).terms)
+def terms(model, times, sides, domain, initial=START, **options):
+    return np.asarray(fp.log_likelihood(model, fp.Exits(times, sides, initial=initial, **options), domain=domain).terms)
+
+
+def from_uniform(t, side, drift, lo, hi, first, last):
+    """`exact_log_rate` for a start between `first` and `last`."""
+    shares, weights = np.polynomial.legendre.leggauss(300)
+    logs = [exact_log_rate(t, side, drift, lo - x0, hi - x0) for x0 in first + (last - first) * (shares + 1) / 2]
+    return scipy.special.logsumexp(logs, b=weights[:, None] / 2, axis=0)
+
+
+def conflict(drive, leak, bound, collapse, swing=0.0):
+    """Closing bounds, and the drift of a conflict task, which goes as t^-0.75 at first. All are one program."""
+
+    def drift(p, x, t):
+        return p[0] - p[1] * x + p[2] * jnp.exp(-t / 0.05) * (np.e * t / 0.0125) ** 0.25 * (0.25 / t - 1 / 0.05)
+
+    def wall(sign):
+        return Partial(lambda p, t: p[0] * jnp.exp(-p[1] * t), np.array([sign * bound, collapse], float))
+
+    return fp.SDE(Partial(drift, np.array([drive, leak, swing], float)), lambda x, t: 1.0), corridor(wall(-1), wall(1))
 
 
 @pytest.mark.parametrize(
@@ -43,8 +65,42 @@ def test_exit_terms_are_the_sums_over_images_from_early_to_late(drift, lo, hi, l
     errors = np.abs(terms(textbook(a0=drift, q0=1), times, sides, corridor(lo, hi)) - exact)
     level = (exact + np.log(times)).reshape(2, -1)
     depth = (level.max(axis=1, keepdims=True) - level).ravel()
-    assert errors[depth < 2].max() < 2e-3
+    assert errors[depth < 2].max() < 1e-3
     assert (errors < (2e-3 + np.where(depth < 10, 1e-3, 2e-2) * depth)).all()
+
+
+@pytest.mark.parametrize(
+    ("drift", "first", "last", "earliest"),
+    [(0.5, 0.29, 0.31, 0.01), (1, 0.5, 0.50001, 0.02), (1, 0.05, 0.95, 1e-3), (-2, 0, 1, 1e-4)],
+)
+def test_a_uniform_start_may_be_narrower_than_a_cell_or_touch_the_walls(drift, first, last, earliest):
+    times, sides = np.tile(np.geomspace(earliest, 1, 20), 2), np.repeat([0, 1], 20)
+    exact = from_uniform(times, sides, drift, 0, 1, first, last)
+    errors = np.abs(terms(textbook(a0=drift, q0=1), times, sides, corridor(0, 1), fp.Uniform(first, last)) - exact)
+    assert (errors < np.where(exact > -5, 1.5e-3, -1e-3 * exact)).all()
+
+
+@pytest.mark.parametrize(("lo", "hi"), [(0.2, 0.4), (0.3, 0.30001), (0, 2)])
+def test_a_delay_that_varies_between_trials_averages_the_rates(lo, hi):
+    times, sides = lo + np.array([-0.01, 0.04, 0.15, 0.21, 0.6, 2.8]), np.array([1, 1, 0, 1, 0, 1])
+
+    def averaged(t, side):
+        def rate(delay):
+            return np.exp(exact_log_rate(t - delay, side, 1, -0.6, 0.9))
+
+        return np.log(scipy.integrate.quad(rate, lo, min(hi, t), epsabs=0)[0] / (hi - lo))
+
+    found = terms(
+        textbook(a0=1, q0=1), [*times, lo - 1, np.nan], [*sides, np.nan, 1], corridor(-0.6, 0.9), t0=fp.Uniform(lo, hi)
+    )
+    np.testing.assert_allclose(found, [-np.inf, *map(averaged, times[1:], sides[1:]), 0, 0], atol=3e-4)
+
+
+def test_errors_that_pass_one_by_one_are_flagged_when_they_add_up():
+    times, sides = np.append(np.full(499, 0.026), 0.3), np.ones(500)
+    terms(textbook(a0=15, q0=1), times[-5:], sides[-5:], corridor(-1, 1))
+    with pytest.warns(fp.AccuracyWarning, match="share a sign, and may add up to .* in ln L"):
+        terms(textbook(a0=15, q0=1), times, sides, corridor(-1, 1))
 
 
 def test_running_missing_and_premature_trials_have_their_own_terms():
@@ -100,6 +156,53 @@ def test_between_walls_that_close_the_rates_add_up_to_the_known_share():
     rates = np.exp(terms(textbook(a0=1, q0=2.25), times, np.ones(200), walls))
     assert scipy.integrate.simpson([0, *rates], dx=times[0]) == pytest.approx(0.713827, abs=2e-5)
     assert terms(textbook(a0=1, q0=2.25), [0.5, 1.49, 1.6], [1, 1, 1], walls)[1:].max() < -60
+    # Walls that close at an even pace stand still for a Brownian bridge, on the clock u.
+    t = np.array([1.3, 1.4, 1.44, 1.46])
+    u, x = 1.5 * t / (1.5 - t), 1 - t / 1.5
+    exact = exact_log_rate(u, np.ones(4), 0, -1, 1) + 1.5 * np.log(u / t) + x / 3 + x / 1.5 - t / 4.5
+    np.testing.assert_allclose(terms(textbook(a0=1, q0=2.25), t, np.ones(4), walls), exact, rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_early_exits_at_closing_walls_are_right_and_so_is_the_total_of_many_trials():
+    p, random = {"gain": 1.152, "leak": -1.0, "bound": 2.0, "collapse": 1.3}, np.random.default_rng(0)
+    rates, grid = decisions.exact_rates(p, 1.0, 2.0), np.linspace(0.05, 2, 4000)
+    odds = np.maximum(rates(grid), 0).ravel()
+    when, sides = np.divmod(random.choice(odds.size, (7, 500), p=odds / odds.sum()), 2)
+    model, walls = conflict(1.152, -1, 2, 1.3)
+    total = sum(terms(model, *block, walls).sum() for block in zip(grid[when], sides, strict=True))
+    assert total == pytest.approx(np.log(odds[2 * when + sides]).sum(), abs=0.05)
+    assert terms(model, [0.121, 2], [1, 1], walls)[0] == pytest.approx(-6.019, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_drift_may_be_infinite_at_the_start_if_it_has_an_integral():
+    model, walls = conflict(3, 0, 0.5, 0, swing=-0.2)
+    np.testing.assert_allclose(terms(model, [0.9, 0.3, 0.1], [1, 0, 0], walls), [-5.9305, -3.3112, -1.3996], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_start_that_touches_the_walls_has_its_earliest_exits():
+    found = terms(textbook(a0=4, q0=1), [1e-4, 1], [0, 1], corridor(-0.6, 0.6), lambda x: (1 - (x / 0.6) ** 2) ** 3)
+    assert found[0] == pytest.approx(-4.731, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_start_narrower_than_a_cell_has_the_derivative_of_a_point():
+    times, sides = np.array([0.02, 0.1, 0.5]), np.array([0, 1, 0])
+
+    def at(x0):
+        trials = fp.Exits(times, sides, initial=fp.Gaussian(x0, 1e-10))
+        return fp.log_likelihood(textbook(a0=0.5, q0=1), trials, domain=corridor(0, 1)).terms
+
+    ahead, behind = (exact_log_rate(times, sides, 0.5, -x0, 1 - x0) for x0 in (0.3001, 0.2999))
+    np.testing.assert_allclose(jax.jvp(at, (0.3,), (1.0,))[1], (ahead - behind) / 2e-4, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_wall_that_jumps_inwards_speeds_up_the_later_exits():
+    wall = fp.Interval(-np.inf, lambda t: jnp.where(t < 0.5, 1, 0.5), right="absorbing")
+    np.testing.assert_allclose(np.exp(terms(textbook(q0=1), [1.5, 2], [1, 1], wall)), [0.12867, 0.08328], rtol=3e-4)
 
 
 @pytest.mark.slow

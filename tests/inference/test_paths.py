@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 import scipy.special
 import scipy.stats
+from jax.tree_util import Partial
 
 import fpejax as fp
-from tests.cases import cir_transition, ou_transition, textbook
+from tests.cases import cir_transition, compilations, differences, ou_transition, textbook
 
 normal = scipy.stats.norm
 
@@ -122,6 +123,91 @@ def test_a_wall_acts_as_an_image(wall, sign):
     exact = np.log(normal.pdf(targets - 0.3) + sign * normal.pdf(targets + 0.3))
     logs = steps(textbook(q0=1), 1.0, 0.3, targets, domain=fp.Interval(0, np.inf, wall))
     np.testing.assert_allclose(logs, exact, atol=5e-4)
+
+
+@pytest.mark.parametrize("drift", [0, 1, -2])
+def test_a_path_may_end_on_an_absorbing_wall(drift):
+    x0, wall = np.array([1e-3, 0.5, 1, 6]), fp.Interval(0, np.inf, "absorbing")
+    exact = np.log(normal.cdf(-x0 - drift) + np.exp(-2 * drift * x0) * normal.cdf(drift - x0))
+    np.testing.assert_allclose(steps(textbook(a0=drift, q0=1), 1.0, x0, 0.0, domain=wall), exact, atol=3e-4)
+
+
+def test_a_path_that_has_ended_may_stay_on_its_wall_but_not_come_back():
+    def terms(values):
+        path = fp.Trajectory([0, 1, 2], values)
+        return fp.log_likelihood(textbook(q1=1), path, domain=fp.Interval(0, np.inf, "absorbing")).terms
+
+    np.testing.assert_allclose(terms([0.5, 0, 0]), [0, -1, 0], atol=3e-4)  # Feller's e^(-2x/t)
+    with pytest.raises(ValueError, match="values at row 2 is 1, but the path has already ended"):
+        terms([0.5, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("rate", "mean", "sigma", "wait"), [(0.5, 0.04, 0.3, 0.25), (0.2, 0.07, 0.07, 0.1), (1, 0.3, 0.2, 9)]
+)
+def test_closed_forms_are_exact_for_any_wait_and_in_any_tail(rate, mean, sigma, wait):
+    x0, x1 = (part.ravel() for part in np.meshgrid([1e-9, 0.01, 0.07, 0.3], [1e-6, 0.01, 0.069, 1, 30]))
+    exact = cir_log_density(rate, mean, sigma, x0, x1, wait), ou_transition(rate, mean, sigma, x0, wait).logpdf(x1)
+    found = [steps(kind(rate, mean, sigma), wait, x0, x1) for kind in (fp.CIR, fp.OrnsteinUhlenbeck)]
+    np.testing.assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("sigma", [0.03, 0.3])
+def test_the_closed_form_of_cir_has_its_gradient(sigma):
+    p, values = np.array([0.5, 0.04, sigma]), cir_path(0.5, 0.04, sigma, 0.5, 30)
+    found = jax.grad(lambda p: fp.log_likelihood(fp.CIR(*p), fp.Trajectory(np.arange(30) / 2, values)).total)(p)
+    exact = differences(lambda p: cir_log_density(*p, values[:-1], values[1:], 0.5).sum(), p, 1e-7)
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
+
+
+def test_a_long_gap_is_exact_and_compiles_no_mesh(caplog):
+    times, values = np.append(np.arange(99), 400) * 1e-4, 2e-8 * np.cos(np.arange(100) / 5)
+    trap = textbook(a1=-300, q0=600 * 4e-16)
+    with compilations(caplog) as compiled:
+        found = fp.log_likelihood(trap, fp.Trajectory(times, values)).terms
+    exact = ou_transition(300, 0, 2e-8 * 600**0.5, values[:-1], np.diff(times)).logpdf(values[1:])
+    np.testing.assert_allclose(found[1:], exact, atol=2e-6)
+    assert compiled and not any("patch" in name for name in compiled)
+
+
+@pytest.mark.slow
+def test_a_switch_just_after_an_observation_is_felt():
+    model = fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.where(t < 1.01, 1, 0.1))
+    assert fp.log_likelihood(model, fp.Trajectory([0, 1, 2], [0, 0.05, 0.1])).terms[2] == pytest.approx(0.977, abs=1e-3)
+
+
+def shaken(rate=0.0, swing=0.0, period=1.0, kick=0.0, barrier=0.0, width=1.0, sigma=0.5):
+    """A trap under a sine, with a brief kick at t = 0.0123 and a barrier at zero. All such are one program."""
+
+    def drift(p, x, t):
+        push = p[1] * jnp.sin(2 * np.pi * t / p[2]) + p[3] * jax.scipy.stats.norm.pdf(t, 0.0123, 4e-4)
+        return push - p[0] * x + p[4] * x / p[5] ** 2 * jnp.exp(-((x / p[5]) ** 2) / 2)
+
+    p = np.array([rate, swing, period, kick, barrier, width], float)
+    return fp.SDE(Partial(drift, p), Partial(lambda sigma, x, t: sigma, np.float64(sigma)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("period", "wait"), [(1, 7), (1, 7.3), (0.1, 7), (0.01, 0.07)])
+def test_a_sine_of_many_periods_within_a_step_is_followed(period, wait):
+    def pulled(t, omega=2 * np.pi / period):
+        return 2 * (np.sin(omega * t) - omega * np.cos(omega * t)) / (1 + omega**2)
+
+    exact = ou_transition(1, 0, 0.5, 0.3 - pulled(7), wait)
+    offsets = exact.isf([0.9, 0.4, 1e-3])
+    found = steps(shaken(1, 2, period), wait, 0.3, offsets + pulled(7 + wait), t0=7.0)
+    np.testing.assert_allclose(found, exact.logpdf(offsets), atol=3e-3)
+
+
+@pytest.mark.slow
+def test_a_brief_kick_and_a_thin_barrier_are_not_passed_over():
+    assert steps(shaken(kick=0.1), 0.04, 0.0, np.array([0.15])) == pytest.approx(
+        normal(0.1, 0.1).logpdf(0.15), abs=2e-3
+    )
+    thin = shaken(barrier=5, width=0.01, sigma=2**0.5)
+    assert steps(thin, 0.1, -0.43, np.array([0.31])) == pytest.approx(-3.10, abs=0.01)
+    with pytest.warns(fp.AccuracyWarning, match="not resolved"):
+        steps(shaken(barrier=5, width=3e-4, sigma=2**0.5), 0.1, -0.43, np.array([0.31]))
 
 
 def test_a_pulse_between_two_observations_is_felt():

@@ -50,6 +50,15 @@ def test_a_wall_that_jumps_inwards_takes_what_it_passes(wall):
     np.testing.assert_allclose(sol.absorbed[:, 1], [0, 0, scipy.stats.norm.sf(0.5) + soon_after], atol=2e-4)
 
 
+@pytest.mark.slow
+def test_a_wall_that_jumps_by_nothing_has_the_derivative_of_its_height():
+    def mass(height):
+        wall = fp.Interval(-np.inf, fp.Pulse(height, 0.5, np.inf, base=1), right="absorbing")
+        return from_point(textbook(q0=1), 0, [1], wall).mass[1]
+
+    assert jax.jvp(mass, (0.0,), (1.0,))[1] == pytest.approx(0.330, abs=1e-3)
+
+
 def test_a_neuron_settles_to_fire_at_the_inverse_of_its_passage_time():
     sol, rest = from_point(NEURON, 0, [29, 30], FIRING), fp.stationary(NEURON, domain=FIRING)
     np.testing.assert_allclose([sol.exit_rate[-1, 1], np.diff(sol.absorbed[:, 1])[-1]], RATE, rtol=2e-6)
