@@ -27,6 +27,7 @@ from fpejax.numerics.panels import Panels, clamp, nearest_pivots
 _PROBE_RATIO = 1.01  # so a peak is found if it is about a hundredth as wide as its distance from 0
 _LEAST_GAP_POWER = 0.5  # of `tiny()`: at a singular end at 0, 1/x and its slope are still finite there
 _MOST_SWITCHES = 32  # of the function, each of which gets an edge
+_JOINING = 4096  # roundings. The first point of a panel lies about a thousandth of the way across it
 _GIVEN_ORDER = 4  # Gauss points in a panel that is a cell of a grid
 _MOST_NEGATIVE = 1e-6  # of the integral; less is taken for rounding
 _LEAST_POWER = 1e-6  # ν at a singular end; less is taken for the 0 of 1/x, which has no integral
@@ -117,8 +118,13 @@ def normalised(
 def _cut(grid: Panels, places: Float[Array, " room"], real: Bool[Array, " room"]) -> Panels:
     """The panels with an edge at each of the `real` places, which moves with it."""
     inside = real & (places > grid.edges[0]) & (places < grid.edges[-1])
-    edges = jnp.append(grid.edges, jnp.where(inside, places, grid.edges[grid.edges.size // 2]))
-    edges = edges[jnp.argsort(frozen(edges))]
+    inner = grid.edges[1:-1]
+    # Edges that have closed in on a step join it, or a panel would be too short to tell its two sides apart.
+    distances = frozen(jnp.where(inside, jnp.abs(inner[:, None] - places), np.inf))
+    joins = distances.min(axis=1) <= _JOINING * eps() * jnp.abs(inner)
+    inner = jnp.where(joins, places[distances.argmin(axis=1)], inner)
+    inner = jnp.append(inner, jnp.where(inside, places, inner[inner.size // 2]))
+    edges = jnp.hstack([grid.edges[0], inner[jnp.argsort(frozen(inner))], grid.edges[-1]])
     return Panels(edges, grid.pivots[grid.locate(frozen(edges[:-1]))], grid.open_ends, grid.order)
 
 
