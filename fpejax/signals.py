@@ -18,7 +18,7 @@ from fpejax._jax.functions import Traced
 from fpejax._jax.switches import announced
 from fpejax._jax.timing import Timing
 from fpejax._jax.types import Flag, Index, Scalar
-from fpejax.numerics.arrays import constant
+from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real, refuse_blurred
 from fpejax.numerics.records import Record, all_finite, increasing
@@ -167,6 +167,20 @@ class Sampled(_Table):
 
     def _value(self, t: Array) -> Array:
         return jnp.interp(t, self.times, self.values)
+
+    def held(self, passed: Index) -> "_Line":
+        ends = jnp.clip(passed + np.array([-1, 0]), 0, self.times.size - 1)
+        (start, stop), (first, last) = jnp.asarray(self.times)[ends], jnp.asarray(self.values)[ends]
+        return _Line(start, first, safe_divide(last - first, stop - start))
+
+
+class _Line(Signal):
+    start: Scalar
+    first: Scalar  # the value then
+    slope: Scalar
+
+    def _value(self, t: Array) -> Array:
+        return self.first + self.slope * (t - self.start)
 
 
 class Sine(Signal):

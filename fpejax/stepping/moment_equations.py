@@ -110,13 +110,15 @@ def _integrate(timeline: Timeline, start: _Moments, max_steps: int) -> tuple[_Hi
     tolerance, powers = by_precision(*_TOLERANCE), np.arange(1, start.size + 1)
 
     def step(y: _Moments, piece: Index, t: Scalar, h: Scalar) -> tuple[_Moments, Scalar]:
+        at = timeline.during(piece)
+
         def rate(t: Scalar, y: _Moments) -> _Moments:
-            return moment_rates(timeline.at(piece, t), y)
+            return moment_rates(at(t), y)
 
         jacobian = jnp.nan_to_num(frozen(jax.jacfwd(rate, 1)(t + h / 2, y)), posinf=0.0, neginf=0.0)
         change, error = extrapolation.extrapolated_step(rate, jacobian, t, y, h)
         new = frozen(y + change)
-        floor = _POINT_AGE * timeline.at(piece, t + h).diffusion(new[0]) * timeline.first_wait
+        floor = _POINT_AGE * at(t + h).diffusion(new[0]) * timeline.first_wait
         width = jnp.sqrt(jnp.maximum(jnp.abs(y[1]), jnp.abs(new[1])) + jnp.where(y[1] == 0, jnp.abs(floor), 0.0))
         rounding = jnp.zeros_like(y).at[0].set(_MEAN_ROUNDINGS * eps() * (jnp.abs(y[0]) + jnp.abs(new[0])))
         scale = tolerance * jnp.maximum(width**powers, jnp.abs(new) * (powers > 1)) + rounding

@@ -1,5 +1,7 @@
 """A run's times, cut at every jump of the model's signals."""
 
+import itertools
+from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
@@ -13,7 +15,7 @@ from jaxtyping import Float, Int
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Flag, Index, Scalar, eps
+from fpejax._jax.types import Flag, Index, Pair, Scalar, eps
 from fpejax.models.base import Model, Snapshot, is_signal, just_before, signals_of
 from fpejax.models.mean_field import population_of
 from fpejax.models.walled import Walled
@@ -41,14 +43,12 @@ class Timeline(eqx.Module):
     integrand: Formula | None  # that the run accumulates, and whose jumps and features count as the model's do
     ts: Times
     bounds: Float[Array, " pieces+1"]  # of the pieces: -inf, the sorted jumps, inf
-    ranks: Int[Array, " jumps"]  # where each signal's jumps stand among the sorted ones
+    passed: list[Int[Array, " pieces"]]  # for each signal, how many of its jumps come before each piece
     knots: Float[Array, " segments+1"]
     pieces: Int[Array, " segments"]
     outputs: Int[Array, " times"]  # the knot of each output time
     timescale: Scalar
-    margin: (
-        Scalar  # by which a function is read inside a piece, since the compiler may round it otherwise than a search
-    )
+    margin: Scalar  # by which a function is read inside a piece, as a run may round it otherwise than a search
     horizons: Horizons | None  # of the user's functions that move between their jumps
     stepwise: bool = eqx.field(static=True)  # whether the model is constant on each piece
 
@@ -57,7 +57,8 @@ class Timeline(eqx.Module):
         signals = signals_of(model) + ([] if integrand is None else [integrand])
         self.stepwise = all(signal.stepwise for signal in signals_of(model)) and population_of(model) is None
         jumps, self.timescale = _schedule(signals)
-        self.bounds, self.ranks, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
+        self.bounds, order, self.knots, self.pieces, self.outputs = _cut(ts, jumps)
+        self.passed = _passed(order, counts=tuple(signal.jump_count for signal in signals))
         formulas = [signal for signal in signals if isinstance(signal, Formula)]
         edges, rounding = _extent(*frozen((self.bounds, ts)))
         self.margin = rounding if any(one.found is not None for one in formulas) else 0 * rounding
@@ -67,7 +68,10 @@ class Timeline(eqx.Module):
     def bare(self) -> "Timeline":
         """The times without the user's functions, for a stage that is to serve every model."""
         return eqx.tree_at(
-            lambda one: (one.model, one.integrand), self, (None, None), is_leaf=lambda node: node is None
+            lambda one: (one.model, one.integrand, one.passed),
+            self,
+            (None, None, []),
+            is_leaf=lambda node: node is None,
         )
 
     @property
@@ -85,23 +89,24 @@ class Timeline(eqx.Module):
 
     def at(self, piece: Index, t: Scalar) -> Snapshot:
         """The model at time t, seen from inside a piece, even at its ends."""
-        used = 0
+        return self.during(piece)(t)
 
-        def hold(part: object) -> object:
-            nonlocal used
-            if not isinstance(part, Signal) or not part.jump_count:
-                return part
-            used += part.jump_count
-            return part.held(search(jnp.asarray(self.ranks)[used - part.jump_count : used], piece))
-
-        return Snapshot(jax.tree.map(hold, self.model, is_leaf=is_signal), self.inside(piece, t))
+    def during(self, piece: Index) -> Callable[[Scalar], Snapshot]:
+        """`at` for one piece. What belongs to it is looked up once, so that an inner loop holds no long table."""
+        parts, structure = jax.tree.flatten(self.model, is_leaf=is_signal)
+        counts = iter(self.passed)
+        held = [part.held(jnp.asarray(next(counts))[piece]) if isinstance(part, Signal) else part for part in parts]
+        model, window = jax.tree.unflatten(structure, held), self._window(piece)
+        return lambda t: Snapshot(model, _clamped(t, window))
 
     def inside(self, piece: Index, t: Scalar) -> Scalar:
         """The time at which a function has the value that it takes on a piece at t. It has the derivative of t."""
+        return _clamped(t, self._window(piece))
+
+    def _window(self, piece: Index) -> Pair:
         first, last = self.bounds[piece], just_before(self.bounds[piece + 1])
         margin = jnp.where(last > first, jnp.minimum(self.margin, (last - first) / 2), 0.0)
-        inside = jnp.minimum(jnp.maximum(t, first + margin), last - margin)
-        return frozen(jnp.clip(inside, self.ts[0], self.ts[-1])) + (t - frozen(t))
+        return frozen(jnp.clip(jnp.stack([first + margin, last - margin]), self.ts[0], self.ts[-1]))
 
     def output_times(self) -> Times:
         """Each output time as `inside` the piece that leads to it, so that it comes before a jump at that very time."""
@@ -123,6 +128,10 @@ class Timeline(eqx.Module):
 _schedule = stage(schedule)
 
 
+def _clamped(t: Scalar, window: Pair) -> Scalar:
+    return jnp.minimum(jnp.maximum(frozen(t), window[0]), window[1]) + (t - frozen(t))
+
+
 def _within(times: Array, ts: Times) -> Array:
     return xp.where(times < ts[0], ts[0], xp.where(times > ts[-1], ts[-1], times))
 
@@ -140,9 +149,15 @@ def _cut(ts: Times, jumps: Float[Array, " jumps"]) -> tuple[Array, ...]:
     times = xp.concatenate([ts, _within(bounds[1:-1], ts)])
     merged = xp.argsort(frozen(times), stable=True) if jumps.size else xp.arange(ts.size)
     outputs = xp.argsort(merged)[: ts.size] if jumps.size else merged
-    ranks, knots = xp.argsort(order), times[merged]
     pieces = xp.cumsum(1 * (merged >= ts.size))[:-1]
-    return bounds, ranks, knots, pieces, outputs
+    return bounds, order, times[merged], pieces, outputs
+
+
+@light_stage
+def _passed(order: Int[Array, " jumps"], *, counts: tuple[int, ...]) -> list[Int[Array, " pieces"]]:
+    """`order` sorts the jumps of signals that have so many each."""
+    spans = itertools.pairwise(itertools.accumulate(counts, initial=0))
+    return [xp.cumsum(1 * xp.append(False, (order >= first) & (order < stop))) for first, stop in spans]
 
 
 @light_stage
