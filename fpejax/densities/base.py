@@ -66,8 +66,8 @@ class Density(Integrable):
         """The average of f(x), by quadrature; infinite where a power-law tail makes it diverge.
 
         It is the average over the surviving mass. A few jumps or kinks in f are found and resolved.
-        A derivative misses the motion of a jump, so differentiate `cdf` and not the average of an indicator.
         A finite average over a tail as heavy as x^-1.04 (in float32, x^-1.35) is a ValueError, or NaN under `jit`.
+        One that rests on a tail beyond the grid of a run gives an `AccuracyWarning`, or NaN under `jit`.
         """
         function = Traced(f, "f", ("x",), lambda call, x: (0.0, jnp.asarray(call(x), x.dtype)))
         return evaluation.expectation(self, function)

@@ -35,11 +35,9 @@ class Cumulative(NamedTuple):
     with_pdf: Callable[[Array], tuple[Array, Array]]  # the cdf and the pdf at an array of points
 
     @classmethod
-    def known(cls, cdf: Function, pdf: Function, grid: Panels, tails: Tails | None) -> "Cumulative":
+    def known(cls, cdf: Function, pdf: Function, grid: Panels, tails: Tails | None, total: Scalar) -> "Cumulative":
         """From a cdf and a pdf that take arrays, and are written for `xp`."""
-        edges = frozen(grid.parts())
-        values = cdf(edges if tails is None else xp.append(edges, tails.edges[1] + 2 * tails.gaps[1]))
-        below, total = values[: edges.size], values[-1]
+        below = cdf(frozen(grid.parts()))
         lumps = xp.stack([below[0], total - below[-1]])
         return cls(grid, tails, xp.cummax(frozen(below)), lumps, total, cdf, lambda x: (cdf(x), pdf(x)))
 

@@ -17,8 +17,8 @@ from fpejax._jax.timing import Timing
 from fpejax._jax.tracing import concrete, frozen, is_direct, is_traced
 from fpejax._jax.types import Scalar, precision
 from fpejax.densities.integrable import Integrable, Samples
+from fpejax.densities.rim import rim_shares, unless_cut
 from fpejax.densities.rows import at_points, by_rows, each
-from fpejax.numerics import panels
 from fpejax.numerics.checks import enforce, require
 from fpejax.numerics.crossings import crossings_of, motions_of
 
@@ -53,7 +53,10 @@ def expectation(density: Integrable, function: Traced) -> Array:
     average = by_rows(lambda rows: run(rows, function), density)
     if is_traced((density, function)) and Timing.of(function).room:
         average += by_rows(lambda rows: _swept(rows, function), density)
-    return if_reached(density, average, leading=True)
+    average = if_reached(density, average, leading=True)
+    if not density._split_point()[0]._is_cut_off:
+        return average
+    return unless_cut(average, by_rows(lambda rows: rim_shares(*_sampled(rows, frozen(function))), frozen(density)))
 
 
 @stage
@@ -64,14 +67,14 @@ def own_quantiles(density: Integrable, levels: Array) -> Array:
 
 def if_reached(density: Integrable, average: Array, leading: bool = False) -> Array:
     """Refuse an average over a tail that the quadrature leaves out. With `leading`, the rows are its first axes."""
-    if (index := _index_of(frozen(density))) is None:
+    if (tail := _tail_of(frozen(density))) is None:
         return average
+    index, beyond = tail
     if leading:
-        index = index.reshape(index.shape + (1,) * (average.ndim - index.ndim))
-    least, known = -math.log(_MOST_LEFT_OUT) / panels.e_folds(), concrete(index)
-    if known is not None and not (known < least).any():
+        beyond = beyond.reshape(beyond.shape + (1,) * (average.ndim - beyond.ndim))
+    if (known := concrete(beyond)) is not None and not (known > _MOST_LEFT_OUT).any():
         return average
-    sound = ~(index < least) | jnp.isinf(average)
+    sound = ~(beyond > _MOST_LEFT_OUT) | jnp.isinf(average)
     message = (
         "The density falls as |x|^-{power}, so slowly that much of its mass lies beyond the reach of a quadrature. "
         "Use cdf, quantile or sample" + ", or float64 by configure()" * (precision().bits < 64) + "."
@@ -93,8 +96,9 @@ def _at(
 
 
 @light_stage
-def _index_of(density: Integrable) -> Array | None:
-    return density._tail_index()
+def _tail_of(density: Integrable) -> tuple[Array, Array] | None:
+    index = density._tail_index()
+    return None if index is None else (index, density._beyond_panels(index))
 
 
 @stage
@@ -144,8 +148,12 @@ def _swept(density: Integrable, function: Traced) -> Array:
 
 
 def _smooth_expectation(density: Integrable, function: Traced) -> Array:
+    return _averaged(*_sampled(density, function))
+
+
+def _sampled(density: Integrable, function: Traced) -> tuple[Samples, Array]:
     samples = _for_each(density, method="_samples")
-    return _averaged(samples, _values(function, samples.points))
+    return samples, _values(function, samples.points)
 
 
 @stage

@@ -37,6 +37,10 @@ class GridDensity(Density):
     def _light(self) -> bool:
         return True
 
+    @property
+    def _is_cut_off(self) -> bool:
+        return not self.periodic
+
     def _mesh(self) -> Mesh:
         return Mesh(self.nodes, self.spacing, sampled=False)
 
@@ -93,7 +97,8 @@ class GridDensity(Density):
         return scale * (inside if self.tails is None else inside + in_gaps(self.tails, self._lumps(), x))
 
     def _cumulative(self) -> Cumulative:
-        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails)
+        gap = 0.0 if self.tails is None else self.tails.gaps[1]
+        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails, self._cdf(self.nodes[-1] + 2 * gap))
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)

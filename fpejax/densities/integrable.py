@@ -89,6 +89,11 @@ class Integrable(Record):
         """Whether it is a density on a ring, and so periodic in x."""
         return getattr(self, "periodic", False)
 
+    @property
+    def _is_cut_off(self) -> bool:
+        """Whether its tails may end where they grew faint, as on the grid of a run."""
+        return False
+
     def _total(self) -> Scalar:
         """The whole mass, which is less than one where some has been absorbed."""
         return xp.ones(())
@@ -100,6 +105,10 @@ class Integrable(Record):
     def _tail_index(self) -> Scalar | None:
         """The s of a tail p ∝ |x|^(-1-s) that may be heavy enough to hold mass beyond the panels. Written for `xp`."""
         return None
+
+    def _beyond_panels(self, index: Scalar) -> Scalar:
+        """About how much mass a tail of that index holds there. Written for `xp`, and for an array of densities."""
+        return xp.exp(-index * panels.e_folds())
 
     def _outer_tails(self) -> Tails | None:
         """`_tails`, and such a tail too."""

@@ -71,6 +71,10 @@ class SeriesDensity(Density):
     fourier: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 
+    @property
+    def _is_cut_off(self) -> bool:
+        return not self.periodic
+
     def _total(self) -> Scalar:
         return self._cdf(self.chart.hi)
 

@@ -1,11 +1,13 @@
 """A density known by its logarithm at the nodes of a mesh, as a stationary one is."""
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.host import xp
-from fpejax._jax.types import Flags, Pair, Scalar
+from fpejax._jax.tracing import frozen
+from fpejax._jax.types import Flags, Pair, Scalar, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.cumulative import Cumulative
 from fpejax.densities.grid import wrap
@@ -16,6 +18,9 @@ from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import Panels, clamp
 
+SLOWEST_TAIL = 0.04  # a tail x^(-1-s) with a smaller s cannot be told from 1/(x ln x), which has no finite mass
+_FAINT_TAIL = 1e-30  # of the mass, in an e-fold of the distance at an outer node. A tail with less just ends
+_DECADE = 10  # the power of a tail is read over this ratio of distances
 _MOST_BULGE = 0.05  # more than the curvature of ln p across any cell that resolves it
 _BULGE_SLACK = 1e-6  # for rounding, beside a node, where that bound vanishes
 
@@ -37,7 +42,28 @@ class TableDensity(Density):
 
     def normalised(self) -> "TableDensity":
         """The density with a mass of one. The largest of `logs` must be of a size whose exponential exists."""
-        return self._replaced({"log_norm": self.log_norm + xp.log(self._cdf(self.nodes[-1] + 2 * self.tails.gaps[1]))})
+        return self._replaced({"log_norm": self.log_norm + xp.log(self._mass())})
+
+    def continued(self) -> "TableDensity":
+        """The density with a power law beyond each open end whose tail is so heavy that it holds mass there."""
+        distances, indices, _ = self.far_tails()
+        masses = xp.exp(self.at_nodes()[ENDS]) * distances / self._mass()
+        heavy = frozen(self.open_ends & (indices > SLOWEST_TAIL) & (masses > _FAINT_TAIL))
+        tails = self.tails
+        gaps, powers = xp.where(heavy, -distances, tails.gaps), xp.where(heavy, -indices, tails.powers)
+        return eqx.tree_at(lambda density: density.tails, self, Tails(tails.edges, gaps, powers))
+
+    def far_tails(self) -> tuple[Pair, Pair, Pair]:
+        """For p ∝ y^(-1-s) at the outer nodes: their distance y from the middle one, s, and |ds/d ln y|."""
+        x, logs = frozen(self.nodes - self.nodes[self.nodes.size // 2]), self.logs
+        inner = panels.locate(x, x[ENDS] / np.array([[_DECADE], [_DECADE**2]]))
+        places = xp.concatenate([xp.array([[0, x.size - 1]]), inner])
+        spans = -xp.diff(xp.log(xp.abs(x[places]) + tiny()), axis=0)
+        indices = safe_divide(xp.diff(logs[places], axis=0), spans) - 1
+        return xp.abs(x[ENDS]), indices[0], frozen(safe_divide(xp.abs(indices[0] - indices[1]), spans[0]))
+
+    def _mass(self) -> Scalar:
+        return self._from_first_node(self.nodes[-1]) + self.lumps().sum()
 
     def at_nodes(self) -> Array:
         """ln p at the nodes."""
@@ -71,6 +97,9 @@ class TableDensity(Density):
         return xp.exp(self._logpdf(x))
 
     def _cdf(self, x: Array) -> Array:
+        return self._from_first_node(x) + in_gaps(self.tails, self.lumps(), x)
+
+    def _from_first_node(self, x: Array) -> Array:
         mesh, inside, (shares, _) = Mesh(self.nodes, self.spacing, sampled=False), clamp(x, self.nodes), bases.gauss(2)
 
         def masses(i: Array, s: Array | float) -> Array:
@@ -80,11 +109,10 @@ class TableDensity(Density):
             return (xp.exp(logs[0]) + xp.exp(logs[1])) * s * mesh.lengths[i] * self.spacing[i] / 2
 
         i, s = mesh.place(inside)
-        below = running_sum(xp.append(0.0, masses(xp.arange(mesh.cells), 1.0)))[i] + masses(i, s)
-        return below + in_gaps(self.tails, self.lumps(), x)
+        return running_sum(xp.append(0.0, masses(xp.arange(mesh.cells), 1.0)))[i] + masses(i, s)
 
     def lumps(self) -> Pair:
-        """The mass in the gap at each end."""
+        """The mass beyond each outer node."""
         return xp.exp(self.at_nodes()[ENDS]) * self.tails.gaps / self.tails.powers
 
     @property
@@ -92,10 +120,21 @@ class TableDensity(Density):
         return True
 
     def _cumulative(self) -> Cumulative:
-        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails)
+        return Cumulative.known(self._cdf, self._pdf, self._panels(), self.tails, self._mass())
 
     def _panels(self) -> Panels:
         return panels.plain(self.nodes, self.open_ends, order=2)
 
     def _tails(self) -> Tails:
+        edges, gaps, powers = self.tails
+        return Tails(edges, xp.where(gaps < 0, 0.0, gaps), xp.where(gaps < 0, 1.0, powers))
+
+    def _outer_tails(self) -> Tails:
         return self.tails
+
+    def _tail_index(self) -> Scalar:
+        return xp.min(xp.where(self.tails.gaps < 0, -self.tails.powers, np.inf), axis=-1)
+
+    def _beyond_panels(self, index: Scalar) -> Scalar:
+        outer = xp.exp(self.logs[..., ENDS] - self.log_norm[..., None])
+        return xp.sum(xp.where(self.tails.gaps < 0, outer * self.tails.gaps / self.tails.powers, 0.0), axis=-1)

@@ -13,6 +13,8 @@ from fpejax._jax.tracing import frozen, row
 from fpejax.densities.rows import each
 from fpejax.inference.data import Snapshots, no_row
 from fpejax.methods.base import Method
+from fpejax.methods.finite_volume import FiniteVolume
+from fpejax.methods.for_samples import ForSamples
 from fpejax.methods.planned import Planned
 from fpejax.methods.solution import Solution
 from fpejax.models.base import Model
@@ -47,6 +49,8 @@ def sample_terms(
     own_row = jnp.take_along_axis(data.samples, seen.argmax(axis=1)[:, None], axis=1)
     stand_in = jnp.where(seen.any(axis=1, keepdims=True), own_row, data.samples.ravel()[seen.argmax()])
     samples = jnp.where(seen, data.samples, frozen(stand_in))
+    if type(method) is FiniteVolume:
+        method = ForSamples(method, jnp.where(seen, data.samples, jnp.nan))
     solution = solve_ensemble(model, data, domain, method)
     density, mass = row((solution.density, solution.mass), np.s_[-len(samples) :])
     logs = each(lambda one, x: jax.vmap(one._logpdf)(x), density, samples) - jnp.log(mass[:, None])

@@ -18,7 +18,7 @@ from fpejax._jax.types import eps, tiny
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.densities.rows import at_points, by_rows, each
-from fpejax.methods import dissipation
+from fpejax.methods import dissipation, ring_current
 from fpejax.methods.base import Method
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
@@ -176,7 +176,8 @@ def _current(
 ) -> Array:
     density, ts, walls, exit_rate = rows
     fields = None if population_of(model) is None else _fields(density, ts, model)
-    return _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x, sweeping=sweeping)
+    flow = _flow(*_with_slope(density, x), ts, walls, exit_rate, fields, model, x, sweeping=sweeping)
+    return ring_current.at_rest(flow, density, ts, fields, model, x)
 
 
 @stage

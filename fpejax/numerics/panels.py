@@ -231,15 +231,14 @@ def average(
     The result is infinite where that continuation diverges.
     """
     probability = w * p
-    terms = probability * values
     peak = jnp.argmax(probability)
     distance = frozen(jnp.where(jnp.arange(x.size) == peak, 0.0, x - x[peak]))  # XLA may round x in two ways
     depth = safe_log(jnp.abs(distance))
     usable = (probability != 0) & jnp.isfinite(depth)
     depth -= frozen(jnp.sum(jnp.where(usable, probability * depth, 0.0)) / jnp.sum(probability))
-    per_depth = p * jnp.abs(distance) * values
 
-    def remainder(side: Bool[Array, " nodes"], is_open: Flag) -> Scalar:
+    def remainder(values: Float[Array, " nodes"], side: Bool[Array, " nodes"], is_open: Flag) -> Scalar:
+        per_depth, terms = p * jnp.abs(distance) * values, probability * values
         # Two nodes near the end give the rate at which the integrand falls with ln|distance|.
         outer = jnp.argmax(jnp.where(side & usable, depth, -jnp.inf))
         inner = jnp.argmin(jnp.where(side & usable, jnp.abs(depth - _INNER_DEPTH * depth[outer]), jnp.inf))
@@ -252,6 +251,10 @@ def average(
         rest = per_depth[outer] * decay_length
         return jnp.where(matters & diverges, frozen(jnp.sign(per_depth[outer]) * jnp.inf), rest)
 
-    total = jnp.sum(terms) + jax.vmap(remainder)(jnp.stack([distance < 0, distance > 0]), open_ends).sum()
+    def integral(values: Float[Array, " nodes"]) -> Scalar:
+        sides = jnp.stack([distance < 0, distance > 0])
+        return jnp.sum(probability * values) + jax.vmap(remainder, (None, 0, 0))(values, sides, open_ends).sum()
+
+    total, mass = jax.vmap(integral)(jnp.stack([values, jnp.ones_like(values)]))
     infinite = ~jnp.isfinite(total)
-    return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / jnp.sum(probability))
+    return jnp.where(infinite, frozen(total), jnp.where(infinite, 0.0, total) / mass)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.host import xp
-from fpejax._jax.types import Flags, Index, Scalar
+from fpejax._jax.types import Flags, Index, Pair, Scalar
 from fpejax.numerics import layout
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
@@ -69,3 +69,16 @@ class Stay(NamedTuple):
 def escapes(mesh: Mesh, cells: Cells, open_ends: Flags) -> Flags:
     """The ends from which mass does not return: those at infinity, and singular ones that trap it."""
     return open_ends | ((mesh.gaps > 0) & (cells.ends.powers < TRAPPING) & (cells.ends.passing > 0))
+
+
+def log_round_ring(mesh: Mesh, cells: Cells) -> tuple[Logs, Pair]:
+    """ln p on a ring, with p = 1 at the first node; and ln of the fluxes that go all the way round, left and right.
+
+    p follows from the time that mass which leaves the first node spends elsewhere before it returns.
+    """
+    stay, free = Stay.of(mesh, cells, xp.ones(2, bool)), Stay.of(mesh, cells, xp.zeros(2, bool))
+    leaving = xp.stack([free.right[0], free.left[-1]]) + xp.log(free.volumes[ENDS])
+    nothing = xp.full(mesh.cells + 1, LOG_ZERO)
+    rightward, leftward = (stay.solve(nothing.at[node].set(leaving[side])) for side, node in enumerate((1, -2)))
+    logs = (xp.logaddexp(rightward, leftward) - xp.log(stay.volumes)).at[ENDS].set(0.0)
+    return logs, xp.stack([leftward[0], rightward[-1]])

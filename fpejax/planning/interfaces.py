@@ -19,11 +19,11 @@ from fpejax._jax.rewriting import pruned
 from fpejax._jax.staging import stage
 from fpejax._jax.switches import OPAQUE, Switch, joined, read
 from fpejax._jax.tracing import frozen, is_traced
-from fpejax._jax.types import Index, Pair, Scalar, eps, precision
+from fpejax._jax.types import Flag, Index, Pair, Scalar, eps, precision
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, population_of, with_field
-from fpejax.numerics.arrays import safe_divide
+from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.crossings import Crossings, Switches, crossings, motion
 from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.operators.table import table_at
@@ -123,6 +123,14 @@ def unfollowed(
     walls = frozen((domain.lo, domain.hi))
     margins, are_steps = _steps(model, times, probes(frozen(center), *walls), kind=kind)
     return sum(without_derivative(*pair, _UNFOLLOWED) for pair in zip(margins, are_steps, strict=True))
+
+
+def has_step(model: Model, times: Float[Array, " times"], center: Scalar, domain: Domain) -> Flag:
+    """Whether the drift or the diffusion jumps at some x. It is looked for as in `unfollowed`."""
+    if not has_interfaces(model, Kind.ANY):
+        return constant(np.False_)
+    points = probes(*frozen((center, domain.lo, domain.hi)))
+    return jnp.stack([one.any() for one in _steps(*frozen((model, times)), points, kind=Kind.ANY)[1]]).any()
 
 
 @stage

@@ -50,7 +50,12 @@ def draft(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Dr
 
 def lay_grid(problem: Problem, cells: int, cyclic: bool = False) -> tuple[Grid, Coverage, list[Check]]:
     """The grid, what it covers, and the checks of both. With `cyclic`, the run is one period of a cycle."""
-    smooth, timeline = draft(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic), frozen(problem.timeline)
+    return finished(problem, draft(problem, -(-cells // 2), by_precision(*LEFT_OUT), cyclic))
+
+
+def finished(problem: Problem, smooth: Draft) -> tuple[Grid, Coverage, list[Check]]:
+    """The grid of a draft, once it has closed in on the kinks."""
+    timeline = frozen(problem.timeline)
     mesh, resolved = kinks.refined(timeline.model, timeline.samples(), smooth.mesh, smooth.scale, smooth.importance)
     fine = _halved(mesh, smooth.scale, smooth.limits, smooth.coverage.reached)
     fine = following(fine, problem.model, problem.ts[0], Kind.STILL)

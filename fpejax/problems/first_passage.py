@@ -14,18 +14,20 @@ from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flags, Index, Pair, Scalar, by_precision, eps
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import constant, non_negative
+from fpejax.numerics.arrays import constant, non_negative, safe_log
 from fpejax.numerics.checks import Check, Checked, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import real
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
+from fpejax.numerics.panels import locate
 from fpejax.numerics.records import Record
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.cells import Cells
 from fpejax.operators.chain import discretise
 from fpejax.operators.ends import gap_check
-from fpejax.operators.resting import TRAPPING, Stay, escapes
+from fpejax.operators.resting import TRAPPING, Logs, Stay, escapes
 from fpejax.operators.table import Table, tabulate
+from fpejax.planning.interfaces import following
 from fpejax.planning.steady import steady_mesh, steady_pair
 from fpejax.planning.support import find_support, walls_met
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
@@ -33,6 +35,10 @@ from fpejax.stepping.grid import error_from, extrapolated
 
 # The share of a time that gathers in the outer half of the way to 1e30. It is 6e-3 if the time diverges as a logarithm.
 _ENDLESS, _CUT_SHORT = 4e-3, 5e-5
+_FAR_SHARES = np.array([1e-3, 0.25])  # of the way to an end at infinity, between which the pace of the process is read
+_QUICKENING = (
+    5e-3  # the least k, if the time in each e-fold of x goes as x^-k. For a drift x, which never arrives, it is 0
+)
 _ALL_IN_LUMP, _SOME_IN_LUMP = 0.999, 2e-3  # the shares in a slow lump from which a time is endless, and doubtful
 _NEVER, _UNDERFLOWED = -1e4, -1e3  # ln of the chance of an end that is no exit, and of one too small to extrapolate
 _LEAST_CHANCE = 1e-9  # the relative error of a smaller one is not judged
@@ -62,10 +68,12 @@ def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage
     The time spent near each x solves -(Am)′ + ½(Qm)″ = -δ(x - x0). Its integral is the mean time,
     and its current through a wall is the chance of leaving there. If the process may never
     leave, or takes infinitely long on average, `mean_time` and `variance` are infinite, as they are if
-    too large for floating point. A `reset` of the domain plays no part.
+    too large for floating point. An infinite end absorbs if the process explodes, and so gets there
+    in a finite time. A `reset` of the domain plays no part.
     """
     model = read_lone_model(model, "first_passage")
-    if domain is None or not any((read_fixed_domain(model, domain, "first_passage") or model._support()).absorbing):
+    read_fixed_domain(model, domain, "first_passage")
+    if not isinstance(domain, Interval) or "absorbing" not in (domain.left, domain.right):
         raise ValueError(
             f'first_passage needs an absorbing wall, as in Interval(-1, 1, right="absorbing"); got {domain}.'
         )
@@ -91,8 +99,10 @@ def _first_passage(inputs: tuple[Model, Scalar, Interval]) -> tuple[tuple[Scalar
     absorbing = walls_met(domain, support)
     mesh, _, smooth = steady_mesh(model, times, support, start, absorbing)
     fine, coarse, source = steady_pair(mesh, support, start)
+    fine, coarse = (following(one, model, times[0], pinned=k * source) for k, one in ((2, fine), (1, coarse)))
     tables = tabulate(model, times, fine.points), tabulate(model, times, coarse.points)
-    values, checks = _outcome((fine, coarse), tables, source, support, absorbing, x0)
+    asked = constant(np.array([domain.left, domain.right]) == "absorbing")
+    values, checks = _outcome((fine, coarse), tables, source, support, absorbing, asked, x0)
     return values, [*rules, smooth, *checks]
 
 
@@ -120,11 +130,14 @@ def _outcome(
     source: Index,
     support: Support,
     absorbing: Flags,
+    asked: Flags,
     x0: Scalar,
 ) -> tuple[tuple[Scalar, ...], list[Check]]:
+    """`absorbing` tells which finite walls are met, and `asked` which ends absorb if they are, at infinity too."""
     walls = xp.stack([support.lo, support.hi])
-    fine, outermost, misplaced = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
+    fine, outermost, misplaced, explodes = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
     coarse = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))[0]
+    absorbing |= asked & explodes
     best, gaps = extrapolated(fine, coarse), error_from(fine - coarse)
     log_mean, spread = best[0], best[1]
     chances = xp.exp(xp.minimum(xp.where(fine[2:] < _UNDERFLOWED, fine[2:], best[2:]), 0.0))
@@ -151,8 +164,8 @@ def _outcome(
         verify(
             Status.TRUNCATED,
             gone.any() | (endless | (outermost < _CUT_SHORT)).all(),
-            "The time rests on excursions that go further than the grid, towards an end that is never reached. It is "
-            "very long, and may be infinite. Put a wall on that side.",
+            "The time rests on excursions that go further than the grid, towards an end that is reached slowly or "
+            "never. It is longer, and may be infinite. Put a wall on that side.",
         ),
         gap_check(frozen(meshes[0]), xp.where(gone.any() | endless[0], 0.0, misplaced)),
     ]
@@ -160,8 +173,9 @@ def _outcome(
 
 def _exit(
     mesh: Mesh, table: Table, source: Index, absorbing: Flags, open_ends: Flags
-) -> tuple[Float[Array, "4"], Float[Array, "2"], Pair]:
-    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of each end's chance; how much of the two is cut short; and the gaps' errors."""
+) -> tuple[Float[Array, "4"], Float[Array, "2"], Pair, Flags]:
+    """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of each end's chance; how much of the two is cut short; the gaps' errors; and
+    which ends at infinity are reached in a finite time."""
     cells = Cells.of(mesh, table)
     stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
     everywhere = stay.from_node(source)
@@ -188,4 +202,17 @@ def _exit(
     outermost += xp.where(lumps > _ALL_IN_LUMP, 1.0, xp.where(lumps > _SOME_IN_LUMP, 2 * _CUT_SHORT, 0.0))
     chances = xp.where(stay.exits, everywhere[ENDS], _NEVER)
     logs = xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances])
-    return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors()
+    explodes = open_ends & _explodes((cells.rise + cells.tilt)[ENDS], away, first - xp.log(stay.volumes))
+    return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors(), explodes
+
+
+def _explodes(pull: Pair, away: Float[Array, " nodes"], times: Logs) -> Flags:
+    """Feller's test towards each outer node: the end attracts, and each e-fold of the way takes less time.
+
+    `pull` is the fall of ln(scale density) across each outer cell, `away` the nodes' distance from the start,
+    and `times` is ln of the time spent in a unit of x.
+    """
+    places = locate(away, _FAR_SHARES[:, None] * away[ENDS])
+    e_folds = safe_log(xp.abs(away[places]))
+    (fall,), (span,) = -xp.diff(times[places] + e_folds, axis=0), xp.diff(e_folds, axis=0)
+    return (pull * INWARD < 0) & (fall > _QUICKENING * span)

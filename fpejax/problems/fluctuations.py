@@ -38,6 +38,7 @@ from fpejax.operators.boundaries import Boundary, Joined, Walls
 from fpejax.operators.modes import Dual
 from fpejax.operators.ring_modes import RingDual
 from fpejax.operators.table import Table, tabulate
+from fpejax.planning.interfaces import following
 from fpejax.planning.steady import mode_mesh
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 from fpejax.problems.responses import DOUBTFUL, covariance, lag_times, positive_parts, slowest_rates, summed, transform
@@ -141,6 +142,7 @@ def _fluctuations(inputs: tuple[Model, Traced, Scalar, Domain | None]) -> tuple[
     stop_at_errors(checks)
     boundary = Joined() if isinstance(domain, Ring) else Walls(constant(np.zeros(2, bool)))
     grid, walls, times = _lay(steady, density, boundary, t)
+    grid = Grid(following(grid.fine, model, t), following(grid.coarse, model, t), boundary)
     tables = [tabulate(model, times, mesh.points) for mesh in grid.meshes]
     values = _observed(of, grid)
     duals, masses, more = _at_rest(grid, tables, values, frozen(steady.center), walls)

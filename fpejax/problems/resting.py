@@ -12,20 +12,19 @@ from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flags, Index, Scalar, by_precision
 from fpejax.densities.base import Density
-from fpejax.densities.table import TableDensity
+from fpejax.densities.table import SLOWEST_TAIL, TableDensity
 from fpejax.densities.tails import Tails
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.pearson import PearsonModel
-from fpejax.numerics import layout, panels
+from fpejax.numerics import layout
 from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.tridiagonal import LOG_ZERO
 from fpejax.operators.cells import Cells
 from fpejax.operators.ends import gap_check
-from fpejax.operators.resting import Logs, Stay, escapes, log_rest
+from fpejax.operators.resting import Logs, Stay, escapes, log_rest, log_round_ring
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning import kinks
 from fpejax.planning.interfaces import following
@@ -34,14 +33,12 @@ from fpejax.planning.support import find_support, resting_support, walls_met
 from fpejax.stepping.grid import error_from
 
 _NONE = "The model has no stationary density"
-_HEAVY = (
-    "The stationary density falls only as |x|^-{power}, so that a share {beyond} of its mass lies beyond the grid. "
-    "Give a domain with walls, or use ModelA, ModelB or ModelC, whose closed forms hold any tail."
+_UNSTEADY_TAIL = (
+    "A share {beyond} of the stationary mass lies beyond x = ±{reach}, in a tail that follows no power law, so that "
+    "mass is uncertain by about {error}. Give a domain with walls."
 )
-_MOST_BEYOND = 1e-4  # that mass moves the entropy some sixty times as much
-_SLOWEST = 1.04  # a power below this cannot be told from that of 1/(x ln x), which has no finite mass
+_MOST_BEYOND = 1e-4, 1e-3  # the error of that mass, in float64 and float32. It moves the entropy sixty times as much
 _BULK = -3  # ln of the mass in a cell against the fullest. Above it, the noise must not vanish
-_DECADE = 10  # the power of a tail is read over this ratio of distances
 _LOST = 1e-9, 1e-4  # in float64 and float32. A greater chance of never being reset again is more than rounding
 _DOUBTFUL = 1e-3, 1e-2  # an estimated error in L1 above this is flagged
 
@@ -137,7 +134,7 @@ def _on_mesh(
     def normalised(mesh: Mesh, table: Table, node: Index) -> tuple[TableDensity, Cells, Scalar]:
         cells, lost = Cells.of(mesh, row(table, 0)), xp.zeros(())
         if center is None:
-            logs = _round_ring(mesh, cells)
+            logs = log_round_ring(mesh, cells)[0]
         elif absorbing is None:
             logs = log_rest(mesh, cells, center)
         else:
@@ -148,7 +145,7 @@ def _on_mesh(
         density = TableDensity(
             mesh.nodes, mesh.spacing, logs, xp.zeros(()), open_ends, walls & (mesh.gaps == 0), tails, center is None
         )
-        return density.normalised(), cells, lost
+        return density.continued().normalised(), cells, lost
 
     density, cells, lost = normalised(meshes[0], tables[0], 2 * source)
     rough, _, _ = normalised(meshes[1], tables[1], source)
@@ -157,9 +154,8 @@ def _on_mesh(
     # An end that lets nothing rest there leaks, unless the mass in an e-fold of the distance is negligible.
     distances = xp.where(open_ends, xp.abs(mesh.nodes[ENDS]) + mesh.spacing[ENDS], mesh.gaps)
     outer = still.at_nodes()[ENDS] + safe_log(distances)
-    restless = open_ends | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)
+    restless = (open_ends & (still.tails.gaps == 0)) | ((mesh.gaps > 0) & ~(cells.ends.powers > 0) & ~walls)
     leaks = restless & ~(outer < math.log(layout.negligible()))
-    power, beyond = _far_tail(still, open_ends)
     masses = frozen(meshes[1].volumes() * xp.exp(rough.at_nodes()))
     noisy = ~(cells.silent & (level[:-1] > _BULK) & (level[1:] > _BULK) | cells.silent.all()).any()
     exists = xp.isfinite(still.logs.max() + still.log_norm) & ~leaks.any() & noisy & (lost < by_precision(*_LOST))
@@ -177,7 +173,6 @@ def _on_mesh(
             "The drift or the diffusion is NaN or negative at every x that was tried. "
             "If the model is defined on a narrow interval only, give that as the domain.",
         ),
-        require(~((leaks & open_ends).any() & (power > _SLOWEST)), _HEAVY, power=power, beyond=beyond),
         require(
             exists & ((center is not None) | (tables[0].noise > 0).all()),
             f"{_NONE} {reason}. {cure}",
@@ -191,27 +186,21 @@ def _on_mesh(
             "Give a narrower domain.",
             error=error,
         ),
-        verify(Status.TRUNCATED, beyond < _MOST_BEYOND, _HEAVY, power=power, beyond=beyond),
+        _far_tail_check(still),
         gap_check(mesh, still.lumps() * cells.ends.errors()),
     ]
 
 
-def _far_tail(density: TableDensity, open_ends: Flags) -> tuple[Scalar, Scalar]:
-    """The k of the heavier tail p ∝ |x|^-k at the outer nodes, and the share of the mass that lies beyond them."""
-    x, logs = density.nodes - density.nodes[density.nodes.size // 2], density.at_nodes()
-    inner = panels.locate(x, x[ENDS] / _DECADE)
-    powers = (logs[inner] - logs[ENDS]) / xp.log(x[ENDS] / x[inner])
-    masses = xp.exp(logs[ENDS]) * xp.abs(x[ENDS]) / xp.maximum(powers - 1, _SLOWEST - 1)
-    masses = xp.where(open_ends & (masses > 0), masses, 0.0)
-    return powers[xp.argmax(masses)], masses.sum() / (1 + masses.sum())
-
-
-def _round_ring(mesh: Mesh, cells: Cells) -> Logs:
-    """ln p, from the time that mass which leaves the first node spends elsewhere before it returns."""
-    stay, free = Stay.of(mesh, cells, xp.ones(2, bool)), Stay.of(mesh, cells, xp.zeros(2, bool))
-    leaving = xp.stack([free.right[0], free.left[-1]]) + xp.log(free.volumes[ENDS])
-    times = stay.solve(xp.full(mesh.cells + 1, LOG_ZERO).at[np.array([1, -2])].set(leaving))
-    return (times - xp.log(stay.volumes)).at[ENDS].set(0.0)
+def _far_tail_check(density: TableDensity) -> Check:
+    """The mass beyond an outer node is p·y/s. Its relative error is (ds/d ln y)/s²."""
+    distances, indices, changes = density.far_tails()
+    beyond = xp.where(density.tails.gaps < 0, density.lumps(), 0.0)
+    error = xp.sum(xp.where(beyond > 0, beyond * changes / indices**2, 0.0))
+    # A tail that falls more slowly still is not continued, and may hold any mass.
+    outer = xp.where(density.open_ends & (beyond == 0), xp.exp(density.at_nodes()[ENDS]) * distances, 0.0)
+    beyond, error = beyond + outer / SLOWEST_TAIL, error + outer.sum() / SLOWEST_TAIL
+    values = {"beyond": beyond.sum(), "reach": distances[xp.argmax(beyond)], "error": error}
+    return verify(Status.TRUNCATED, ~(error > by_precision(*_MOST_BEYOND)), _UNSTEADY_TAIL, **values)
 
 
 def _with_reset(mesh: Mesh, cells: Cells, node: Index, absorbing: Flags, open_ends: Flags) -> tuple[Logs, Scalar]:

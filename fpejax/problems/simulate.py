@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from fpejax._jax.host import xp
+from fpejax._jax.refusal import without_derivative
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete, frozen, is_traced
 from fpejax._jax.types import Flag, Flags, Index, Scalar, eps, precision
@@ -27,16 +28,30 @@ from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_
 from fpejax.numerics.inputs import count, random_key, real, setting
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import INWARD
+from fpejax.planning.interfaces import has_step
 from fpejax.planning.placing import rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
-from fpejax.problems.posing import Initial, pose, read_domain, read_initial, read_model, read_times, time_checks
+from fpejax.problems.posing import (
+    Initial,
+    pose,
+    read_domain,
+    read_initial,
+    read_model,
+    read_times,
+    searched,
+    time_checks,
+)
 from fpejax.stepping import paths, stretches
 from fpejax.stepping.bias import Copies, Trials, bias_checks, trial_count
 from fpejax.stepping.walk import Ensemble, Walk, Walkers
 
 _WORKING_FLOATS = 40  # about what a step holds for each path, beside two for each output time
 _MOST_ROUGH = 0.25  # the share of the paths for which a step may be far too long. On a washboard at most half are
+_ACROSS_A_STEP = (
+    "simulate has no derivative where the drift or the diffusion jumps in x: that of each path misses the change in "
+    "when it crosses. Differentiate solve, or write the step as a steep tanh and use a short dt."
+)
 
 _Initial: TypeAlias = Density | Point | Periodic | Callable[[Array], Array] | None
 
@@ -62,7 +77,7 @@ def simulate(
     Averages have a bias of order `dt`, which trial paths measure. There is a warning if that of the
     mean or of the spread is above 3/√n_paths of the spread, held between 0.03 and 0.1.
 
-    A derivative is that of the paths, so it is refused if a wall absorbs.
+    A derivative is that of the paths, so it is refused if a wall absorbs, or if the model jumps in x.
     """
     model, ts = read_model(model), read_times(ts)
     most = min(count(max_steps, "max_steps", 1), stretches.MOST_STEPS)
@@ -71,7 +86,7 @@ def simulate(
     size = settings.paths * (2 * ts.size + _WORKING_FLOATS) * precision().bits / 8
     limit_bytes(size, f"{settings.paths} paths at {ts.size} times", "Use fewer at once")
     domain = read_domain(model, domain)
-    inputs = model, read_initial(initial), domain
+    inputs = searched(model, read_initial(initial), domain, ts)
     if domain is not None and any(domain.absorbing):
         inputs, ts = jax.tree.map(lambda leaf: _absorbed(leaf) if is_traced(leaf) else leaf, (inputs, ts))
     return _simulate(inputs, ts, random_key(key), settings)[0]
@@ -106,26 +121,33 @@ def _simulate(
     singular = None
     if isinstance(problem.domain, Ring):
         ends, absorbing = (problem.domain.lo, problem.domain.hi), constant(np.zeros(2, bool))
+        center = (ends[0] + ends[1]) / 2
     else:
         start = locate_start(problem)
         stop_at_errors(checks := checks + start.checks)
         ends, absorbing = (start.support.lo, start.support.hi), walls_met(problem.domain, start.support)
-        singular = _singular_ends(start.support, start.width, absorbing)
+        singular, center = _singular_ends(start.support, start.width, absorbing), start.center
         if (known := concrete(singular.ends)) is not None and np.isinf(known).all():
             singular = None
     whole = problem.at_rest or isinstance(problem.domain, Ring)
-    steps, few = stretches.schedule(problem.timeline.bare(), real(settings.dt, "dt"), max_steps=settings.max_steps)
+    steps, (few, followed) = stretches.schedule(
+        problem.timeline.bare(), real(settings.dt, "dt"), max_steps=settings.max_steps
+    )
     stop_at_errors([few])
     walk = Walk(problem.timeline, problem.domain, ends, absorbing, singular)
     ensemble, walkers, trials, copies = _begin(walk, problem.initial, key, size=settings.paths, whole=whole)
     rows, rough = stretches.run(ensemble, walkers, steps, settings.max_steps, settings.paths, "Paths")
     seen = stretches.run(*frozen((trials, copies, steps)), settings.max_steps, copies.pair.x.size, "Their bias")
+    if is_traced(rows):
+        stepped = has_step(problem.model, frozen(problem.timeline).samples(), center, problem.domain)
+        rows += without_derivative(rows, stepped, _ACROSS_A_STEP)
     lost, smooth = _outcome(frozen(rows[-1]), rough)
     dt = f"dt = {settings.dt:g}"
     return rows.T, [
         *time_checks(ts),
         *checks,
         few,
+        followed,
         verify(
             Status.UNRESOLVED,
             lost == 0,

@@ -51,6 +51,7 @@ class Adaptive(eqx.Module):
 
     dt: float | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
+    finer: Scalar | None = None  # a factor on the least number of steps
 
     def through(self, dynamics: Dynamics, start: State) -> Course:
         return _march(dynamics, start, self)
@@ -84,7 +85,7 @@ def _march(dynamics: Dynamics, start: State, steps: Adaptive) -> Course:
         max_steps=steps.max_steps,
         dt=steps.dt,
         allowance=_ROUGH_STEP / tolerance,
-        finer=jnp.where(walled, _FINER_AT_WALLS, 1),
+        finer=jnp.maximum(jnp.where(walled, _FINER_AT_WALLS, 1), 1 if steps.finer is None else steps.finer),
         looks=_LOOKS,
         substeps=2,
     )

@@ -17,6 +17,7 @@ from fpejax._jax.saving import saving_loop
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import choose, frozen, is_direct
 from fpejax._jax.types import Flag, Index, Scalar, Tree
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.progress import progress_bar
 from fpejax.stepping.march import steps_within
@@ -58,15 +59,17 @@ class _Cursor(NamedTuple, Generic[State]):
 
 
 @stage
-def schedule(timeline: Timeline, dt: Scalar, *, max_steps: int) -> tuple[Schedule, Check]:
-    """Steps no longer than dt up to the last output time, and the check that there are few enough."""
+def schedule(timeline: Timeline, dt: Scalar, *, max_steps: int) -> tuple[Schedule, tuple[Check, Check]]:
+    """Steps no longer than dt up to the last output time, and the checks that they are few and short enough."""
     lengths = jnp.diff(frozen(timeline.knots))
     needed = jnp.where(jnp.arange(lengths.size) < timeline.outputs[-1], jnp.maximum(steps_within(lengths, dt), 1), 0)
     allowed = needed.sum() <= max_steps + lengths.size
     counts = jnp.where(allowed, needed, 0).astype(jnp.int32)
     message = f"The run needs {{steps}} steps, above max_steps = {max_steps}. Raise that, or use a longer dt."
-    check = verify(Status.UNFINISHED, allowed, message, steps=needed.sum())
-    return Schedule(timeline, counts, counts.sum(dtype=jnp.int32)), check
+    few = verify(Status.UNFINISHED, allowed, message, steps=needed.sum())
+    message = "dt = {dt} is too long for this problem: it passes over a brief change of the model. Use a shorter one."
+    followed = verify(Status.UNRESOLVED, timeline.followed(safe_divide(lengths, needed)), message, dt=dt)
+    return Schedule(timeline, counts, counts.sum(dtype=jnp.int32)), (few, followed)
 
 
 def run(process: Process[State, Tree], state: State, steps: Schedule, most: int, paths: int, label: str) -> Tree:

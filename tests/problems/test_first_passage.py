@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
@@ -70,3 +71,38 @@ def test_gradients_reach_the_start_the_wall_and_the_noise():
 def test_impossible_questions_are_refused(model, x0, domain, message):
     with pytest.raises(ValueError, match=message):
         fp.first_passage(model, x0, domain)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_process_that_explodes_reaches_an_absorbing_end_at_infinity(side):
+    push = 1.0 if side == "right" else -1.0
+    model = fp.SDE(lambda x, t: push * x**2, lambda x, t: 2**0.5)
+    result = fp.first_passage(model, 0, fp.Interval(-np.inf, np.inf, **{side: "absorbing"}))
+    np.testing.assert_allclose([result.mean_time, getattr(result, f"p_{side}")], [3.31737, 1], rtol=2e-6)
+
+
+def test_it_may_explode_at_either_end():
+    result = fp.first_passage(textbook(a3=1, q0=2), 0.3, fp.Interval(-np.inf, np.inf, **BOTH))
+    below, whole = (scipy.integrate.quad(lambda x: np.exp(-(x**4) / 4), -9, end)[0] for end in (0.3, 9))
+    np.testing.assert_allclose([result.p_left, result.p_right], [1 - below / whole, below / whole], rtol=1e-6)
+    assert np.isfinite(result.mean_time)
+
+
+@pytest.mark.parametrize("drift", [{}, {"a0": 1}, {"a1": 1}, {"a1": -1}, {"a3": -1}], ids=str)
+def test_one_that_does_not_explode_never_gets_there(drift):
+    result = fp.first_passage(textbook(q0=2, **drift), 0, fp.Interval(-np.inf, np.inf, **BOTH))
+    assert values(result) == [np.inf, np.inf, 0, 0]
+
+
+@pytest.mark.slow
+def test_the_derivatives_follow_a_step_in_the_noise():
+    def mean_time(p):
+        model = fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.where(x < p[0], 1.0, 2.0))
+        return fp.first_passage(model, p[1], fp.Interval(0, p[2], right="absorbing")).mean_time
+
+    def exact(p):  # ∫ from the start to the wall of ∫ 2/Q from 0
+        step, x0, wall = p
+        return step**2 - x0**2 + 2 * step * (wall - step) + (wall - step) ** 2 / 4
+
+    point = np.array([0.6, 0.2, 1.5])
+    np.testing.assert_allclose(jax.grad(mean_time)(point), jax.grad(exact)(point), rtol=1e-4)

@@ -94,3 +94,11 @@ def test_what_it_cannot_treat_is_refused_by_name():
         fp.fluctuations(fp.MeanField(well(0.5), lambda x, m, t: m - x))
     with pytest.raises(ValueError, match="no stationary density"):
         fp.fluctuations(fp.OrnsteinUhlenbeck(-1.0, 0.0, 1.0))
+
+
+@pytest.mark.slow
+def test_the_derivative_follows_a_step_in_the_drift():
+    def spectrum(place):
+        return fp.fluctuations(fp.SDE(lambda x, t: jnp.where(x > place, 1.0, 0.0) - x, lambda x, t: 1.0)).spectrum(0.5)
+
+    assert jax.grad(spectrum)(0.3) == pytest.approx(float(spectrum(0.31) - spectrum(0.29)) / 0.02, rel=2e-3)

@@ -1,5 +1,4 @@
 import itertools
-import re
 
 import jax
 import jax.numpy as jnp
@@ -165,20 +164,41 @@ def test_a_model_with_no_stationary_density_says_so(model):
         fp.stationary(model)
 
 
-@pytest.mark.parametrize(("x64", "held", "flagged"), [(True, 0.2, 0.1), (False, 0.5, 0.2)], ids=["64", "32"])
-def test_a_tail_that_holds_mass_beyond_the_grid_is_named(x64, held, flagged):
-    def student(degrees):
-        return fp.stationary(textbook(a1=(1 - degrees) / 2, q0=1, q2=1))
+def student(degrees):
+    return fp.stationary(textbook(a1=(1 - degrees) / 2, q0=1, q2=1))
 
+
+@pytest.mark.parametrize(("x64", "limit"), [(True, 1e-8), (False, 1e-4)], ids=["64", "32"])
+@pytest.mark.parametrize("degrees", [0.5, 0.1, 0.05])
+def test_a_tail_that_holds_mass_beyond_the_grid_is_continued(x64, limit, degrees):
+    exact, x = scipy.stats.t(degrees, scale=degrees**-0.5), np.array([-1e35, -2, 0.3, 1e10, 1e36])
     with jax.enable_x64(x64):
-        np.testing.assert_allclose(student(held).cdf(X), scipy.stats.t.cdf(X * np.sqrt(held), held), atol=1e-5)
-        with pytest.warns(fp.AccuracyWarning, match="lies beyond the grid") as caught:
-            edge = float(student(flagged).quantile(1 - 1e-7))
-        power, share = map(float, re.findall(r"\d\.\d+", str(caught[0].message)))
-        assert power == pytest.approx(1 + flagged, abs=0.01)
-        assert share == pytest.approx(2 * scipy.stats.t.sf(edge * np.sqrt(flagged), flagged), rel=0.1)
-        with pytest.raises(ValueError, match=r"falls only as \|x\|\^-1.0[45]"):
-            student(0.05)
+        rest = student(degrees)
+        np.testing.assert_allclose(rest.cdf(x), exact.cdf(x), atol=limit)
+        np.testing.assert_allclose(rest.logpdf(x), exact.logpdf(x), atol=100 * limit)
+        assert exact.cdf(float(rest.quantile(0.99))) == pytest.approx(0.99, abs=limit)
+
+
+def test_averages_count_that_mass_or_are_refused():
+    assert student(0.1).expect(lambda x: x**2 / (1 + x**2)) == pytest.approx(1 / 1.1, rel=1e-7)
+    assert student(0.1).entropy() == pytest.approx(scipy.stats.t(0.1, scale=0.1**-0.5).entropy(), rel=1e-6)
+    with pytest.raises(ValueError, match=r"falls as \|x\|\^-1.05"):
+        student(0.05).expect(jnp.tanh)
+
+
+@pytest.mark.slow
+def test_a_continued_tail_holds_under_jit_with_its_derivative():
+    def exact(degrees):
+        return scipy.stats.t.cdf(1e32 * degrees**0.5, degrees)
+
+    value, slope = jax.jit(jax.value_and_grad(lambda degrees: student(degrees).cdf(1e32)))(0.1)
+    np.testing.assert_allclose([value, slope], [exact(0.1), (exact(0.100001) - exact(0.099999)) / 2e-6], rtol=1e-6)
+
+
+def test_a_heavy_tail_that_follows_no_power_law_is_flagged():
+    model = fp.SDE(lambda x, t: -(1 + 4 / jnp.log(x)) / x, lambda x, t: 2**0.5)  # p ∝ 1/(x ln⁴x)
+    with pytest.warns(fp.AccuracyWarning, match="tail that follows no power law"):
+        fp.stationary(model, domain=fp.Interval(1e3, np.inf))
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import fpejax as fp
 from bench.replay import as_cuda
@@ -82,3 +83,58 @@ def test_the_branches_for_a_gpu_solve_the_hard_cases_alike():
 def test_a_start_very_near_one_wall_still_reaches_the_other(x0, width):
     sol = from_point(textbook(a0=1, q0=1), x0, [0.7 * width], fp.Interval(0, width, "absorbing", "absorbing"))
     assert np.log(sol.exit_rate[1, 1]) == pytest.approx(log_exit_rate(width, width - x0, [0.7 * width])[0], abs=1e-4)
+
+
+def test_an_average_that_rests_on_the_rim_of_the_grid_is_flagged():
+    relaxed = from_point(textbook(a1=-1, q0=2), 0, [30]).density[1]
+    assert relaxed.expect(lambda x: jnp.exp(6.0 * x)) == pytest.approx(np.exp(18), rel=1e-3)
+    with pytest.warns(fp.AccuracyWarning, match="rests on a tail beyond the grid"):
+        relaxed.expect(lambda x: jnp.exp(10.0 * x))
+    averages = jax.vmap(lambda k: relaxed.expect(lambda x: jnp.exp(k * x)))(np.array([1.0, -10.0]))
+    np.testing.assert_allclose(averages, [np.exp(0.5), np.nan], rtol=1e-5)
+    at_rest = fp.stationary(textbook(a1=-1, q0=2))
+    assert at_rest.expect(lambda x: jnp.exp(10.0 * x)) == pytest.approx(np.exp(50), rel=2e-3)
+
+
+def test_so_is_one_that_rests_on_a_faint_tail_but_not_one_over_a_power_law():
+    grown = from_point(textbook(q2=1), 1, [1])
+    assert grown.expect(lambda x: x**4.0)[1] == pytest.approx(np.exp(6), rel=1e-3)
+    with pytest.warns(fp.AccuracyWarning, match="too faint"):
+        grown.expect(lambda x: x**8.0)
+    np.testing.assert_allclose(fp.solve(textbook(a1=-0.6, q0=1, q2=1), [0, 1]).expect(jnp.square), 5, rtol=1e-4)
+
+
+def washboard():
+    return fp.SDE(lambda x, t: 2 + 2 * np.pi * jnp.sin(2 * np.pi * x), lambda x, t: 0.1**0.5)
+
+
+def test_the_current_round_a_ring_at_rest_is_the_same_everywhere():
+    sol = fp.solve(washboard(), [0, 30], domain=fp.Ring(0, 1))
+    np.testing.assert_allclose(sol.current([0.1, 0.5, 0.6, 7.5]), 1.5641e-9, rtol=1e-4)
+    settling = np.asarray(from_point(washboard(), 0.3, [0.02, 30], fp.Ring(0, 1)).current([0.1, 0.45, 0.6]))
+    assert settling[1, 1] > 1
+    np.testing.assert_allclose(settling[2], 1.5641e-9, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_its_derivative_is_that_of_the_rest_or_of_the_way_there():
+    def current(tilt):
+        model = fp.SDE(lambda x, t: tilt * (1 + jnp.sin(2 * np.pi * x)), lambda x, t: 1.0)
+        sol = fp.solve(model, [0, 0.05, 5], fp.FiniteVolume(400), initial=lambda x: 1 + 0 * x, domain=fp.Ring(0, 1))
+        return sol.current(0.25)
+
+    response = 1 + np.exp(-2 * np.pi**2 * np.array([0, 0.05, 5]))
+    np.testing.assert_allclose(jax.jacfwd(current)(0.0), response, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_snapshots_far_beyond_the_bulk_have_their_density():
+    def result(t, samples):
+        return fp.log_likelihood(fp.OrnsteinUhlenbeck(1, 0, 2**0.5), fp.Snapshots([t], [samples], initial=fp.Point(0)))
+
+    for t, samples in [(30, [0, 1, 9.5, 14]), (30, [-25, 0, 1, 8.9]), (1, [-13, 0, 9.5, 14])]:
+        exact = scipy.stats.norm.logpdf(samples, scale=np.sqrt(-np.expm1(-2 * t)))
+        np.testing.assert_allclose(result(t, samples).terms[0], exact, atol=0.01)
+    for wild in (27, 1e6):
+        with pytest.warns(fp.AccuracyWarning, match="so far into a tail"):
+            assert result(1, [0, 1, 2, wild]).terms[0, 0] == pytest.approx(-0.84623, abs=1e-4)
