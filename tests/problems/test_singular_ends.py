@@ -124,7 +124,7 @@ def test_the_information_and_its_derivative_count_that_mass_too():
 
     assert fp.fisher(family, {"power": 0.02}).matrix[0, 0] == pytest.approx(scipy.special.polygamma(1, 0.02), rel=1e-5)
     slope = jax.grad(lambda end: from_point(square_root(1, 0.1, 1, end, 1.0), 1.5, [1]).variance[1])(1.0)
-    assert slope == pytest.approx(np.exp(-2) - np.exp(-1), rel=5e-3)  # as for any derivative of FiniteVolume
+    assert slope == pytest.approx(np.exp(-2) - np.exp(-1), rel=1e-3)
 
 
 @pytest.mark.parametrize(("sigma", "end", "unit"), [(1, 0.0, 1.0), (0.4, 3.0, -2.0)])
