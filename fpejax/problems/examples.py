@@ -25,8 +25,8 @@ from fpejax.methods.solution import Solution
 from fpejax.numerics.checks import Check
 from fpejax.numerics.inputs import real
 from fpejax.planning.merging import Drafted
+from fpejax.planning.template import ADD_IT
 from fpejax.stepping.books import deepest_log_mass
-from fpejax.stepping.fixed import ADD_IT
 from fpejax.stepping.problem import Problem
 
 _BETWEEN = 48  # sets of weights, for members between the examples on which the plan is tried
