@@ -1,5 +1,6 @@
 """Maximum-likelihood estimates of a model's parameters."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,9 +19,12 @@ from fpejax.inference.climb import QuasiNewton, climb
 from fpejax.inference.curvature import Shape, Spot, Vector
 from fpejax.inference.data import Data, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import collect
+from fpejax.inference.filtering.terms import rough_total
 from fpejax.inference.fitted import Fit, summarise
 from fpejax.inference.likelihood import log_likelihood, read_input
+from fpejax.inference.misfit import Misfit
 from fpejax.inference.objectives import Objective, Scored, Sum, WholeObjective
+from fpejax.inference.observed import Observed
 from fpejax.inference.parameters import Leaves
 from fpejax.inference.paths import euler_terms, flat_steps
 from fpejax.inference.samples import solve_ensemble
@@ -36,7 +40,7 @@ _ROUGH_STEPS = 400  # on the stand-in, whose maximum is only a first guess
 
 
 def fit(
-    build: Callable[[PyTree], Model],
+    build: Callable[[PyTree], Model | Observed],
     params: PyTree,
     data: Data,
     method: Method | None = None,
@@ -55,7 +59,7 @@ def fit(
         method: by default `FiniteVolume()`.
         positive: names of the leaves or branches that must stay above zero; they are fitted as logarithms.
         optimizer: an optax optimiser, which then minimises the mean of -ln p from the first guess.
-            By default L-BFGS runs twice: on a Gaussian stand-in for the density, then on the density.
+            By default L-BFGS runs twice: on a rough stand-in for the density, then on the density.
         max_steps: the most steps that the optimiser may take.
         progress: whether to show a counter once the fit has taken a few seconds.
         prior: `prior(params)` is added to ln L, in the search, in the errors and in `Fit.log_likelihood`.
@@ -63,6 +67,8 @@ def fit(
     `converged` is true only at a maximum that determines every parameter, where the method passed
     its own checks; otherwise an `AccuracyWarning` says why not. The search is a Python loop that
     reads its values, so `fit` does not run under `jit`, `vmap` or `grad`.
+
+    The `Fit` of a `Trajectory`, when printed, says if its `residuals` show that the model does not fit.
     """
     search = Search(params, positive, max_steps)
     if not callable(build):
@@ -76,7 +82,7 @@ def fit(
         total: Objective = WholeObjective(_by_method, builder, data, method, domain)
     else:  # in stages, which serve data of any length and skip the grids that no step needs
         total = Objective(lambda params: _by_method(params, builder, data, method, domain)[0])
-    stand_in = _stand_in(builder, data, domain) if optimizer is None else None
+    stand_in = _stand_in(builder, first_model, data, domain) if optimizer is None else None
     if prior is not None:
         belief = search.objective(prior, "prior")
         search.first_spot(belief)
@@ -88,10 +94,14 @@ def fit(
             rough = search.evaluator(stand_in)
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
                 top, shape, _ = climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)
-                guesses.insert(0, (top.z, shape))
+                if not stand_in.with_doubts(search.leaves(top.z))[1]:
+                    guesses.insert(0, (top.z, shape))
         for guess, like in guesses:
             if (start := Spot.at(search.evaluator(total), guess)).value > -np.inf:
-                return summarise(search.run(total, start, show, optimizer, 1 / _observations(data), like))
+                result = summarise(search.run(total, start, show, optimizer, 1 / _observations(data), like))
+                if not isinstance(data, Trajectory):
+                    return result
+                return dataclasses.replace(result, _misfit=Misfit(build(result.params), data, method, domain))
     terms, _ = collect(lambda: log_likelihood(first_model, data, method, domain=domain).terms)
     name, column = data._observed_column()
     cure = (
@@ -112,7 +122,7 @@ class _Builder(eqx.Module):
     leaves: Traced
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, build: Callable[[Leaves], Model], guess: Leaves) -> None:
+    def __init__(self, build: Callable[[Leaves], Model | Observed], guess: Leaves) -> None:
         def flat(call: Any) -> tuple[Any, ...]:
             with traceable("build(params)"):
                 leaves, self.structure = jax.tree.flatten(call())
@@ -122,7 +132,7 @@ class _Builder(eqx.Module):
 
 
 @stage
-def _built(builder: _Builder, params: Leaves) -> Model:
+def _built(builder: _Builder, params: Leaves) -> Any:
     leaves = eqx.tree_at(lambda traced: traced.parameters, builder.leaves, params)
     return jax.tree.unflatten(builder.structure, leaves.outputs()[1:])
 
@@ -132,8 +142,10 @@ def _by_method(params: Leaves, builder: _Builder, data: Data, method: Method, do
     return result.total, (result._report,)
 
 
-def _stand_in(builder: _Builder, data: Data, domain: Domain | None) -> Objective | None:
-    """A Gaussian likelihood: rough, but cheap, smooth and finite however poor the parameters."""
+def _stand_in(builder: _Builder, model: Model | Observed, data: Data, domain: Domain | None) -> Objective | None:
+    """A Gaussian likelihood or a coarse filter: rough, but cheap, smooth and finite however poor the parameters."""
+    if isinstance(data, Trajectory) and isinstance(model, Observed):
+        return Objective(lambda params: rough_total(_built(builder, params), data, domain))
     if isinstance(data, Trajectory) and not isinstance(domain, Ring):
         return WholeObjective(_by_euler_steps, builder, *flat_steps(data))
     if isinstance(data, Snapshots) and domain is None:

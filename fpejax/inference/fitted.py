@@ -50,6 +50,7 @@ class Fit:
     _positive: tuple[str, ...] = ()
     _axes: _Axes | None = None
     _summit: Summit | None = None
+    _misfit: object = ""  # its text says how the model fails to fit, if it does
 
     @property
     def ok(self) -> bool:
@@ -135,7 +136,7 @@ class Fit:
         for name, value in values.items():
             error = errors[name]
             lines.append(f"  {name:{width}}{value:13.6g}{error:13.3g}   {self._interval(name, value, error)}")
-        return "\n".join(lines)
+        return "\n".join(filter(None, [*lines, str(self._misfit)]))
 
     def __getstate__(self) -> dict[str, object]:
         """Without the likelihood, which holds the user's own functions."""

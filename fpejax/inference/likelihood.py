@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from fpejax._jax.listening import pass_on, unheard
@@ -16,6 +16,8 @@ from fpejax.inference.data import Data, Exits, Snapshots, Trajectory, no_row
 from fpejax.inference.doubts import complain
 from fpejax.inference.endings import can_end, on_walls
 from fpejax.inference.exits import exit_terms
+from fpejax.inference.filtering.terms import noisy_terms
+from fpejax.inference.observed import Observed
 from fpejax.inference.paths import path_terms
 from fpejax.inference.samples import on_absorbing_wall, sample_terms
 from fpejax.methods.base import Method
@@ -47,12 +49,12 @@ class Likelihood(Checked):
 
 
 def log_likelihood(
-    model: Model, data: Data, method: Method | None = None, *, domain: Domain | None = None
+    model: Model | Observed, data: Data, method: Method | None = None, *, domain: Domain | None = None
 ) -> Likelihood:
     """The logarithm of the probability density of `data` under `model`.
 
     Args:
-        model: gives the drift and the diffusion.
+        model: gives the drift and the diffusion. For a `Trajectory` with noise, it is an `Observed` one.
         data: a `Trajectory`, `Snapshots` or `Exits`.
         method: by default `FiniteVolume()`, which gives the true likelihood of any model.
         domain: an `Interval` or a `Ring`. By default it is the model's own support.
@@ -64,7 +66,10 @@ def log_likelihood(
         method, domain, rules = read_input(model, data, method, domain)
         if concrete(rules.holds) is None:
             model, data, domain = frozen_unless(rules.ok(), (model, data, domain))
-        if isinstance(data, Trajectory):
+        if isinstance(model, Observed):
+            assert isinstance(data, Trajectory)
+            terms, reports = noisy_terms(model, data, domain, method)
+        elif isinstance(data, Trajectory):
             terms, reports = path_terms(model, data, domain, method)
         elif isinstance(data, Snapshots):
             terms, reports = sample_terms(model, data, domain, method)
@@ -77,9 +82,22 @@ def log_likelihood(
     return result
 
 
+def read_record(
+    model: Any, data: Any, method: Any, domain: Any, who: str
+) -> tuple[Any, Trajectory, Method, Domain | None, Report]:
+    """`read_input` for a question about a `Trajectory`, with the input shielded from the NaNs of an invalid member."""
+    if not isinstance(data, Trajectory):
+        raise ValueError(f"{who} needs a Trajectory(times, values); got a {type(data).__name__}.")
+    method, domain, rules = read_input(model, data, method, domain)
+    if concrete(rules.holds) is None:
+        model, data, domain = frozen_unless(rules.ok(), (model, data, domain))
+    return model, data, method, domain, rules
+
+
 def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method, Domain | None, Report]:
     """The method, the domain and the rules for the data. A rule that is known to be broken is raised."""
     is_path, method = isinstance(data, Trajectory), read_method(method)
+    observed, model = (model, model.model) if isinstance(model, Observed) else (None, model)
     model = read_lone_model(model, "The likelihood of a Trajectory") if is_path else read_model(model)
     domain = read_domain(model, domain)
     if isinstance(method, Planned) and not isinstance(data, Snapshots):
@@ -89,14 +107,21 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
             "data must be a Trajectory(times, values), Snapshots(times, samples) or Exits(times, sides); "
             f"got a {type(data).__name__}."
         )
+    if observed is not None and not is_path:
+        raise ValueError(
+            f"An Observed model needs a Trajectory; got {type(data).__name__}. Pass the model inside it, "
+            "or give each sample a path of its own."
+        )
     if isinstance(model, MeanField) and isinstance(data, Trajectory):
         raise ValueError(
             "The steps of one member of a MeanField depend on the population, which a Trajectory does not show. "
             "Use Snapshots, or an SDE whose drift holds the known average as a function of t."
         )
     method.prepare(model, np.zeros(1), domain)
-    inputs = model, data, domain
-    rules = _rules(*(jax.tree.map(concrete, inputs) if is_known(inputs) else inputs))
+    inputs = observed or model, data, domain
+    rules = (_rules if observed is None else _rules_with_noise)(
+        *(jax.tree.map(concrete, inputs) if is_known(inputs) else inputs)
+    )
     complain(rules)
     return method, domain, rules
 
@@ -129,6 +154,17 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
         rules.append(no_row((begins & ~ends).any(axis=0), "values", values, cure))
         values = jnp.where(ends.any(axis=0), jnp.nan, values)
     return Report([*rules, _in_support(model, where, times, values, "values")])
+
+
+@stage
+def _rules_with_noise(observed: Observed, data: Trajectory, domain: Domain | None) -> Report:
+    """Any value may occur, but the state is followed through the rows that have none, so their times count too."""
+    observed, data, where = frozen((observed, data, domain or observed.model._support()))
+    times = jnp.where(jnp.isnan(data._times), jnp.nanmin(data._times), data._times)
+    early = data._times < lax.cummax(times, times.ndim - 1)
+    in_order = no_row(early, "times", data._times, "which is before an earlier row's. Sort the data by time.")
+    walls = where.checks(jnp.append(times.min(), times))
+    return Report([*observed.checks(), *observed.model.checks(times.ravel()), *walls, *data.checks(), in_order])
 
 
 def _in_support(model: Model, domain: Domain, times: Array, values: Array, name: str) -> Check:
