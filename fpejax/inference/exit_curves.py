@@ -5,7 +5,8 @@ From a point, early exits obey
     ln g = -a/t - 1.5 ln t + b + ct,
 
 so what is interpolated is t·(ln g + 1.5 ln t), which is then a parabola. A grid loses its relative
-accuracy at the earliest times, and there the parabola is continued.
+accuracy at the earliest times, and there the parabola is continued. The other wall takes the share exp(-κ/t) of
+those paths first, which matters for a start beside it.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -19,11 +20,10 @@ from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Pair, Scalar
 from fpejax.inference.exit_rates import Rates
 from fpejax.numerics.panels import locate
-from fpejax.planning.knots import Knots, until_within
+from fpejax.planning.knots import DEPTH, Knots, until_within
 
 RUNNING = 2  # the column of `Rates` for a trial that has not ended
 _POWERS = np.array([1.5, 1.5, 0.0])  # of t, in the law of short times for each column
-_TRUSTED = 12.0  # below the peak of ln(t·g), from where early rates are continued. The knots begin a little deeper
 _DEEPEST = 100.0  # below the peak, a term is only known to be that low
 _LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times as much: before the peak, and after
 _LATEST_ONSET = 0.5  # of the last knot, so that the last anchor lies within the run
@@ -51,17 +51,19 @@ class Curves(NamedTuple):
     peaks: Float[Array, "3"]  # of ln(t·g), and of ln of the mass
     peak_times: Pair
     onsets: Float[Array, "3"]  # the earliest time at which each column is trusted
+    shadows: Pair  # κ
 
     @classmethod
-    def through(cls, knots: Knots, rates: Rates, latest_onsets: Pair) -> "Curves":
+    def through(cls, knots: Knots, rates: Rates, latest_onsets: Pair, shadows: Pair) -> "Curves":
         """A rate is continued by the law of short times only before `latest_onsets`."""
         unit = frozen(knots[-1])
         t = knots[:, None] / unit
         smooth = Rates(t * (rates.logs + _POWERS.astype(t.dtype) * jnp.log(t)), t * rates.biases, t * rates.errors)
         times, levels = frozen((t[:, 0], lax.cummax(frozen(rates.logs[:, :2] + jnp.log(t)).T, axis=1)))
         latest = jnp.clip(latest_onsets / unit, times[0], _LATEST_ONSET)
-        onsets = jnp.append(jnp.minimum(until_within(_TRUSTED, times, levels), latest), times[0])
-        return cls(unit, t[:, 0], smooth, jnp.append(levels[:, -1], 0.0), times[jnp.argmax(levels, axis=1)], onsets)
+        onsets = jnp.append(jnp.minimum(until_within(DEPTH, times, levels), latest), times[0])
+        peaks, peak_times = jnp.append(levels[:, -1], 0.0), times[jnp.argmax(levels, axis=1)]
+        return cls(unit, t[:, 0], smooth, peaks, peak_times, onsets, shadows / unit)
 
     def at(self, waits: PerWait, columns: Columns) -> Terms:
         """At positive waits."""
@@ -70,7 +72,12 @@ class Curves(NamedTuple):
         both = self._interpolate(jnp.append(edge, anchors), jnp.append(columns, np.repeat([0, 1], _ANCHORS.size)))
         values, errors, biases = (part[: t.size] / edge for part in both)
 
-        continued, curvature = _polynomial(anchors[side].T, both.logs[t.size :].reshape(2, -1)[side].T, t)
+        def spared(t: Array, shadow: Array) -> Array:
+            return t * jnp.log(-jnp.expm1(-shadow / t))
+
+        at_anchors = both.logs[t.size :].reshape(2, -1) - spared(anchors, self.shadows[:, None])
+        continued, curvature = _polynomial(anchors[side].T, at_anchors[side].T, t)
+        continued += spared(t, self.shadows[side])
         early = jnp.where(ended, jnp.minimum(continued / t, values), values * t / edge)
         logs = jnp.where(t < edge, early, values) - jnp.where(ended, _POWERS[0] * jnp.log(t), 0.0)
         errors += jnp.where(ended & (t < edge), jnp.abs(curvature) / t, 0.0)
@@ -78,7 +85,7 @@ class Curves(NamedTuple):
         depth = self.peaks[columns] - logs - ended * jnp.log(t)
         leniency = 1 + (depth / jnp.where(t < self.peak_times[side], *_LENIENCY)) ** 2
         errors = jnp.where(depth > _DEEPEST, 0.0, errors / leniency)
-        return Terms(logs, *frozen((errors, jnp.where((depth > _TRUSTED) | (t < edge), 0.0, biases))))
+        return Terms(logs, *frozen((errors, jnp.where((depth > DEPTH) | (t < edge), 0.0, biases))))
 
     def _interpolate(self, t: PerWait, columns: Columns) -> Terms:
         """The cubic through the four nearest knots. Its error is what a fifth would add, and that of the knots."""

@@ -159,7 +159,8 @@ def _curves(
     knots = lay_knots(course, first, onsets, jumps, round(_KNOTS * finer))
     rates, report = _rates(model, initial, domain, method, t0, knots)
     report = Report.joined([report, Report([enough_room])])
-    return Curves.through(knots, rates, jnp.full(2, np.inf) if isinstance(initial, Point) else onsets), report
+    latest_onsets = jnp.full(2, np.inf) if isinstance(initial, Point) else onsets
+    return Curves.through(knots, rates, latest_onsets, course.shadows()), report
 
 
 def _rates(

@@ -16,7 +16,7 @@ from fpejax.numerics.layout import running_sum
 from fpejax.numerics.mesh import INWARD
 from fpejax.signals import value_at
 
-_DEPTH = 14.0  # below the peak of ln(t·g), for a rate of exit g, from where the early exits at a wall count
+DEPTH = 14.0  # below the peak of ln(t·g), for a rate of exit g, from where the early exits at a wall count
 # T is the longest wait. For each e-fold of t there are 1 + 8t/T + 4t₁/t knots, from the onset t₁ of each wall.
 _LINEAR, _EARLY = 8.0, 4.0
 _CLOSING = 4.0  # knots in those units for each e-fold of the gap between two walls, as the hazard goes as 1/gap²
@@ -66,7 +66,18 @@ class Course(NamedTuple):
         distance = inward * (start - walls) - integral(self.model.drift(way, times) * -inward)
         variance = integral(self.model.diffusion(way, times))
         cost = lax.cummin((jnp.maximum(distance, 0) / jnp.sqrt(2 * variance + tiny())) ** 2, axis=1)
-        return jnp.where(absorbing, until_within(_DEPTH, waits, -jnp.minimum(cost, 1 / eps())), jnp.inf)
+        return jnp.where(absorbing, until_within(DEPTH, waits, -jnp.minimum(cost, 1 / eps())), jnp.inf)
+
+    def shadows(self) -> Pair:
+        """For each wall, κ = 2dw/Q, with d from the start to the other wall and w between the two; or far above T."""
+        never = jnp.full(2, self.last / jnp.sqrt(eps()))
+        if not all(self.domain.absorbing):
+            return never
+        walls, middle = self.walls(jnp.zeros(1))[:, 0], self.extent.mean()
+        noise = self.model.diffusion(middle, self.t0)
+        return jnp.fmin(
+            jnp.maximum(2 * jnp.abs(walls[::-1] - middle) * jnp.ptp(walls) / noise, eps() * self.last), never
+        )
 
 
 def until_within(depth: float, times: _Samples, levels: Float[Array, "2 samples"]) -> Pair:
