@@ -4,6 +4,7 @@ Steps that do not adapt make the result smooth in the parameters, and the progra
 a run the survivors decay as exp(-λt), too fast for such steps, so each is taken for p·exp(λt).
 """
 
+import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,17 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from fpejax._jax.fusion import kept
 from fpejax._jax.loops import when
 from fpejax._jax.tracing import frozen, frozen_unless, row
-from fpejax._jax.types import Pair, Scalar, by_precision, eps, tiny
+from fpejax._jax.types import Scalar, by_precision, eps, tiny
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.numerics import portable
 from fpejax.numerics.bases import gauss
 from fpejax.numerics.checks import Check, Status, passed, void_unless
-from fpejax.numerics.mesh import Mesh
+from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import search
-from fpejax.operators.base import Masses
+from fpejax.operators.base import Masses, Reading, Stage
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.chain import Chain, discretise
 from fpejax.operators.table import Table, table_at
@@ -125,7 +127,7 @@ def _tables(model: Model, x: Float[Array, " points"], spans: _Spans, times: Floa
         mean = jnp.broadcast_to(jnp.tensordot(weights, first, 1), (times.shape[1], *rows.shape[1:]))
         return jnp.concatenate([mean, later]).reshape(*times.shape, *rows.shape[1:])
 
-    return jax.tree.map(by_span, tables)
+    return kept(jax.tree.map(by_span, tables))
 
 
 def _unseen(model: Model, mesh: Mesh, spans: _Spans) -> _PerSpan:
@@ -149,24 +151,29 @@ def _unseen(model: Model, mesh: Mesh, spans: _Spans) -> _PerSpan:
 
 def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, spans: _Spans, parts: int) -> Array:
     """The logarithms of `Rates`, with so many steps from each knot to the next."""
-    t0 = spans.starts[0]
+    tables, constant = None, None
     if is_constant(model):
-        first, samples = discretise(mesh, table_at(Snapshot(model, t0), mesh.points), boundary), None
+        constant = discretise(mesh, table_at(Snapshot(model, spans.starts[0]), mesh.points), boundary)
     else:
         tables = _tables(model, mesh.points, spans, sample_times(spans.starts, spans.lengths))
-        samples = jax.vmap(jax.vmap(lambda table: discretise(mesh, table, boundary)))(tables)
-        first = row(samples, (0, 0))
 
-    def across(books: Books, jump: Pair) -> Books:
-        stage = first.collect(t0, carried_across(mesh, books.masses, jump))
-        return books.after(stage)._replace(hazard=jnp.zeros(2))
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
+    def chains_of(tables: Table) -> Chain:
+        return jax.vmap(lambda table: discretise(mesh, table, boundary))(tables)
 
-    def between_knots(books: Books, span: tuple[_Spans, Chain | None]) -> tuple[Books, Array]:
-        (start, wait, jump), chains = span
+    def collected(masses: Masses) -> Stage:
+        """No hazard is known after a start or a jump, until a step has been taken."""
+        lost = jnp.where(boundary.absorbing, masses[ENDS], 0.0)
+        return Stage(boundary.survivors(masses), lost, lost.sum(), Reading(jnp.zeros(2), jnp.ones(2)))
+
+    def between_knots(books: Books, span: tuple[_Spans, Table | None]) -> tuple[Books, Array]:
+        (start, wait, jump), table = span
         if jump is not None:
-            books = when(jump[0], lambda before: across(before, jump[1]), books)
+            books = when(
+                jump[0], lambda before: before.after(collected(carried_across(mesh, before.masses, jump[1]))), books
+            )
         # Times from the knot keep their digits.
-        operator, h = first if chains is None else interpolated(chains, 0 * start, wait), wait / parts
+        operator, h = constant or interpolated(chains_of(table), 0 * start, wait), wait / parts
 
         def step(books: Books, t: Scalar) -> tuple[Books, None]:
             decay = frozen(jnp.abs(books.hazard).sum())
@@ -183,8 +190,7 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, spans: _S
         books = lax.scan(step, books, h * np.arange(parts))[0]
         return books, books.log_survival + jnp.append(log_rate(jnp.abs(books.hazard)), 0.0)
 
-    books = Books.opened(first.collect(t0, masses))._replace(hazard=jnp.zeros(2))
-    return lax.scan(between_knots, books, (spans, samples))[1]
+    return lax.scan(between_knots, Books.opened(collected(masses)), (spans, tables))[1]
 
 
 def log_rate(rates: Array) -> Array:

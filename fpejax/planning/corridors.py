@@ -15,6 +15,7 @@ from fpejax.operators.boundaries import Walls
 from fpejax.operators.outline import Outline
 from fpejax.planning import kinks
 from fpejax.planning.interfaces import Kind, following
+from fpejax.planning.linearity import is_linear
 from fpejax.planning.placing import UNSTRETCHED, Scale, equidistributed, rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
@@ -66,12 +67,15 @@ def between_walls(problem: Problem, cells: int, first: Scalar) -> tuple[Grid, li
     shares = np.concatenate([[0], odds / (1 + odds), [1]])
     probes = in_coordinate((limits[0] + (limits[1] - limits[0]) * shares).at[-1].set(limits[1]))
     even = scale.mesh(equidistributed(probes, probes.lengths, cells // 2), both)
-    timeline, importance = frozen(problem.timeline), kinks.Importance(limits, jnp.ones(2), ~both)
-    refined, smooth = kinks.refined(timeline.model, timeline.samples(smooth=_SAMPLE_TIMES), even, scale, importance)
-    coarse = in_coordinate(refined.nodes)
+    checks = start.checks
+    if not is_linear(problem.model):
+        timeline, importance = frozen(problem.timeline), kinks.Importance(limits, jnp.ones(2), ~both)
+        even, smooth = kinks.refined(timeline.model, timeline.samples(smooth=_SAMPLE_TIMES), even, scale, importance)
+        checks = [*checks, smooth]
+    coarse = in_coordinate(even.nodes)
     fine = in_coordinate(coarse.halved().nodes).following(jnp.stack([start.support.first, start.support.last]))
     fine = following(fine, problem.model, problem.ts[0], Kind.STILL)
-    return Grid(fine, coarse, Walls(walls_met(problem.domain, support))), [*start.checks, smooth]
+    return Grid(fine, coarse, Walls(walls_met(problem.domain, support))), checks
 
 
 def _layers(problem: Problem, outline: Outline, ends: Pair, first: Scalar) -> tuple[Pair, Pair]:

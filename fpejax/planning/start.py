@@ -19,6 +19,7 @@ from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import INWARD
 from fpejax.operators.outline import Outline, faces_of
 from fpejax.operators.table import Table, tabulate
+from fpejax.planning.linearity import is_linear
 from fpejax.planning.support import Landmarks, find_support
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline
@@ -48,7 +49,10 @@ def locate_start(problem: Problem, crossing: bool = True) -> Start:
     else:
         outline, landmarks, width, center = _sketch(*_weigh(initial), domain.lo, domain.hi)
     times = timeline.samples()
-    support = find_support(problem.model, times, problem.domain, landmarks, crossing)
+    if all(domain.absorbing) and is_linear(timeline.model):
+        support = _wall_to_wall(problem.domain.lo, problem.domain.hi)
+    else:
+        support = find_support(problem.model, times, problem.domain, landmarks, crossing)
     table = tabulate(timeline.model, times, center)
     width, checks = _examine(outline, landmarks[1], width, table, frozen(support), timeline.bare(), times)
     return Start(support, landmarks[1], width, outline, checks)
@@ -63,6 +67,11 @@ def extent_of(problem: Problem) -> Pair:
 
 Sketch: TypeAlias = tuple[Outline, Landmarks, Scalar, Float[Array, "1"]]
 _weigh = stage(lambda density: density._weighed())
+
+
+@light_stage
+def _wall_to_wall(lo: Scalar, hi: Scalar) -> Support:
+    return Support(lo, hi, lo, hi)
 
 
 @light_stage
