@@ -103,6 +103,8 @@ def path_fisher(
     leaves = parameters.leaves
     if not is_known(starts):
         leaves, waits = frozen_unless(~jnp.isnan(starts.x[0]), (leaves, waits))
+    elif not np.isfinite(np.asarray(concrete(starts.x))).all():
+        raise ValueError(f"path_fisher cannot average over the stationary law. {at_rest.message()}")
     (ts, places), sizes = _times(waits), sizes_of(leaves)
 
     def from_point(x0: Scalar) -> tuple[Matrices, Report]:
