@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 import fpejax as fp
-from bench import exact
-from bench.exact import Law, Problem
+from bench import audit_paths, audit_poles, audit_switches, exact
+from bench.exact import BULK, Law, Problem
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
 PROBLEMS = 1000
-# Errors are counted in units of what the manual promises: these, and five times as much in float32.
-_BULK, _TAIL = 2e-3, 2e-2
+# Errors are counted in units of what the manual promises: `BULK` and this, and five times as much in float32.
+_TAIL = 2e-2
 WRONG = 2  # units. An estimate of an error is no sharper than this.
+
+Question = Callable[[int], float | None]  # from a seed to the error, or None if it has no problem for that seed
 
 
 def miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) -> float:
@@ -34,7 +36,7 @@ def miss(units: exact.Units, density: Any, mean: Any, variance: Any, law: Law) -
         below = np.asarray(density.cdf(x), float)
         gaps = (below if units.length > 0 else 1 - below) - law.cdf(units.u(x))
         errors.append(np.abs(np.diff(gaps, prepend=0, append=0)).sum())
-    return float(np.max(errors)) / _BULK
+    return float(np.max(errors)) / BULK
 
 
 def _evolution(problem: Problem, method: Any) -> float:
@@ -48,7 +50,7 @@ def _evolution(problem: Problem, method: Any) -> float:
             errors.append(miss(units, sol.density[i], means[i], variances[i], problem.law(s)))
         if problem.exits is not None:
             (absorbed, rate), mass = problem.exits(s), np.asarray(sol.mass)[i]
-            errors.append(abs(np.asarray(sol.absorbed)[i, upper] - absorbed) / max(absorbed, 1) / _BULK)
+            errors.append(abs(np.asarray(sol.absorbed)[i, upper] - absorbed) / max(absorbed, 1) / BULK)
             if rate * s > np.exp(early) * mass and rate * s > np.exp(late):
                 errors.append(abs(np.asarray(sol.exit_rate)[i, upper] * units.time / rate - 1) / _TAIL)
     return float(np.max(errors))
@@ -65,32 +67,67 @@ def _passage(problem: Problem) -> float:
     units, (domain, time, chance) = problem.units, problem.passage
     result = fp.first_passage(problem.model, units.x(problem.start), domain)
     upper = result.p_right if units.length > 0 else result.p_left
-    return float(np.max([abs(float(result.mean_time) / units.time / time - 1), abs(float(upper) - chance)])) / _BULK
+    return float(np.max([abs(float(result.mean_time) / units.time / time - 1), abs(float(upper) - chance)])) / BULK
 
 
 def _rates(problem: Problem) -> float:
     rates = np.asarray(fp.fluctuations(problem.model).rates(2), float)
-    return float(np.abs(rates * problem.units.time / problem.rates - 1).max()) / _BULK
+    return float(np.abs(rates * problem.units.time / problem.rates - 1).max()) / BULK
 
 
-QUESTIONS: dict[str, tuple[Callable[[Problem], Any], Callable[[Problem], float]]] = {
-    "FiniteVolume": (lambda problem: True, lambda problem: _evolution(problem, fp.FiniteVolume())),
-    "Spectral": (lambda problem: problem.plain, lambda problem: _evolution(problem, fp.Spectral())),
-    "stationary": (lambda problem: problem.rest, _rest),
-    "first_passage": (lambda problem: problem.passage, _passage),
-    "fluctuations": (lambda problem: problem.rates is not None, _rates),
+def _pace(problem: Problem) -> float:
+    """A model that runs faster by some factor is the same one later, so this derivative is that in ln t."""
+    units, model, s, upper = problem.units, problem.model, problem.times[-1], int(problem.units.length > 0)
+
+    def results(pace: Any) -> Any:
+        faster = fp.SDE(lambda x, t: pace * model.drift(x), lambda x, t: pace**0.5 * model.sigma(x, t))
+        sol = fp.solve(faster, [0, units.time * s], initial=fp.Point(units.x(problem.start)), domain=problem.domain)
+        return sol.absorbed[1, upper] if problem.law is None else units.u(sol.mean[1])
+
+    slope = exact.with_slope(results, 1.0)[1]
+    if problem.law is None:
+        assert problem.exits is not None
+        true, scale = s * problem.exits(s)[1], 1.0
+    else:
+        true, scale = (
+            (problem.law(1.001 * s).mean - problem.law(0.999 * s).mean) / 0.002,
+            problem.law(s).variance ** 0.5,
+        )
+    return abs(slope - true) / max(abs(true), scale) / BULK
+
+
+def _stands_still(problem: Problem) -> bool:
+    return isinstance(problem.model, fp.SDE) and not (problem.domain and problem.domain.moves)
+
+
+def _of_drawn(applies: Callable[[Problem], Any], ask: Callable[[Problem], float]) -> Question:
+    return lambda seed: ask(problem) if applies(problem := exact.draw(seed)) else None
+
+
+SOLVERS: dict[str, Question] = {
+    "FiniteVolume": _of_drawn(lambda problem: True, lambda problem: _evolution(problem, fp.FiniteVolume())),
+    "Spectral": _of_drawn(lambda problem: problem.plain, lambda problem: _evolution(problem, fp.Spectral())),
+    "stationary": _of_drawn(lambda problem: problem.rest, _rest),
+    "first_passage": _of_drawn(lambda problem: problem.passage, _passage),
+    "fluctuations": _of_drawn(lambda problem: problem.rates is not None, _rates),
+}
+QUESTIONS: dict[str, Question] = {
+    **SOLVERS,
+    "FiniteVolume, derivative": _of_drawn(_stands_still, _pace),
+    **audit_switches.QUESTIONS,
+    **audit_poles.QUESTIONS,
+    **audit_paths.QUESTIONS,
 }
 
 
 def verdicts(question: str, double: bool, seeds: Iterable[int]) -> Iterator[tuple[int, str, str]]:
     """For each problem that the question fits: its seed; "right", "flagged", "falsely flagged" or "wrong"; and why."""
-    applies, ask = QUESTIONS[question]
     for seed in seeds:
         with jax.enable_x64(double), warnings.catch_warnings(record=True, action="always") as caught:
-            if not applies(problem := exact.draw(seed)):
-                continue
             try:
-                error, complaints = ask(problem) / (1 if double else 5), []
+                if (error := QUESTIONS[question](seed)) is None:
+                    continue
+                error, complaints = error / (1 if double else 5), []
             except ValueError as refusal:
                 error, complaints = np.inf, [str(refusal)]
         complaints += [str(warning.message) for warning in caught if warning.category is fp.AccuracyWarning]

@@ -6,6 +6,7 @@ Each is written for u and s, where x = origin + length·u and t = time·s. A neg
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
@@ -16,6 +17,7 @@ import scipy.stats
 import fpejax as fp
 
 Random = np.random.Generator
+BULK = 2e-3  # the error that the manual promises in L1, in the moments and in what was absorbed
 
 
 class Units(NamedTuple):
@@ -75,13 +77,18 @@ class Problem(NamedTuple):
     plain: bool = True  # whether Spectral takes it
 
 
-def _between(random: Random, lo: float, hi: float) -> float:
+def between(random: Random, lo: float, hi: float) -> float:
     """Even in the logarithm."""
     return float(np.exp(random.uniform(np.log(lo), np.log(hi))))
 
 
+def with_slope(f: Callable[[Any], Any], at: float) -> np.ndarray:
+    """The value of f and its derivative, along a new first axis."""
+    return np.array(jax.jvp(f, (jnp.asarray(at),), (jnp.ones(()),)), float)
+
+
 def _times(random: Random, lo: float, hi: float) -> np.ndarray:
-    return np.sort([_between(random, lo, hi) for _ in range(random.integers(1, 5))])
+    return np.sort([between(random, lo, hi) for _ in range(random.integers(1, 5))])
 
 
 def _integral(f: Callable[[float], float], a: float, b: float) -> float:
@@ -105,7 +112,7 @@ _MAPS: list[tuple[Any, ...]] = [
 def mapped_ou(random: Random) -> Problem:
     """u = g(y), where dy = -y ds + sigma dW."""
     units, (g, inverse, slope, bend) = Units.draw(random), _MAPS[random.integers(len(_MAPS))]
-    sigma, y0 = _between(random, 0.03, 1.5), float(random.uniform(-2, 2))
+    sigma, y0 = between(random, 0.03, 1.5), float(random.uniform(-2, 2))
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
 
     def law(s: float) -> Law:
@@ -130,7 +137,7 @@ def mapped_ou(random: Random) -> Problem:
 
 def cir(random: Random) -> Problem:
     """du = (1 - u) ds + √(2u/ν) dW, which meets Feller's condition if ν ≥ 1."""
-    units, power, start = Units.draw(random), _between(random, 0.005, 200), _between(random, 0.02, 4)
+    units, power, start = Units.draw(random), between(random, 0.005, 200), between(random, 0.02, 4)
 
     def law(s: float) -> Law:
         c = 2 * power / -np.expm1(-s)
@@ -151,7 +158,7 @@ def cir(random: Random) -> Problem:
 def jacobi(random: Random) -> Problem:
     """du = (a(1 - u) - bu)/2 ds + √(u(1 - u)) dW, whose stationary density is Beta(a, b)."""
     units, start = Units.draw(random), float(random.uniform(0.02, 0.98))
-    a, b = _between(random, 0.005, 50), _between(random, 0.005, 50)
+    a, b = between(random, 0.005, 50), between(random, 0.005, 50)
     rates = np.array([[0, 0, 0], [a / 2, -(a + b) / 2, 0], [0, a + 1, -(a + b + 1)]])  # of ⟨1⟩, ⟨u⟩ and ⟨u²⟩
 
     def law(s: float) -> Law:
@@ -172,7 +179,7 @@ def jacobi(random: Random) -> Problem:
 
 def geometric(random: Random) -> Problem:
     """d ln u = growth ds + sigma dW."""
-    units, sigma, growth = Units.draw(random), _between(random, 0.03, 1), float(random.uniform(-0.5, 0.5))
+    units, sigma, growth = Units.draw(random), between(random, 0.03, 1), float(random.uniform(-0.5, 0.5))
     passage = (units.interval(-np.inf, 2.0, right="absorbing"), np.log(2) / growth, 1.0) if growth > sigma**2 else None
     return Problem(
         units,
@@ -187,7 +194,7 @@ def geometric(random: Random) -> Problem:
 def walls(random: Random) -> Problem:
     """du = push ds + dW between absorbing walls at 0 and 1."""
     units, start = Units.draw(random), float(random.uniform(0.05, 0.95))
-    push = float(random.choice([-1, 1])) * _between(random, 0.1, 10)
+    push = float(random.choice([-1, 1])) * between(random, 0.1, 10)
 
     def rate(s: float) -> float:
         k, images = np.arange(1, 40), 1 - start + 2 * np.arange(-8, 9)
@@ -212,8 +219,8 @@ def walls(random: Random) -> Problem:
 
 def layers(random: Random) -> Problem:
     """sigma jumps at u = 0, from which the process starts; the drift points back to it, or is zero."""
-    units, below, above = Units.draw(random), _between(random, 0.3, 3), _between(random, 0.3, 3)
-    pull = float(random.choice([0, 1])) * _between(random, 0.3, 3)
+    units, below, above = Units.draw(random), between(random, 0.3, 3), between(random, 0.3, 3)
+    pull = float(random.choice([0, 1])) * between(random, 0.3, 3)
     model = units.model(lambda u: jnp.where(u < 0, pull, -pull), lambda u: jnp.where(u < 0, below, above))
 
     def halves(share: float, left: Any, right: Any) -> Law:
@@ -241,7 +248,7 @@ def layers(random: Random) -> Problem:
 
 def moving_wall(random: Random) -> Problem:
     """A Brownian motion from 0, and an absorbing wall that starts at 1 and closes in at a steady speed."""
-    units, speed = Units.draw(random), _between(random, 0.1, 10)
+    units, speed = Units.draw(random), between(random, 0.1, 10)
     time = scipy.stats.invgauss(1 / speed)
     return Problem(
         units,
@@ -256,7 +263,7 @@ def moving_wall(random: Random) -> Problem:
 
 def reset(random: Random) -> Problem:
     """du = push ds + dW, put back at 0 whenever it reaches 1. The nth exit time is an inverse Gaussian."""
-    units, push, n = Units.draw(random), _between(random, 0.3, 30), np.arange(1, 200)
+    units, push, n = Units.draw(random), between(random, 0.3, 30), np.arange(1, 200)
     times = scipy.stats.invgauss(1 / (push * n), scale=n**2)
     return Problem(
         units,
@@ -273,7 +280,7 @@ def reset(random: Random) -> Problem:
 
 def crowd(random: Random) -> Problem:
     """du = (-u + coupling·(m - u)) ds + sigma dW, where m is the mean of u."""
-    units, sigma, coupling = Units.draw(random), _between(random, 0.3, 2), _between(random, 0.1, 30)
+    units, sigma, coupling = Units.draw(random), between(random, 0.3, 2), between(random, 0.1, 30)
 
     def law(s: float) -> Law:
         rate = 2 * (1 + coupling)
@@ -286,7 +293,7 @@ def crowd(random: Random) -> Problem:
 
 def cycle(random: Random) -> Problem:
     """du = rate·(sin s - u) ds + sigma dW, in the cycle that it settles into."""
-    units, rate, sigma = Units.draw(random), _between(random, 0.01, 10), _between(random, 0.3, 2)
+    units, rate, sigma = Units.draw(random), between(random, 0.01, 10), between(random, 0.3, 2)
     drive = fp.Sine(units.length, 2 * np.pi * units.time, base=units.origin)
     return Problem(
         units,

@@ -27,7 +27,7 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize("double", [True, pytest.param(False, marks=slow)], ids=["float64", "float32"])
-@pytest.mark.parametrize("question", [q if q in QUICK else pytest.param(q, marks=slow) for q in audit.QUESTIONS])
+@pytest.mark.parametrize("question", [q if q in QUICK else pytest.param(q, marks=slow) for q in audit.SOLVERS])
 def test_every_answer_is_right_or_flagged_for_a_known_reason(question, double):
     excused = {seed for seeds in EXCUSED.get((question, double), {}).values() for seed in seeds}
     verdicts = list(audit.verdicts(question, double, SEEDS + FURTHER.get(question, [])))

@@ -25,7 +25,5 @@ def check(questions: Sequence[str], seeds: Sequence[int]) -> Iterator[Row]:
 
 def jobs(smoke: bool) -> list[Job]:
     if smoke:
-        return in_both_precisions("every question", functools.partial(check, list(audit.QUESTIONS), _SMOKE_SEEDS))
-    return [
-        job for name in audit.QUESTIONS for job in in_both_precisions(name, functools.partial(check, [name], _SEEDS))
-    ]
+        return in_both_precisions("every question", functools.partial(check, list(audit.SOLVERS), _SMOKE_SEEDS))
+    return [job for name in audit.SOLVERS for job in in_both_precisions(name, functools.partial(check, [name], _SEEDS))]
