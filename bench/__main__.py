@@ -18,6 +18,7 @@ SECTIONS = (
     "long_run",
     "fits",
     "exits",
+    "information",
     "large",
     "audit",
     "planned_audit",

@@ -13,7 +13,10 @@ from fpejax.inference.fit import fit
 from fpejax.inference.fitted import Fit
 from fpejax.inference.likelihood import Likelihood, log_likelihood
 from fpejax.inference.maximize import maximize
+from fpejax.inference.observed import Observed
 from fpejax.inference.path_information import path_fisher
+from fpejax.inference.residuals import residuals
+from fpejax.inference.states import States, smooth
 from fpejax.methods.escort_moments import EscortMoments
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.moments import Moments
@@ -63,6 +66,7 @@ __all__ = [
     "ModelB",
     "ModelC",
     "Moments",
+    "Observed",
     "OrnsteinUhlenbeck",
     "PearsonIV",
     "Periodic",
@@ -76,6 +80,7 @@ __all__ = [
     "Snapshots",
     "Solution",
     "Spectral",
+    "States",
     "Status",
     "Steps",
     "SweepResult",
@@ -92,7 +97,9 @@ __all__ = [
     "open_sweep",
     "path_fisher",
     "plan",
+    "residuals",
     "simulate",
+    "smooth",
     "solve",
     "stationary",
     "sweep",

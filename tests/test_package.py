@@ -13,7 +13,17 @@ LAYERS = """_jax < numerics cache config < densities signals < models < operator
     < methods < problems < inference runs < plot paper selfcheck cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
-RETURNED = {"Density", "FirstPassage", "FisherMatrix", "Fit", "Fluctuations", "Likelihood", "Solution", "SweepResult"}
+RETURNED = {
+    "Density",
+    "FirstPassage",
+    "FisherMatrix",
+    "Fit",
+    "Fluctuations",
+    "Likelihood",
+    "Solution",
+    "States",
+    "SweepResult",
+}
 
 
 def imports():
