@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.functions import Traced
-from fpejax._jax.staging import stage
+from fpejax._jax.staging import round_size, stage
 from fpejax._jax.tracing import concrete, frozen, is_known, is_traced
 from fpejax._jax.types import Scalar, Tree
 from fpejax.models.base import is_signal, just_before
@@ -19,6 +19,7 @@ from fpejax.signals import Formula, Found
 
 _FIRST_LOOK = 4096  # points at least. A margin may turn once between two
 _LOOKS_FOR_EACH = 4  # switch that there is room for
+_FEW = 4  # switches, which get no room to spare
 _GROWTH = 16  # of the room, each time that it proves too small
 _MOST = 2**20  # switches of one function
 
@@ -65,8 +66,11 @@ def _found(formula: Formula, span: tuple[Scalar, Scalar, Scalar | float]) -> Fou
     with jax.core.eval_context():
         while not (places := jax.device_get(_search(*known, room=room))).complete and room < _MOST:
             room = min(_GROWTH * room, _MOST)
-    count = max(places.real.sum(), 1)  # one stays, since the function is constant only within the run
-    places = Crossings(places.before[:count], places.after[:count], places.real[:count], places.complete)
+    # A few sizes spare compiling. One place stays in any case, since the function is constant only within the run.
+    count = int(places.real.sum())
+    count = max(count, 1) if count <= _FEW else round_size(count)
+    before, after, real = (constant(np.resize(part, count)) for part in (places.before, places.after, places.real))
+    places = Crossings(before, after, real & (np.arange(count) < room), places.complete)
     times = constant(np.where(places.real, places.after, np.inf))
     return Found(times + motions_of(function, places) if is_traced(function) else times, places.complete)
 

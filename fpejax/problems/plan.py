@@ -15,7 +15,9 @@ from fpejax._jax.tracing import shown
 from fpejax._jax.types import Scalar, by_precision
 from fpejax.methods.base import Method
 from fpejax.methods.estimates import DOUBTFUL, DOUBTFUL_TAIL, absorbed_difference, exit_difference
+from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.planned import Planned
+from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import AccuracyWarning
 from fpejax.numerics.inputs import real, setting
 from fpejax.planning.marking import Marking
@@ -24,9 +26,10 @@ from fpejax.problems.examples import Case, Known, Outcome, Solving, attempt, kno
 from fpejax.stepping.books import Books, deepest_log_mass
 from fpejax.stepping.dynamics import State
 from fpejax.stepping.fixed import Fixed
+from fpejax.stepping.grid import correction
 
 _FIRST_CELLS = 64
-_MOST_CELLS = 4000  # those of the runs against which a plan is measured
+_MOST_CELLS = FiniteVolume().cells  # those of the runs against which a plan is measured
 _LEAST_TOL = 1e-5  # about the error of those runs
 _RUNGS = 6  # sizes for each doubling of the cells. Each size is compiled, so plans share a few
 _MOST_RUNGS = 8  # between two tries, as the error on a very coarse grid follows no power law
@@ -79,8 +82,8 @@ def _smallest(run: Solving, known: list[Known], tol: float, cells: int) -> Plann
         raise _unserved(members[error.index][0].case, f"{error}.") from None
 
     def tried(cells: int, share: float) -> tuple[Planned, Outcome]:
-        # The check takes a third of the coarse run's error, which may be twice the share of its limit.
-        tolerances = share * tol, 3 * 2 * share * _MARGIN
+        # The check takes only the `correction` of the coarse run's error, which may be twice the share of its limit.
+        tolerances = share * tol, 2 * share * _MARGIN / float(correction(constant(1.0)))
         markings = Marking(_distance, tolerances), Marking(_distance, tolerances)
         marking = Planned(family.template(cells, tol), *markings, known[0].segments, heavy)
         worst = max((one.trial(run, marking, tol) for one in known), key=lambda trial: trial.excess)
