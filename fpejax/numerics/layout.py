@@ -25,6 +25,7 @@ _MASS_WEIGHT = 1e-3  # of the mass beside that change, so that a flat density ha
 _WIDTH_PER_QUARTILES = 0.75  # a Gaussian's standard deviation is 0.74 of its interquartile range
 _LEAST_WIDTH = 16  # roundings of the centre, so that the nodes about it differ
 _GUESSED_REACH = 3  # widths on each side that the marks of a guess cover: nearly all of a Gaussian
+_AT_ZERO = 1e-3  # widths. A centre nearer to 0 moves there, or the panel beyond that edge would span many e-folds
 _SAME_MARK = 8  # roundings by which a mark may move, where its neighbours coincide with it
 _SAME_WIDTH = 0.7  # in ln(width): a factor of two
 _MOST_PASSES = 24  # ends a search whose marks never come to rest
@@ -79,7 +80,9 @@ class Layout(eqx.Module):
 
     def panels(self, support: Support) -> Panels:
         # Fractional powers have a kink at 0, so it is always an edge.
-        return support.panels(self.center, self.width, jnp.append(self.marks, 0.0))
+        clear = jnp.minimum(-support.lo, support.hi) > self.width
+        center = jnp.where(clear & (jnp.abs(self.center) < _AT_ZERO * self.width), 0.0, self.center)
+        return support.panels(center, self.width, jnp.append(self.marks, 0.0))
 
     def agrees_with(self, other: "Layout") -> Flag:
         gaps = jnp.abs(jnp.asarray(jnp.gradient(self.marks))) + _SAME_MARK * eps() * jnp.abs(self.marks)

@@ -39,7 +39,7 @@ def test_a_stationary_density_stays():
     sol = fp.solve(double_well(fp.Pulse(0, 2, 6)), TS, fp.Projection())
     shape = (1 + x**2) ** 7.5 * np.exp(-4 * x**2)  # exp(∫ 2F/Q) / √Q
     np.testing.assert_allclose(sol.pdf(x) / sol.pdf(0.0)[:, None], np.tile(shape, (9, 1)), rtol=1e-8)
-    np.testing.assert_allclose(sol.cdf(0.0), 0.5, rtol=1e-7)
+    np.testing.assert_allclose(sol.cdf(0.0), 0.5, rtol=1e-9)
 
 
 def test_additive_noise_with_a_linear_force_is_exact():
