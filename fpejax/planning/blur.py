@@ -18,6 +18,7 @@ WEAK_POLE = 1e-3  # of |A|·y/Q at the distance y. Below this ∫2A/Q converges,
 STEPS = 32  # of a rounded argument: about so many lie between an end and the last distance at which they show
 _FIRST_DOUBLING = -2  # the shortest distance tried is 2 to this power, in roundings of the end or of the way to it
 _LAST_DOUBLING = 17, 9  # the longest, in float64 and float32: within 1e-4 of that way
+_LEAST_RUNGS = 4  # doublings over which a power must hold
 _POLE_RISE = 1.5  # of |A| as the distance halves. For 1/y it is 2, or 1.6 if the pole is four steps off
 _ZERO_FALL = 0.85  # the same of Q, which a power of 1/4 reaches
 
@@ -44,11 +45,18 @@ class Blur(NamedTuple):
 
         force, nearer_force = push[1, ..., 1:], push[1, ..., :-1]
         spread, nearer_spread = noise[1, ..., 1:], noise[1, ..., :-1]
-        poles = stepped(push) & (nearer_force > _POLE_RISE * force) & (force * y[..., 1:] > WEAK_POLE * spread)
-        zeros = stepped(noise) & (nearer_spread < _ZERO_FALL * spread)
+        poles = stepped(push) & _onwards(nearer_force > _POLE_RISE * force) & (force * y[..., 1:] > WEAK_POLE * spread)
+        zeros = stepped(noise) & _onwards(nearer_spread < _ZERO_FALL * spread)
         usable = (nearer_spread > 0) & (spread > 0) & xp.isfinite(places)[..., None]
         poles, zeros = poles & usable, zeros & usable
         return cls(poles.any(axis=-1), zeros.any(axis=-1), xp.where(poles | zeros, y[..., 1:], 0.0).max(axis=-1))
+
+
+def _onwards(steep: Bool[Array, "2 places rungs"]) -> Bool[Array, "2 places rungs"]:
+    """The rungs from which it holds all the way out. A power law does so, but a step or a thin layer soon ends."""
+    rung = np.arange(steep.shape[-1])
+    last_level = xp.max(xp.where(steep, -1, rung), axis=-1, keepdims=True)
+    return (rung > last_level) & (last_level < rung.size - _LEAST_RUNGS)
 
 
 def ladder(places: ByPlace, middle: Scalar) -> Float[Array, " points"]:

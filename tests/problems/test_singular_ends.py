@@ -10,6 +10,7 @@ import scipy.stats
 
 import fpejax as fp
 from bench import audit_poles
+from bench.exact import Units
 from tests.cases import cir_transition, from_point, textbook
 
 PLACES = pytest.mark.parametrize(("end", "unit"), [(0.0, 1.0), (0.0, -1e-6), (3.0, -2.0), (1000.0, 1.0)])
@@ -177,3 +178,14 @@ def test_noise_that_is_kept_from_vanishing_is_not_taken_for_a_blurred_zero(noise
 
     rest = fp.stationary(fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.sqrt(noise(x))), domain=fp.Interval(0, 1))
     assert rest.cdf(1e-7) == pytest.approx(mass(1e-7) / mass(1), rel=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["64", "32"])
+def test_a_fall_of_the_noise_is_no_end_in_any_units(x64):
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        units = Units(*(random.normal(size=2) * np.exp(3 * random.normal())).tolist(), 1.0)
+        with jax.enable_x64(x64):
+            model = units.model(lambda u: 0.0, lambda u: jnp.where(u > 0.4, 0.3, 1.0))
+            result = fp.first_passage(model, units.x(0.2), units.interval(0, 1, right="absorbing"))
+        assert result.mean_time == pytest.approx(0.12 + 0.48 + 4, rel=2e-3)
