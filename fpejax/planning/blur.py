@@ -54,7 +54,7 @@ class Blur(NamedTuple):
 
 def _onwards(steep: Bool[Array, "2 places rungs"]) -> Bool[Array, "2 places rungs"]:
     """The rungs from which it holds all the way out. A power law does so, but a step or a thin layer soon ends."""
-    rung = np.arange(steep.shape[-1])
+    rung = xp.arange(steep.shape[-1])
     last_level = xp.max(xp.where(steep, -1, rung), axis=-1, keepdims=True)
     return (rung > last_level) & (last_level < rung.size - _LEAST_RUNGS)
 

@@ -309,13 +309,20 @@ def resting_support(model: Model, times: Float[Array, " times"], domain: Domain)
     """
     still, times, walls = frozen((model, times, (domain.lo, domain.hi)))
     x = probes(_nearest_zero(*walls), *walls)
-    search, found = _seed(x, tabulate(still, times, x), *walls)
+    search, found, only_at_zero = _seed(x, tabulate(still, times, x), *walls)
 
     def narrow(fixed: tuple[Model, Array], search: _SeedSearch) -> tuple[_SeedSearch, Flag]:
         return _closer_seed(*search, tabulate(*fixed, search[1]))
 
     seed = iterate(narrow, (still, times), search, int(by_precision(*_SEED_PASSES)), done=found)[0]
-    return find_support(model, times, domain, (seed, seed, seed), crossing=False), seed
+    support = find_support(model, times, domain, (seed, seed, seed), crossing=False)
+    return support, _in_the_bulk(seed, only_at_zero, frozen(support))
+
+
+@light_stage
+def _in_the_bulk(seed: Scalar, only_at_zero: Flag, support: Support) -> Scalar:
+    """If the force turns round only at zero, the seed is a mere guess, which may lie any number of widths out."""
+    return xp.where(only_at_zero & (support.first < 0) & (support.last > 0), 0.0, seed)
 
 
 @light_stage
@@ -324,11 +331,15 @@ def _nearest_zero(lo: Scalar, hi: Scalar) -> Scalar:
 
 
 @light_stage
-def _seed(x: Float[Array, " points"], table: Table, lo: Scalar, hi: Scalar) -> tuple[_SeedSearch, Flag]:
-    """Mass gathers where the force turns round, or failing that, anywhere that the model is defined."""
+def _seed(x: Float[Array, " points"], table: Table, lo: Scalar, hi: Scalar) -> tuple[_SeedSearch, Flag, Flag]:
+    """Mass gathers where the force turns round, or failing that, anywhere that the model is defined.
+
+    Also tells whether the seed will do, and whether the only turn is at zero.
+    """
     noise, push = usable_noise(table), table.push[0]
     usable = (noise > 0) & (x > x[0]) & (x < x[-1])
-    turns = (push > 0) & (xp.append(push[1:], 1.0) <= 0) & (xp.abs(x) > _NOT_ZERO)
+    every_turn = (push > 0) & (xp.append(push[1:], 1.0) <= 0)
+    turns = every_turn & (xp.abs(x) > _NOT_ZERO)
     settled = turns & usable & (xp.roll(noise, -1) > 0)
     preferred = xp.where(xp.isfinite(hi - lo), (lo + hi) / 2, 1.0)
     rank = xp.abs(xp.arcsinh(x) - xp.arcsinh(preferred))
@@ -337,7 +348,7 @@ def _seed(x: Float[Array, " points"], table: Table, lo: Scalar, hi: Scalar) -> t
     # A narrow support far from zero lies between two probes. The force still shows where, or else a dip of the noise.
     turn = xp.argmin(xp.where(turns, rank, np.inf))
     bracket = xp.where(turns.any(), _across(x[turn], x[turn + 1]), _around_dip(x, table))
-    return (seed, bracket), settled.any() | (~turns.any() & usable.any())
+    return (seed, bracket), settled.any() | (~turns.any() & usable.any()), (every_turn & usable).any() & ~turns.any()
 
 
 @light_stage

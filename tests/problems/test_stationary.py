@@ -212,3 +212,14 @@ def test_a_heavy_tail_that_follows_no_power_law_is_flagged():
 def test_every_well_beyond_a_high_and_sharp_barrier_has_its_share(drift, sigma, mean, variance):
     density = fp.stationary(fp.SDE(drift, lambda x, t: sigma))
     np.testing.assert_allclose([density.mean, density.variance], [mean, variance], atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1e-12, 1.5e-5, 1e9])
+def test_a_density_about_zero_is_found_in_any_unit(length):
+    """x = length·sinh y, where y is normal with the variance 1/2."""
+
+    def drift(x, t):
+        return x / 2 - length * jnp.arcsinh(x / length) * jnp.hypot(1, x / length)
+
+    rest = fp.stationary(fp.SDE(drift, lambda x, t: jnp.hypot(length, x)))
+    assert rest.variance == pytest.approx(length**2 * (np.e - 1) / 2, rel=1e-6, abs=0)
