@@ -20,7 +20,7 @@ from fpejax.numerics.bases import gauss
 _SCORES = np.array([-1, -0.85, -0.7, -0.55, -0.4, -0.25, -0.1])  # normal scores of the quantiles, in units of:
 _FURTHEST_SCORE = 7.0, 5.0  # in float64 and float32, where 1 - level is still far from rounding
 _KNOTS = 16  # of g, that end panels
-_BEFORE_LONGEST = 1 - 0.5 ** np.arange(1, 7)  # shares of a trial's longest wait. An early g rises steeply up to it
+_HALVINGS = 6  # of the panel that ends at a trial's longest wait, up to which an early g rises steeply
 _GAUSS_POINTS = 5  # in a panel. Three of them give a rougher sum, and so the error
 _ROUGHER = 30  # that sum errs by at least so many times as much, wherever the error is small enough to pass
 _BLOCK = 128  # trials at a time, which bounds the memory. Their number is padded to a multiple of it
@@ -40,7 +40,8 @@ def delayed_terms(
     shares, weights = gauss(_GAUSS_POINTS)
 
     def one(time: Array, column: Array) -> Terms:
-        waits = jnp.concatenate([time - edges, knots, frozen(jnp.maximum(time - edges[0], 0)) * _BEFORE_LONGEST])
+        closing_in = frozen(jnp.maximum(time - edges[0], 0)) * (1 - 0.5 ** np.arange(1, _HALVINGS + 1))
+        waits = jnp.concatenate([time - edges, knots, closing_in])
         waits = waits[jnp.argsort(frozen(waits))]
         widths = jnp.diff(waits)[:, None]
         waits = (waits[:-1, None] + widths * shares).ravel()

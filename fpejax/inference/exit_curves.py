@@ -23,12 +23,12 @@ from fpejax.numerics.panels import locate
 from fpejax.planning.knots import DEPTH, Knots, until_within
 
 RUNNING = 2  # the column of `Rates` for a trial that has not ended
-_POWERS = np.array([1.5, 1.5, 0.0])  # of t, in the law of short times for each column
+_POWERS = 1.5, 1.5, 0.0  # of t, in the law of short times for each column
 _DEEPEST = 100.0  # below the peak, a term is only known to be that low
 _LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times as much: before the peak, and after
 _LATEST_ONSET = 0.5  # of the last knot, so that the last anchor lies within the run
 _OVERSHOOT = 1.0  # of a cubic beyond its two knots, at most. Where walls meet, a logarithm falls by 1e17 in one step
-_ANCHORS = np.array([1.0, 1.4, 2.0])  # in onsets. The parabola that is continued passes through these times
+_ANCHORS = 1.0, 1.4, 2.0  # in onsets. The parabola that is continued passes through these times
 
 PerWait: TypeAlias = Float[Array, " waits"]
 Columns: TypeAlias = Int[Array, " waits"]
@@ -58,7 +58,7 @@ class Curves(NamedTuple):
         """A rate is continued by the law of short times only before `latest_onsets`."""
         unit = frozen(knots[-1])
         t = knots[:, None] / unit
-        smooth = Rates(t * (rates.logs + _POWERS.astype(t.dtype) * jnp.log(t)), t * rates.biases, t * rates.errors)
+        smooth = Rates(t * (rates.logs + np.array(_POWERS) * jnp.log(t)), t * rates.biases, t * rates.errors)
         times, levels = frozen((t[:, 0], lax.cummax(frozen(rates.logs[:, :2] + jnp.log(t)).T, axis=1)))
         latest = jnp.clip(latest_onsets / unit, times[0], _LATEST_ONSET)
         onsets = jnp.append(jnp.minimum(until_within(DEPTH, times, levels), latest), times[0])
@@ -68,8 +68,11 @@ class Curves(NamedTuple):
     def at(self, waits: PerWait, columns: Columns) -> Terms:
         """At positive waits."""
         t, side, ended = waits / self.unit, jnp.minimum(columns, 1), columns < RUNNING
-        edge, anchors = jnp.where(t < self.onsets[columns], self.onsets[columns], t), self.onsets[:2, None] * _ANCHORS
-        both = self._interpolate(jnp.append(edge, anchors), jnp.append(columns, np.repeat([0, 1], _ANCHORS.size)))
+        edge, anchors = (
+            jnp.where(t < self.onsets[columns], self.onsets[columns], t),
+            self.onsets[:2, None] * np.array(_ANCHORS),
+        )
+        both = self._interpolate(jnp.append(edge, anchors), jnp.append(columns, np.repeat([0, 1], len(_ANCHORS))))
         values, errors, biases = (part[: t.size] / edge for part in both)
 
         def spared(t: Array, shadow: Array) -> Array:

@@ -24,7 +24,7 @@ _EMPTIED = 300.0  # the -ln of the surviving mass from which a closing gap draws
 _SAMPLES = 512  # times at which the model is scouted
 _EARLIEST_KNOT = 1e-12, 1e-5  # in T, in float64 and float32
 _BEFORE_LAST = 8  # the first knot is at least so many times earlier than T
-_AROUND_JUMP = np.append([-2e-4, -1e-4], 1e-4 * 2.0 ** np.arange(9))  # in T. After a jump, g goes as a square root
+_AROUND_JUMP = -2e-4, -1e-4, *(1e-4 * 2**k for k in range(9))  # in T. After a jump, g goes as a square root
 _EARLY_JUMP = 1e-2  # in T. Around an earlier jump they shrink with its time
 _MOST_JUMPS = 6  # that get so many knots each
 _SPARE_KNOTS = 0.3, 0.8  # in T. The knots of a jump that lies outside the run are put to use between these
@@ -131,7 +131,7 @@ def _with_jumps(shares: Knots, jumps: Float[Array, " jumps"]) -> Knots:
     """With a knot on each jump, and more around the first few. Their number is the same wherever the jumps lie."""
     jumps = jnp.where(jnp.isfinite(jumps), jumps, np.linspace(*_SPARE_KNOTS, jumps.size))
     foremost = jumps[:_MOST_JUMPS, None]
-    around = foremost + _AROUND_JUMP * frozen(jnp.minimum(foremost / _EARLY_JUMP, 1))
+    around = foremost + np.array(_AROUND_JUMP) * frozen(jnp.minimum(foremost / _EARLY_JUMP, 1))
     shares = jnp.sort(jnp.concatenate([shares, jumps, around.ravel()]))
     # Knots that meet are moved apart.
     ramp = by_precision(*_APART) * np.arange(shares.size)

@@ -19,7 +19,7 @@ from fpejax.models.base import Model, is_constant
 from fpejax.stepping.problem import Transition
 
 _DOUBLINGS = 12  # there are 2¹² probes
-_STRIDES = np.array([1, 4, 16, 64])  # in probes, so that a bump of any width has differences of about its own size
+_STRIDES = 1, 4, 16, 64  # in probes, so that a bump of any width has differences of about its own size
 _MARGIN = 3.0  # deviations of the widest step, beyond the data
 _TIMES = 4  # at which a model that moves is looked at
 _FAINT = 1e-5, 1e-4  # in float64 and float32. Smaller differences, as of a table that is interpolated, do no harm

@@ -76,10 +76,8 @@ def sampled_amounts(density: Density, grid: Grid, singular: bool, resolved: bool
         amounts = [values * grid.fine.volumes(), values[::2] * grid.coarse.volumes()]
     else:
         x, masses = _as_points(pdf, grid.boundary.wrapped(density._panels().parts(), nodes), nodes)
-        # A grid that was laid for a jump closes in on it abruptly, and only a line then keeps the density flat.
         amounts = [
-            _shared_out(x, masses, mesh.nodes, 2) if resolved else _shared_out(x, masses, _centres(mesh))
-            for mesh in grid.meshes
+            _flatly(x, masses, mesh) if resolved else _shared_out(x, masses, _centres(mesh)) for mesh in grid.meshes
         ]
     if singular and density._tails() is not None:
         lumps = _in_gaps(density, grid.fine)
@@ -131,6 +129,15 @@ def _as_points(
 def _shared_out(x: _AtPoints, masses: _AtPoints, nodes: _AtNodes, count: int = _NEAREST) -> _AtNodes:
     nearest, weights = _lagrange(x, nodes, count)
     return xp.zeros_like(nodes).at[nearest].add(masses[:, None] * weights)
+
+
+def _flatly(x: _AtPoints, masses: _AtPoints, mesh: Mesh) -> _AtNodes:
+    """`_shared_out` on a mesh that closes in abruptly on a jump, where only lines between nodes keep a density flat.
+
+    The derivative in the place of the jump rests on just those cells, so it allows for where their masses stand.
+    """
+    moving = _shared_out(x, masses, _centres(mesh), 2)
+    return frozen(_shared_out(x, masses, mesh.nodes, 2) - moving) + moving
 
 
 def _lagrange(
