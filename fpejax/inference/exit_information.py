@@ -47,7 +47,7 @@ _POWER = (
 )  # bins lose the least if their density goes as this power of the exit rate times the squared slope of the score
 _EVEN_SHARE = 0.2  # so many more bins are spread evenly, since the score may change where few trials end
 _BEFORE_MEDIAN = 1e-3  # no bin ends sooner than this share of the median exit time, which a grid could not resolve
-_ROUNDINGS = 100  # a smaller difference of two times, or of two absorbed masses, is noise
+_ROUNDINGS = 300  # a smaller difference of two times, or of two absorbed masses, has too few digits
 _DOUBTFUL = 2e-3  # the relative error of the halved bins, before the extrapolation
 
 _UNRESOLVED = (
@@ -68,11 +68,11 @@ def exit_information(family: Callable[[Leaves], object], leaves: Leaves, sizes: 
     def outcomes(leaves: Leaves) -> tuple[tuple[ByWall, Series], Report]:
         run = _read(family(leaves))
         binned = _repeated(run, _from_start(run.ts, edges))
-        return (binned.absorbed, binned.mass), binned._report
+        return (_chances(binned.ts, binned.absorbed, binned.exit_rate), binned.mass), binned._report
 
     with quietly():
-        chances, changes, report = linearised(outcomes, leaves)
-    matrix, checks = _summed(*chances, *changes, outputs, solution.ts, sizes)
+        values, slopes, report = linearised(outcomes, leaves)
+    matrix, checks = _summed(*values, *slopes, outputs, solution.ts, sizes)
     return Found(matrix, [solution._report], Report.joined([report, Report(checks)]))
 
 
@@ -134,22 +134,29 @@ def _from_start(ts: Times, edges: Times) -> Times:
 
 
 @light_stage
+def _chances(edges: Times, absorbed: ByWall, exit_rate: ByWall) -> ByWall:
+    """Those of ending in each bin. What the walls take of the start is the first.
+
+    Late in a run a bin adds too little to what was absorbed before it to keep its digits, and the rates serve.
+    """
+    differences = xp.diff(absorbed, axis=0)
+    by_rates = xp.diff(edges)[:, None] * (exit_rate[:-1] + exit_rate[1:]) / 2
+    has_digits = differences > _ROUNDINGS * eps() * absorbed[1:]
+    return xp.concatenate([absorbed[:1], xp.where(has_digits, differences, by_rates)])
+
+
+@light_stage
 def _summed(
-    absorbed: ByWall,
+    chances: ByWall,
     mass: Series,
-    absorbed_change: Float[Array, "times 2 k"],
+    changes: Float[Array, "times 2 k"],
     mass_change: Float[Array, "times k"],
     outputs: Int[Array, " outputs"],
     ts: Times,
     sizes: Sizes,
 ) -> tuple[Matrices, list[Check]]:
-    def in_bins(stride: int) -> Matrices:
-        """Up to each output time. What the walls take of the start is the first bin."""
-        chances, changes = (_increments(part[::stride]) for part in (absorbed, absorbed_change))
-        chances = xp.where(chances > _ROUNDINGS * eps() * absorbed[::stride], chances, 0.0)
-        return xp.cumsum(_of_outcomes(chances, changes), axis=0)[2 * outputs // stride]
-
-    fine, coarse = in_bins(1), in_bins(2)
+    fine = xp.cumsum(_of_outcomes(chances, changes), axis=0)[2 * outputs]
+    coarse = xp.cumsum(_of_outcomes(_in_pairs(chances), _in_pairs(changes)), axis=0)[outputs]
     surviving = _of_outcomes(mass[2 * outputs, None], mass_change[2 * outputs, None])
     matrix, _ = without_idle(extrapolated(fine, coarse) + surviving, sizes)
     errors = relative_error(correction(fine - coarse), matrix, floor_of(sizes))
@@ -159,8 +166,9 @@ def _summed(
     return matrix, [resolved, is_a_number(matrix)]
 
 
-def _increments(totals: Array) -> Array:
-    return xp.concatenate([totals[:1], xp.diff(totals, axis=0)])
+def _in_pairs(halved: Array) -> Array:
+    """The whole bins. The first has no halves, and the last is padding."""
+    return xp.concatenate([halved[:1], halved[1:-1:2] + halved[2::2]])
 
 
 def _of_outcomes(chances: Float[Array, "rows outcomes"], changes: Float[Array, "rows outcomes k"]) -> Matrices:
