@@ -35,7 +35,8 @@ def delayed_terms(
     curves: Curves, start: Density, edges: Float[Array, " edges"], times: PerWait, columns: Columns
 ) -> Terms:
     """The terms of trials that ended at `times`, with `edges` from `quantiles`."""
-    picked = np.linspace(0, curves.knots.size - 1, _KNOTS).round().astype(int)
+    # The last knot is left out. It lies on an edge of the latest trial, and would cancel the derivative of that edge.
+    picked = np.linspace(0, curves.knots.size - 1, _KNOTS, endpoint=False).round().astype(int)
     knots = frozen(curves.unit * jnp.append(0.0, curves.knots[picked]))
     shares, weights = gauss(_GAUSS_POINTS)
 

@@ -200,6 +200,17 @@ def test_a_start_narrower_than_a_cell_has_the_derivative_of_a_point():
 
 
 @pytest.mark.slow
+def test_the_earliest_delay_has_its_derivative_in_the_latest_trial_too():
+    def at(lo):
+        trials = fp.Exits([0.35, 0.9], [1, 1], t0=fp.Uniform(lo, 0.4), initial=START)
+        return fp.log_likelihood(textbook(a0=1, q0=1), trials, domain=corridor(-0.6, 0.9)).terms
+
+    found, slopes = jax.jvp(at, (0.2,), (1.0,))
+    at_edge = exact_log_rate([0.15, 0.7], np.ones(2), 1, -0.6, 0.9)
+    np.testing.assert_allclose(slopes, (1 - np.exp(at_edge - found)) / 0.2, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_wall_that_jumps_inwards_speeds_up_the_later_exits():
     wall = fp.Interval(-np.inf, lambda t: jnp.where(t < 0.5, 1, 0.5), right="absorbing")
     np.testing.assert_allclose(np.exp(terms(textbook(q0=1), [1.5, 2], [1, 1], wall)), [0.12867, 0.08328], rtol=3e-4)

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.interpolate
+import scipy.linalg
 import scipy.special
 import scipy.stats
 from jax.tree_util import Partial
@@ -170,21 +172,20 @@ def test_a_long_gap_is_exact_and_compiles_no_mesh(caplog):
     assert compiled and not any("patch" in name for name in compiled)
 
 
-@pytest.mark.slow
-def test_a_switch_just_after_an_observation_is_felt():
-    model = fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.where(t < 1.01, 1, 0.1))
-    assert fp.log_likelihood(model, fp.Trajectory([0, 1, 2], [0, 0.05, 0.1])).terms[2] == pytest.approx(0.977, abs=1e-3)
+def shaken(rate=0.0, swing=0.0, period=1.0, kick=0.0, barrier=0.0, width=1.0, sigma=0.5, calm=99.0):
+    """A trap under a sine, with a brief kick at t = 0.0123 and a barrier at zero. All such are one program.
 
-
-def shaken(rate=0.0, swing=0.0, period=1.0, kick=0.0, barrier=0.0, width=1.0, sigma=0.5):
-    """A trap under a sine, with a brief kick at t = 0.0123 and a barrier at zero. All such are one program."""
+    From the time `calm` on, the noise is a tenth as strong.
+    """
 
     def drift(p, x, t):
         push = p[1] * jnp.sin(2 * np.pi * t / p[2]) + p[3] * jax.scipy.stats.norm.pdf(t, 0.0123, 4e-4)
         return push - p[0] * x + p[4] * x / p[5] ** 2 * jnp.exp(-((x / p[5]) ** 2) / 2)
 
     p = np.array([rate, swing, period, kick, barrier, width], float)
-    return fp.SDE(Partial(drift, p), Partial(lambda sigma, x, t: sigma, np.float64(sigma)))
+    return fp.SDE(
+        Partial(drift, p), Partial(lambda q, x, t: q[0] * jnp.where(t < q[1], 1, 0.1), np.array([sigma, calm], float))
+    )
 
 
 @pytest.mark.slow
@@ -200,14 +201,35 @@ def test_a_sine_of_many_periods_within_a_step_is_followed(period, wait):
 
 
 @pytest.mark.slow
-def test_a_brief_kick_and_a_thin_barrier_are_not_passed_over():
-    assert steps(shaken(kick=0.1), 0.04, 0.0, np.array([0.15])) == pytest.approx(
-        normal(0.1, 0.1).logpdf(0.15), abs=2e-3
-    )
-    thin = shaken(barrier=5, width=0.01, sigma=2**0.5)
-    assert steps(thin, 0.1, -0.43, np.array([0.31])) == pytest.approx(-3.10, abs=0.01)
-    with pytest.warns(fp.AccuracyWarning, match="not resolved"):
-        steps(shaken(barrier=5, width=3e-4, sigma=2**0.5), 0.1, -0.43, np.array([0.31]))
+def test_a_switch_just_after_an_observation_is_felt():
+    assert steps(shaken(sigma=1, calm=1.01), 1.0, 0.05, np.array([0.1]), t0=1.0) == pytest.approx(0.977, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_brief_kick_is_not_passed_over():
+    exact = normal(0.1, 0.1).logpdf(0.15)
+    assert steps(shaken(kick=0.1), 0.04, 0.0, np.array([0.15])) == pytest.approx(exact, abs=2e-3)
+
+
+def over_barrier(width, cells=2000):
+    """ln p from -0.43 to 0.31 in a time 0.1, for σ² = 2 and the potential 5·exp(-x²/2width²), by eigenvectors."""
+    u = np.linspace(*np.arcsinh(np.array([-2.2, 2.1]) / (10 * width)), cells + 1)
+    faces = 10 * width * np.sinh(u)
+    x = (faces[:-1] + faces[1:]) / 2
+    masses, between = (np.exp(-5 * np.exp(-((at / width) ** 2) / 2)) for at in (x, faces[1:-1]))
+    masses, links = masses * np.diff(faces), between / np.diff(x)
+    leaving = (np.append(links, 0) + np.append(0, links)) / masses
+    coupling = -links / np.sqrt(masses[:-1] * masses[1:])
+    rates, modes = scipy.linalg.eigh_tridiagonal(leaving, coupling, select="i", select_range=(0, 30))
+    first, last = scipy.interpolate.CubicSpline(x, modes / np.sqrt(masses)[:, None])([-0.43, 0.31])
+    return np.log(np.sum(first * last * np.exp(-0.1 * rates)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.03, 0.01, 3e-4])
+def test_a_thin_barrier_is_not_passed_over(width):
+    found = steps(shaken(barrier=5, width=width, sigma=2**0.5), 0.1, -0.43, np.array([0.31]))
+    assert found == pytest.approx(over_barrier(width), abs=2e-3)
 
 
 def test_a_pulse_between_two_observations_is_felt():
