@@ -94,8 +94,9 @@ def fit(
             rough = search.evaluator(stand_in)
             if (start := Spot.at(rough, search.guess)).value > -np.inf:
                 top, shape, _ = climb(rough, start, search.logged, QuasiNewton(search.logged), _ROUGH_STEPS, show)
-                if not stand_in.with_doubts(search.leaves(top.z))[1]:
-                    guesses.insert(0, (top.z, shape))
+                guesses.insert(0, (top.z, shape))
+                if stand_in.with_doubts(search.leaves(top.z))[1]:  # it may then have led astray
+                    guesses.sort(key=lambda guess: -Spot.at(search.evaluator(total), guess[0]).value)
         for guess, like in guesses:
             if (start := Spot.at(search.evaluator(total), guess)).value > -np.inf:
                 result = summarise(search.run(total, start, show, optimizer, 1 / _observations(data), like))

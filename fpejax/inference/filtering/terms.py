@@ -23,7 +23,7 @@ from fpejax.inference.filtering.ladder import (
 )
 from fpejax.inference.filtering.recursion import run
 from fpejax.inference.filtering.scouting import prepare
-from fpejax.inference.filtering.setting import Ladder
+from fpejax.inference.filtering.setting import Aim, Ladder
 from fpejax.inference.filtering.ticks import PerRow, RowFlags
 from fpejax.inference.observed import Observed
 from fpejax.methods.base import Method
@@ -56,7 +56,10 @@ def rough_total(observed: Observed, data: Trajectory, domain: Domain | None) -> 
     with unheard():
         ladder, _ = prepare(observed.model, observed._sensor, observed.initial, data, domain, finest)
         passage = run(ladder.filter(levels(ladder)[0]))
-    enforce([verify(Status.UNRESOLVED, passage.peak < _HIGHEST_PEAK, "The first grid is too coarse for a step.")])
+        resolved = frozen(passage.peak) < _HIGHEST_PEAK
+        if not resolved:  # the ripples of such a run would make unlikely values look likely
+            passage = run(ladder.filter(levels(ladder)[0], Aim.BOUNDS))
+    enforce([verify(Status.UNRESOLVED, resolved, "The first grid is too coarse for a step.")])
     return passage.terms.sum()
 
 
