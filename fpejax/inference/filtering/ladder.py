@@ -143,6 +143,9 @@ def fault_checks(ladder: Ladder, data: Trajectory, faults: Faults, at_edges: Pai
 
 @light_stage
 def _fault_checks(values: Array, faults: Faults, at_edges: Pair, reached: Flags) -> list[Check]:
+    # A wild value stretches the grid until it fails at ordinary ones too.
+    lost = faults.remote | faults.unresolved
+    blamed = xp.where(faults.unlikely.any(), faults.unlikely & lost.any(), lost)
     mistake = "If it is a mistake, replace it with NaN. Otherwise"
     return [
         naming(
@@ -161,7 +164,7 @@ def _fault_checks(values: Array, faults: Faults, at_edges: Pair, reached: Flags)
         ),
         naming(
             Status.UNRESOLVED,
-            faults.remote | faults.unresolved,
+            blamed,
             values,
             f"which lies further in the tail of its prediction than the grid can follow. {mistake} give the noise "
             "heavier tails, as those of Student's t.",
@@ -174,7 +177,7 @@ def _fault_checks(values: Array, faults: Faults, at_edges: Pair, reached: Flags)
         ),
         verify(
             Status.TRUNCATED,
-            ~((at_edges > _MOST_AT_EDGE) & ~reached).any() | faults.remote.any(),
+            ~((at_edges > _MOST_AT_EDGE) & ~reached).any() | lost.any(),
             "The hidden state reaches the edge of every grid that was tried. Give a domain with walls.",
         ),
     ]

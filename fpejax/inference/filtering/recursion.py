@@ -57,6 +57,7 @@ class Faults(NamedTuple):
     remote: RowFlags  # its chance underflows
     unresolved: RowFlags  # the masses after it make no sense
     hasty: RowFlags  # the steps to it are too long for an input
+    unlikely: RowFlags  # its term is among the very lowest, which need be no fault
 
 
 class Passage(NamedTuple):
@@ -134,8 +135,9 @@ def run(filter: Filter, given: Any = None, *, read: Reader | None = None) -> Pas
 
     terms, faults, envelopes, peaks, readings = each_path(one_path, filter.schedule.ticks, filter.opening)
     terms, faults = jax.tree.map(filter.schedule.at_rows, (terms, faults))
+    unlikely = terms < (terms.min() + terms.max()) / 2
     envelope, peak = envelopes.max(axis=0), jnp.mean(peaks, where=filter.schedule.ticks.seen)
-    return Passage(terms, Faults._make([*faults, filter.hasty]), envelope, envelope[ENDS], peak, readings)
+    return Passage(terms, Faults._make([*faults, filter.hasty, unlikely]), envelope, envelope[ENDS], peak, readings)
 
 
 def _at_next_value(logs: Float[Array, " ticks"], seen: Bool[Array, " ticks"]) -> Float[Array, " ticks"]:

@@ -20,8 +20,8 @@ from fpejax.inference.filtering.ticks import PerRow, RowFlags, Rows, Schedule, T
 from fpejax.numerics.checks import Check, Status
 from fpejax.operators.base import Masses
 
-_TOLERANCE = 3e-3  # the estimated error of a score, or its share beyond 1, at which the meshes stop
-_DOUBTFUL = 10  # times that, on the finest mesh
+_TOLERANCE = 1e-2  # the estimated error of a score, or its share beyond 1, at which the meshes stop
+_DOUBTFUL = 3  # times that, on the finest mesh
 _FAINTEST = 0.8  # a power of the smallest float. A smaller chance may be that of the floor of the filter
 _MOST_MISSED = 0.02  # of the whole chance, which the quadrature of a noise's density must find
 _FAR_TAIL = 1e-3  # a value with a smaller chance beyond it is too far from the bulk for that quadrature, and needs none
