@@ -170,7 +170,7 @@ def _occupation(seed: int) -> tuple[Callable[[Any], Any], Callable[[float], floa
         def f(x: Any, t: Any) -> Any:
             return jnp.where((bent.y(x) > c) & (t / unit > begin), 1.5 + jnp.cos(frequency * t / unit), 0.0)
 
-        return bent.solve(1.0, f).accumulated[-1] / unit
+        return jnp.asarray(bent.solve(1.0, f).accumulated)[-1] / unit
 
     def exact(c: float) -> float:
         def rate(s: float) -> float:
