@@ -19,6 +19,7 @@ SECTIONS = (
     "fits",
     "exits",
     "information",
+    "noisy",
     "large",
     "audit",
     "planned_audit",

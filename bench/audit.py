@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import fpejax as fp
-from bench import audit_information, audit_likelihoods, audit_paths, audit_poles, audit_switches, exact
+from bench import audit_information, audit_likelihoods, audit_noisy_records, audit_paths, audit_poles, audit_switches, exact
 from bench.exact import BULK, Law, Problem
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
@@ -119,6 +119,7 @@ QUESTIONS: dict[str, Question] = {
     **audit_paths.QUESTIONS,
     **audit_likelihoods.QUESTIONS,
     **audit_information.QUESTIONS,
+    **audit_noisy_records.QUESTIONS,
 }
 
 

@@ -24,14 +24,16 @@ from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, population_of, with_field
 from fpejax.numerics.arrays import constant, safe_divide
-from fpejax.numerics.crossings import Crossings, Switches, crossings, motion
+from fpejax.numerics.crossings import Crossings, Switches, crossings, motion, uneven_shares
 from fpejax.numerics.mesh import INWARD, Mesh
 from fpejax.operators.table import table_at
 from fpejax.planning.support import probes
+from fpejax.stepping.bias import Steps
 
 _PLACE, _TIME = "x", "t"
 _KEPT = 64  # kinds of model, of which it is remembered whether they have any interface
 _ROOM = 64  # for the interfaces within a mesh
+_LOOKS = 1024  # points of a range, between two of which a margin may turn once
 _NEAREST = 4  # interfaces on each side of a start, among which a step is looked for
 _TIMES = 8  # at which that is done
 _AROUND = np.array([-13, -4, 5, 14])  # in brackets: clear of the value that `sign` takes on the very point
@@ -148,18 +150,39 @@ def _steps(
         return jax.vmap(functools.partial(at, t))(sign * jnp.stack(found[:2], axis=1), found.real)
 
     def at(t: Scalar, bracket: Pair, real: Array) -> tuple[list[Array], list[Array]]:
-        x = bracket[0] + (bracket[1] - bracket[0]) * _AROUND
-        values = jnp.stack(table_at(Snapshot(*frozen((model, t))), x)[:2])
-        before, across, after = jnp.abs(jnp.diff(values)).T
-        is_step = real & (across > _ABRUPT * (before + after + eps() * jnp.abs(values[:, 1]))).any()
+        is_step = real & _sides(*frozen((model, t)), *bracket)[0]
         sides = (pruned(lambda x: [one[:2] for one in _switches(model, t, kind, x)])(end) for end in bracket)
         pairs = list(zip(*sides, strict=True))
         return [first[0] for first, _ in pairs], [is_step & (first[1] != last[1]) for first, last in pairs]
 
     left, right = points.reshape(2, -1)
     both = jax.vmap(outwards, (None, 0, 0))
-    some = times[np.unique(np.linspace(0, times.size - 1, _TIMES).astype(int))]
-    return jax.vmap(both, (0, None, None))(some, -jnp.asarray(INWARD, points.dtype), jnp.stack([left[::-1], right]))
+    rows = jnp.stack([left[::-1], right])
+    return jax.vmap(both, (0, None, None))(_some(times), -jnp.asarray(INWARD, points.dtype), rows)
+
+
+@stage
+def steps_between(model: Model, times: Float[Array, " times"], ends: Pair) -> Steps:
+    """Those at some of the times. The model must have some switch in x."""
+    points = ends[0] + (ends[1] - ends[0]) * uneven_shares(_LOOKS)
+
+    def at(t: Scalar) -> Steps:
+        found = crossings(_joined(model, t, Kind.ANY), points, _ROOM)
+        is_step, push, noise = jax.vmap(functools.partial(_sides, model, t))(found.before, found.after)
+        return Steps(jnp.where(found.real & is_step, found.after, jnp.nan), push, noise)
+
+    return jax.vmap(at)(_some(times))
+
+
+def _some(times: Float[Array, " times"]) -> Float[Array, " some"]:
+    return times[np.unique(np.linspace(0, times.size - 1, _TIMES).astype(int))]
+
+
+def _sides(model: Model, t: Scalar, before: Scalar, after: Scalar) -> tuple[Flag, Pair, Pair]:
+    """Whether a crossing is a step, and the push and the noise on its two sides."""
+    values = jnp.stack(table_at(Snapshot(model, t), before + (after - before) * _AROUND)[:2])
+    first, across, last = jnp.abs(jnp.diff(values)).T
+    return (across > _ABRUPT * (first + last + eps() * jnp.abs(values[:, 1]))).any(), values[0, 1:3], values[1, 1:3]
 
 
 @stage

@@ -37,12 +37,14 @@ _ALIASED = 0.1  # of the Péclet number: a third difference above 1 + this means
 _CROWDED = 10  # the bulk lies against a singular end if it is within this many widths, or gaps, of it
 _LEAST_POWER = 1e-6  # keeps the mass ∝ 1/power in the gap at a singular end finite
 _WIDTH_AT_ZERO = 1e-30  # the finest scale of the probes
+_ASIDE = 2  # nodes, so that a whole cell lies between a source and a step
 _STEEPEST = 30.0  # the most that one cell's fall of ln p counts for, so that a cliff does not take all the nodes
 
 # For float64, and for float32, in which more cells would only add rounding.
 _CELLS = 2048, 512
 _MODE_CELLS = 1024, 512
 _FIRST_WIDTH = 1e-10, 1e-4  # of |center|: the finest scale of the first mesh, well above rounding
+_NEGLIGIBLE = 1e-5, 1e-3  # of the local scale: a source may be moved so far
 _FAR_DOWN = 200, 80  # the fall of ln p beyond which a tail that aliases the model is given up
 _MODE_DEPTH = 150, 45  # the fall of ln p at which the mesh for the modes ends
 
@@ -216,6 +218,11 @@ def steady_pair(mesh: Mesh, support: Support, source: Scalar | None) -> tuple[Me
         x, still = frozen(mesh.nodes), frozen(source)
         index = nearest_inner(frozen(mesh), still)
         still = xp.where((still > x[0]) & (still < x[-1]), still, x[index])  # it may lie in the gap at a singular end
+        # On a step of the model it could not move apart from that. Cells have closed in there, so it stands a few off.
+        aside = xp.minimum(index + _ASIDE, mesh.cells - 1)
+        room = xp.minimum(mesh.spacing[index], xp.minimum(still - x[0], x[-1] - still))
+        is_close = xp.abs(x[aside] - still) < by_precision(*_NEGLIGIBLE) * room
+        index, still = xp.where(is_close, aside, index), xp.where(is_close, x[aside], still)
         # Every node moves with the source, so that the cells beside it stay as they are.
         shares = xp.minimum((x - x[0]) / (still - x[0]), (x[-1] - x) / (x[-1] - still)).at[index].set(1.0)
         moved = mesh.nodes.at[index].add(still - x[index])

@@ -28,7 +28,7 @@ from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_
 from fpejax.numerics.inputs import count, random_key, real, setting
 from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import INWARD
-from fpejax.planning.interfaces import has_step
+from fpejax.planning.interfaces import Kind, has_interfaces, has_step, steps_between
 from fpejax.planning.placing import rounding_gap
 from fpejax.planning.start import locate_start
 from fpejax.planning.support import walls_met
@@ -43,7 +43,7 @@ from fpejax.problems.posing import (
     time_checks,
 )
 from fpejax.stepping import paths, stretches
-from fpejax.stepping.bias import Copies, Trials, bias_checks, trial_count
+from fpejax.stepping.bias import Copies, Trials, bias_checks, step_checks, trial_count, visited
 from fpejax.stepping.walk import Ensemble, Walk, Walkers
 
 _WORKING_FLOATS = 40  # about what a step holds for each path, beside two for each output time
@@ -142,6 +142,9 @@ def _simulate(
         stepped = has_step(problem.model, frozen(problem.timeline).samples(), center, problem.domain)
         rows += without_derivative(rows, stepped, _ACROSS_A_STEP)
     lost, smooth = _outcome(frozen(rows[-1]), rough)
+    if has_interfaces(model := frozen(inputs[0]), Kind.ANY):
+        found = steps_between(model, frozen(problem.timeline).samples(), visited(seen))
+        checks += step_checks(found, seen, _longest(frozen(steps)), paths=settings.paths, ito=not model._phi)
     dt = f"dt = {settings.dt:g}"
     return rows.T, [
         *time_checks(ts),
@@ -157,6 +160,11 @@ def _simulate(
         verify(Status.UNRESOLVED, smooth | (lost > 0), f"{dt} is too long for this problem. Use a shorter one."),
         *bias_checks(seen, frozen(ts), (lost > 0) | ~smooth, paths=settings.paths, dt=settings.dt),
     ]
+
+
+@light_stage
+def _longest(steps: stretches.Schedule) -> Scalar:
+    return xp.max(xp.diff(steps.timeline.knots) / xp.maximum(steps.counts, 1), initial=0.0)
 
 
 @light_stage

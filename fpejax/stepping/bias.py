@@ -20,11 +20,11 @@ from jaxtyping import Float, PRNGKeyArray
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
 from fpejax._jax.tracing import choose, row
-from fpejax._jax.types import Flag, Index, Scalar, eps
+from fpejax._jax.types import Flag, Index, Pair, Scalar, eps, tiny
 from fpejax.densities.grid import wrap
 from fpejax.models.domains import Ring
 from fpejax.numerics.arrays import safe_divide
-from fpejax.numerics.checks import Check, Status, verify
+from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.stepping.paths import Points
 from fpejax.stepping.walk import Crowd, Step, Walk, Walkers
 
@@ -37,6 +37,9 @@ _LIMITS = 0.03, 0.1  # of the spread: the bias that any number of paths may have
 _SURE = 2.5  # standard errors by which an estimate must pass half of the limit, beyond those that chance gives
 _TRAVEL = 0.25  # of the way that the mean has come. It stands for the spread if that is less, as with no noise
 _ROUNDINGS = 256  # of x: the least spread, so that the limit stays above a few roundings
+_VISITED = 3  # standard deviations from the mean, within which a step in x counts
+_PER_PECLET = 0.1  # the bias for each unit of the squared Péclet number of a step
+_STEEPEST = 3.0  # half of ln of the ratio of two σ, beyond which a path overshoots no further
 _BIASES = (
     "the mean is off by about {bias} of the spread",
     "the spread is off by about {bias} of itself",
@@ -163,4 +166,57 @@ def bias_checks(seen: Comparison, ts: Float[Array, " times"], excused: Flag, *, 
             bias=own.max(),
         )
         for kind, (words, own) in enumerate(zip(_BIASES, by_kind, strict=True))
+    ]
+
+
+class Steps(NamedTuple):
+    """The places at which a model jumps, filled up with NaN, and its values on their two sides."""
+
+    places: Float[Array, "times steps"]
+    push: Float[Array, "times steps 2"]
+    noise: Float[Array, "times steps 2"]
+
+
+@light_stage
+def visited(seen: Comparison) -> Pair:
+    """The range in which most paths lie at some output time."""
+    reach = _VISITED * xp.sqrt(seen.variance)
+    return xp.stack([xp.min(seen.mean - reach), xp.max(seen.mean + reach)])
+
+
+@light_stage
+def step_checks(steps: Steps, seen: Comparison, h: Scalar, *, paths: int, ito: bool) -> list[Check]:
+    """At a step in x the two copies of a path part ways, or err alike. So there the bias is told from the step itself.
+
+    A path that crosses a step of σ overshoots by Δσ·√h. One of the drift has the Péclet number ΔA·√h/σ, and a layer
+    that is thinner than a move can do no more harm than the potential across it.
+    """
+    is_step, sigma = ~xp.isnan(steps.places), xp.sqrt(xp.maximum(steps.noise, tiny()))
+    in_sigma, in_push = (xp.abs(xp.diff(sides)[..., 0]) for sides in (sigma, steps.push))
+    contrast, spread = in_sigma / sigma.sum(axis=-1), xp.sqrt(seen.variance.max())
+    overshoot = in_sigma * xp.sqrt(h) * xp.minimum(xp.arctanh(contrast), _STEEPEST)
+    gaps = xp.abs(steps.places[..., None] - steps.places[:, None])
+    width = xp.min(xp.where(gaps > _ROUNDINGS * eps() * xp.abs(steps.places[..., None]), gaps, np.inf), axis=-1)
+    noise = steps.noise.max(axis=-1)
+    # With little noise, a path only chatters about a step, by ΔA·h.
+    of_drift = _PER_PECLET * xp.minimum(in_push**2 * h, 2 * in_push * width) / noise
+    of_drift = xp.minimum(of_drift, xp.where(width < np.inf, np.inf, safe_divide(in_push * h, spread)))
+    bias = xp.where(is_step, xp.fmax(safe_divide(overshoot, spread), of_drift), 0.0).ravel()
+    lopsided = xp.where(is_step & (not ito), contrast, 0.0).ravel()
+    limit, places = allowed_bias(paths), steps.places.ravel()
+    return [
+        require(
+            ~(lopsided > limit / 2).any(),
+            "simulate cannot treat a step of Stratonovich noise, as at x = {x}: its Itô drift is infinite there. "
+            "Use solve, or write the step as a steep tanh and use a short dt.",
+            x=places[xp.argmax(lopsided)],
+        ),
+        verify(
+            Status.UNRESOLVED,
+            ~(bias > limit).any(),
+            "dt is too long for the step of the drift or the diffusion at x = {x}: the bias may be {bias} of the "
+            f"spread, where {limit:.2g} is allowed. It falls only as √dt. Use a shorter dt, or solve.",
+            x=places[xp.argmax(bias)],
+            bias=bias.max(),
+        ),
     ]

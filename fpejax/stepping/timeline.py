@@ -21,7 +21,7 @@ from fpejax.models.mean_field import population_of
 from fpejax.models.walled import Walled
 from fpejax.numerics.panels import search
 from fpejax.operators.table import Table, table_at
-from fpejax.signals import Formula, Sampled, Signal, schedule
+from fpejax.signals import Formula, Parameter, Sampled, Signal, schedule
 from fpejax.stepping.horizons import Horizons, horizons
 
 _MOST_SAMPLES = 32  # times that stand for a run, unless more are asked for. Each costs a table of the model
@@ -94,17 +94,24 @@ class Timeline(eqx.Module):
     def during(self, piece: Index) -> Callable[[Scalar], Snapshot]:
         """`at` for one piece. What belongs to it is looked up once, so that an inner loop holds no long table."""
         parts, structure = jax.tree.flatten(self.model, is_leaf=is_signal)
-        counts = iter(self.passed)
-        held = [part.held(jnp.asarray(next(counts))[piece]) if isinstance(part, Signal) else part for part in parts]
-        model, window = jax.tree.unflatten(structure, held), self._window(piece)
+        tables = map(jnp.asarray, self.passed)
+        held = [self._held(part, next(tables), piece) if isinstance(part, Signal) else part for part in parts]
+        model, window = jax.tree.unflatten(structure, held), self._window(piece, piece)
         return lambda t: Snapshot(model, _clamped(t, window))
 
     def inside(self, piece: Index, t: Scalar) -> Scalar:
         """The time at which a function has the value that it takes on a piece at t. It has the derivative of t."""
-        return _clamped(t, self._window(piece))
+        return _clamped(t, self._window(piece, piece))
 
-    def _window(self, piece: Index) -> Pair:
-        first, last = self.bounds[piece], just_before(self.bounds[piece + 1])
+    def _held(self, signal: Signal, passed: Int[Array, " pieces"], piece: Index) -> Parameter:
+        if not isinstance(signal, Formula) or signal.jump_count in (0, self.piece_count - 1):
+            return signal.held(passed[piece])
+        # Between its own jump and another's at the same time, only a window of its own tells the two apart.
+        first, stop = (search(passed, passed[piece], side) for side in ("left", "right"))
+        return _Windowed(signal, self._window(first, stop - 1))
+
+    def _window(self, first_piece: Index, last_piece: Index) -> Pair:
+        first, last = self.bounds[first_piece], just_before(self.bounds[last_piece + 1])
         margin = jnp.where(last > first, jnp.minimum(self.margin, (last - first) / 2), 0.0)
         return frozen(jnp.clip(jnp.stack([first + margin, last - margin]), self.ts[0], self.ts[-1]))
 
@@ -123,6 +130,16 @@ class Timeline(eqx.Module):
     def samples(self, smooth: int = _MOST_SAMPLES, pieces: int = _MOST_SAMPLES) -> Times:
         """Times that stand for the whole run: one in each piece, up to a limit, and more if the model moves."""
         return _samples(self.bare(), smooth=smooth, pieces=pieces)
+
+
+class _Windowed(Signal):
+    """A function that is read only within a window of time."""
+
+    formula: Formula
+    window: Pair
+
+    def __call__(self, *values: Array) -> Array:  # type: ignore[override]
+        return self.formula(*values[:-1], _clamped(values[-1], self.window))
 
 
 _schedule = stage(schedule)

@@ -174,3 +174,19 @@ def test_a_derivative_is_refused_across_a_step_in_x_and_not_across_a_kink():
     with pytest.raises(ValueError, match="jumps in x"):
         jax.grad(end, 1)(jnp.sign, 1.0)
     assert jax.grad(end, 1)(lambda x: jnp.where(x > 0, x, 0.0), 1.0) == pytest.approx(-2 / np.e, rel=0.02)
+
+
+def test_a_step_in_x_is_flagged_where_it_biases_the_paths_and_only_there():
+    def paths(sigma=1.0, push=0.0, width=1e9, calculus="ito", dt=1e-3):
+        model = fp.SDE(
+            lambda x, t: jnp.where((x > 0) & (x < width), push, 0.0), lambda x, t: jnp.where(x > 0, sigma, 1.0), calculus
+        )
+        return fp.simulate(model, [0, 1], jax.random.key(0), 4000, dt=dt, initial=fp.Point(0.0))[:, 1]
+
+    assert paths(sigma=2.0).std() == pytest.approx(2**0.5, rel=0.05)  # the variance is σ₁σ₂t
+    assert np.mean(paths(push=-1e4, width=1e-7) > 0) == pytest.approx(0.5, abs=0.03)
+    for settings in ({"sigma": 10.0, "dt": 0.01}, {"sigma": 30.0}, {"push": -2500.0, "width": 1e-3}):
+        with pytest.warns(fp.AccuracyWarning, match="too long for the step"):
+            paths(**settings)
+    with pytest.raises(ValueError, match="step of Stratonovich noise"):
+        paths(sigma=3.0, calculus="stratonovich")

@@ -182,3 +182,25 @@ def test_a_narrow_start_with_steps_is_found_and_moves_with_them():
         return fp.solve(model, [0, 1], initial=lambda x: 1.0 * (abs(x - c) < 1e-5)).mean[1]
 
     np.testing.assert_allclose(jax.value_and_grad(mean)(3.0), np.array([3, 1]) / np.e, rtol=1e-4)
+
+
+@slow
+def test_a_start_on_a_step_moves_apart_from_it():
+    def chance(x0, c):
+        model = fp.SDE(lambda x, t: jnp.where(x > c, 2.0, 0.0), lambda x, t: 1.0)
+        return fp.first_passage(model, x0, fp.Interval(0, 1, "absorbing", "absorbing")).p_right
+
+    whole = 0.5 - np.expm1(-2) / 4  # the integral of the scale density
+    slopes = jax.grad(chance, (0, 1))(0.5, 0.5)
+    np.testing.assert_allclose(slopes, [1 / whole, 0.5 * np.expm1(-2) / whole**2], rtol=1e-4)
+
+
+def test_switches_of_two_functions_at_one_time_keep_their_own_derivatives():
+    def moments(times):
+        a, b = times
+        model = fp.OrnsteinUhlenbeck(1, lambda t: jnp.where(t > a, 1, 0), lambda t: jnp.where(t > b, 2, 1))
+        sol = from_point(model, 0, [2], method=fp.Moments())
+        return jnp.stack([sol.mean[1], sol.variance[1]])
+
+    expected = np.diag([-np.exp(-1.3), -3 * np.exp(-2.6)])
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(moments))(np.array([0.7, 0.7])), expected, atol=1e-12)
