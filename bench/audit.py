@@ -10,7 +10,15 @@ import jax
 import numpy as np
 
 import fpejax as fp
-from bench import audit_information, audit_likelihoods, audit_noisy_records, audit_paths, audit_poles, audit_switches, exact
+from bench import (
+    audit_information,
+    audit_likelihoods,
+    audit_noisy_records,
+    audit_paths,
+    audit_poles,
+    audit_switches,
+    exact,
+)
 from bench.exact import BULK, Law, Problem
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")

@@ -179,7 +179,9 @@ def test_a_derivative_is_refused_across_a_step_in_x_and_not_across_a_kink():
 def test_a_step_in_x_is_flagged_where_it_biases_the_paths_and_only_there():
     def paths(sigma=1.0, push=0.0, width=1e9, calculus="ito", dt=1e-3):
         model = fp.SDE(
-            lambda x, t: jnp.where((x > 0) & (x < width), push, 0.0), lambda x, t: jnp.where(x > 0, sigma, 1.0), calculus
+            lambda x, t: jnp.where((x > 0) & (x < width), push, 0.0),
+            lambda x, t: jnp.where(x > 0, sigma, 1.0),
+            calculus,
         )
         return fp.simulate(model, [0, 1], jax.random.key(0), 4000, dt=dt, initial=fp.Point(0.0))[:, 1]
 
