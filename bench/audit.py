@@ -10,16 +10,9 @@ import jax
 import numpy as np
 
 import fpejax as fp
-from bench import (
-    audit_information,
-    audit_likelihoods,
-    audit_noisy_records,
-    audit_paths,
-    audit_poles,
-    audit_switches,
-    exact,
-)
+from bench import exact
 from bench.exact import BULK, Law, Problem
+from bench.questions import information, likelihoods, noisy_records, paths, poles, switches
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
 PROBLEMS = 1000
@@ -122,12 +115,12 @@ SOLVERS: dict[str, Question] = {
 QUESTIONS: dict[str, Question] = {
     **SOLVERS,
     "FiniteVolume, derivative": _of_drawn(_stands_still, _pace),
-    **audit_switches.QUESTIONS,
-    **audit_poles.QUESTIONS,
-    **audit_paths.QUESTIONS,
-    **audit_likelihoods.QUESTIONS,
-    **audit_information.QUESTIONS,
-    **audit_noisy_records.QUESTIONS,
+    **switches.QUESTIONS,
+    **poles.QUESTIONS,
+    **paths.QUESTIONS,
+    **likelihoods.QUESTIONS,
+    **information.QUESTIONS,
+    **noisy_records.QUESTIONS,
 }
 
 

@@ -7,7 +7,7 @@ import jax
 from jax.interpreters import partial_eval
 
 
-def needs_first(f: Callable[..., Any], first: jax.ShapeDtypeStruct, *rest: Any) -> bool:
+def needs_first(f: Callable[..., Any], *arguments: Any) -> bool:
     """Whether any result of f may depend on its first argument."""
-    jaxpr = jax.make_jaxpr(f)(first, *rest).jaxpr
+    jaxpr = jax.make_jaxpr(f)(*arguments).jaxpr
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]

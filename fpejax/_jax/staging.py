@@ -137,3 +137,19 @@ def resized(tree: Tree, size: int, axis: int = 0) -> Tree:
         return leaf if leaf.shape[axis] == size else (_resized if is_traced(leaf) else _resized.fun)(leaf, size, axis)
 
     return jax.tree.map(resize, tree)
+
+
+def by_structure(f: Callable[..., Result]) -> Callable[..., Result]:
+    """f, which gets only the shapes of its arguments' arrays, and runs once for each. Keywords are static."""
+
+    @functools.lru_cache(_KEPT)
+    def remembered(structure: Any, kinds: tuple[Any, ...], keywords: tuple[tuple[str, Any], ...]) -> Result:
+        return f(*jax.tree.unflatten(structure, kinds), **dict(keywords))
+
+    @functools.wraps(f)
+    def call(*arguments: Any, **keywords: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+        return remembered(structure, kinds, tuple(keywords.items()))
+
+    return call

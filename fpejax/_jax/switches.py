@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from fpejax._jax.programs import Jaxpr, applied, opened, type_of
 
 Labels: TypeAlias = frozenset[Hashable]  # of the inputs on which a value depends
-OPAQUE = "callback"  # the label of what has passed through a callback, and so has no slope
+_OPAQUE = "callback"  # the label of what has passed through a callback, and so has no slope
 
 
 class Value(NamedTuple):
@@ -39,6 +39,10 @@ class Reading(NamedTuple):
     outputs: list[Value]
     switches: list[Switch]  # inner ones first
     uses: list[tuple[Value, Labels]]  # each input of an equation, with what its result reads
+
+    def switches_in(self, label: Hashable) -> list[Switch]:
+        """Those that can be found by moving one input."""
+        return [one for one in self.switches if label in one.varies and _OPAQUE not in one.reads]
 
 
 def read(f: Callable[..., Any], *inputs: tuple[Array, Hashable]) -> Reading:
@@ -93,7 +97,7 @@ def _step(equation: core.JaxprEqn, inputs: list[Value]) -> Reading:
         return _run(jax.make_jaxpr(parameters["_prim"].expand)(*arrays), inputs)
     reads = frozenset().union(*(value.reads for value in inputs))
     varies = frozenset().union(*(value.varies for value in inputs))
-    reads |= {OPAQUE} if "callback" in name else set()
+    reads |= {_OPAQUE} if "callback" in name else set()
     results = applied(equation, *arrays)
     if not varies:
         return Reading([Value(result, reads) for result in results], [], [])

@@ -13,7 +13,7 @@ from fpejax._jax.formulas import Program
 from fpejax._jax.functions import Traced
 from fpejax._jax.programs import equations, type_of
 from fpejax._jax.rewriting import needed, pruned
-from fpejax._jax.switches import OPAQUE, Reading, Switch, joined, read
+from fpejax._jax.switches import Reading, Switch, joined, read
 from fpejax._jax.types import Scalar
 
 _TIME, _OTHER = "t", "x"
@@ -58,8 +58,7 @@ def _reading(program: Program, leaves: list[Array], t: Scalar) -> Reading:
 
 def _sought(reading: Reading) -> list[Switch]:
     """A switch within a loop only seems to read all that the loop does, so it is looked for all the same."""
-    timed = [one for one in reading.switches if _TIME in one.varies and not one.announced]
-    return [one for one in timed if OPAQUE not in one.reads and (one.nested or _OTHER not in one.reads)]
+    return [one for one in reading.switches_in(_TIME) if not one.announced and (one.nested or _OTHER not in one.reads)]
 
 
 @functools.lru_cache(_KEPT)

@@ -13,6 +13,7 @@ from jaxtyping import Float, PyTree
 from fpejax._jax.functions import traceable
 from fpejax._jax.tracing import shown
 from fpejax.densities.information import FisherMatrix
+from fpejax.inference.curvature import Spot
 from fpejax.inference.doubts import Doubts
 from fpejax.inference.parameters import Leaves, Parameters, joined, listed
 from fpejax.inference.profile import profile_interval
@@ -21,6 +22,7 @@ from fpejax.numerics.checks import Status, warn
 from fpejax.numerics.inputs import real
 
 _RUNNING_OFF = 0.1  # Newton's step in ln a. Towards a boundary, where ln L goes as a^p, it stays at 1/p
+_BESIDE = 1e-3  # of a direction that was tried, in which an edge is looked for
 _Z_95 = 1.96  # the normal quantile of a 95% interval
 _UNDETERMINED = 1.0  # the standard error of a logarithm, at which the 95% interval spans a factor of 50
 _CANCELLED = 0.01  # of the terms of a change along a level ridge, whose direction is known about this well
@@ -87,7 +89,7 @@ class Fit:
 
         def error(own: Array, parts: Leaves) -> Float[np.ndarray, "..."]:
             rows = np.hstack([np.reshape(part, (own.size, -1)) for part in jax.device_get(parts)])
-            return self._error_of(rows.astype(float)).reshape(own.shape)
+            return np.where(np.isnan(own), np.nan, self._error_of(rows.astype(float)).reshape(own.shape))
 
         results = value, jax.tree.map(error, value, slopes)
         return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.ndim else float(leaf), results)
@@ -111,7 +113,7 @@ class Fit:
             return np.sqrt(np.sum(slopes @ self.covariance * slopes, axis=1))
         errors, level = self._axes
         drifts = np.abs(slopes @ level) > _CANCELLED * (np.abs(slopes) @ np.abs(level))
-        return np.where(drifts.any(axis=1), np.inf, np.linalg.norm(slopes @ errors, axis=1))
+        return np.where(drifts.any(axis=1), np.inf, np.hypot.reduce(slopes @ errors, axis=1, initial=0.0))
 
     def _by_name(self, tree: PyTree) -> dict[str, float]:
         """`params` or `stderr`, flat."""
@@ -156,7 +158,10 @@ def summarise(summit: Summit) -> Fit:
         covariance = np.where(unbounded, np.inf, covariance)
         axes = axes._replace(level=axes.level * np.diag(unbounded)[:, None])  # the other entries are rounding
         lost = "; ".join(seen.unidentified()) or "every parameter"
-        doubts[f"The data cannot identify {lost}. Fix one of them."] = Status.UNRESOLVED
+        if _is_at_an_edge(summit):
+            doubts[f"The maximum lies on an edge, beyond which ln L is not finite. Fix {lost}."] = Status.UNFINISHED
+        else:
+            doubts[f"The data cannot identify {lost}. Fix one of them."] = Status.UNRESOLVED
     doubts |= objective.with_doubts(search.leaves(spot.z))[1]
     status = min(doubts.values(), default=Status.OK)
     if doubts:
@@ -173,6 +178,13 @@ def summarise(summit: Summit) -> Fit:
         _axes=axes,
         _summit=summit,
     )
+
+
+def _is_at_an_edge(summit: Summit) -> bool:
+    """No curvature can be measured there, as at the end of a prior, so it looks like a level ridge."""
+    search, objective, spot, shape = summit
+    moves = _BESIDE * np.hstack([shape.flat, -shape.flat]).T
+    return any(Spot.at(search.evaluator(objective), spot.z + move).value == -np.inf for move in moves)
 
 
 def _short_of_a_maximum(summit: Summit) -> Doubts:

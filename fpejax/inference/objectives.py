@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fpejax._jax.functions import traceable
 from fpejax._jax.listening import unheard
 from fpejax._jax.staging import stage
 from fpejax._jax.types import Scalar
@@ -29,7 +30,8 @@ class Objective:
         self.f, self.name = f, name
 
     def __call__(self, params: Leaves) -> Any:
-        value = self.f(params)
+        with traceable(f"{self.name}(params)"):
+            value = self.f(params)
         if not isinstance(value, Array | np.ndarray | float) or np.size(value) != 1:
             got = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             raise ValueError(f"{self.name} must return one number, the logarithm of a probability; got {got}.")

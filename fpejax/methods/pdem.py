@@ -22,6 +22,7 @@ from fpejax.models.domains import Domain
 from fpejax.numerics import bands, panels
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.numerics.inputs import count, setting
+from fpejax.numerics.mesh import INWARD
 from fpejax.stepping.timeline import Timeline
 
 _LOST_MASS = 1e-3  # or gained, before a run is flagged
@@ -37,7 +38,7 @@ _MOST_DENSE_NODES = 1024  # a dense matrix then takes 8 MB for each member of a 
 _DENSE_WORK = 1000
 
 _Row: TypeAlias = Float[Array, " nodes"]
-_Delays: TypeAlias = Float[Array, "jumps 3 nodes"]
+_Delays: TypeAlias = Float[Array, "jumps 2 3 nodes"]
 
 
 class PDEM(Method):
@@ -185,17 +186,16 @@ class _Stencil(eqx.Module):
         return self._weights(Snapshot(self.model, self.start + step * self.method.dt))
 
     def delays(self, timeline: Timeline) -> _Delays:
-        """Zeros, with the derivative in the time of each jump: the steps before it gain what those after it lose."""
+        """Zeros, with the derivative in the time of each jump: the steps that it adds, and those that it takes."""
         times, pieces = timeline.piece_edges()[1:-1], jnp.arange(timeline.piece_count)
-        still, delay = frozen(timeline), times - timeline.ts[0]
+        delays = (times - timeline.ts[0]) - frozen(times - timeline.ts[0])
 
         def band(piece: Index, t: Scalar) -> Array:
-            return jnp.stack(self._weights(still.at(piece, t)))
+            return jnp.nan_to_num(jnp.stack(self._weights(timeline.at(piece, t))), posinf=0, neginf=0)
 
-        before, after = jax.vmap(jax.vmap(band), (0, None))(jnp.stack([pieces[:-1], pieces[1:]]), frozen(times))
-        return ((delay - frozen(delay)) / self.method.dt)[:, None, None] * jnp.nan_to_num(
-            before - after, posinf=0, neginf=0
-        )
+        sides = jnp.stack([pieces[:-1], pieces[1:]], axis=1)
+        both = jax.vmap(jax.vmap(band, (0, None)))(sides, times - delays / 2)
+        return (delays[:, None] * INWARD / self.method.dt)[..., None, None] * both
 
     def _weights(self, now: Snapshot) -> tuple[_Row, _Row, _Row]:
         """What one step adds to each node, per unit of its left neighbour, itself and its right neighbour.
@@ -220,6 +220,13 @@ class _Stencil(eqx.Module):
         return min((times - 1) * self.method.max_steps, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
+def _delayed(delay: Float[Array, "2 3 nodes"], p: _Row) -> _Row:
+    """exp(E) p to second order, for each of the two bands E in turn."""
+    for band in map(list, delay):
+        p += bands.times(band, p + bands.times(band, p) / 2)
+    return p
+
+
 def _by_steps(
     stencil: _Stencil, start: _Row, outputs: Int[Array, " times"], jumps: Int[Array, " jumps"], delays: _Delays
 ) -> Float[Array, "times nodes"]:
@@ -230,7 +237,7 @@ def _by_steps(
     def segment(p: _Row, span: tuple[Index, Index, Index]) -> tuple[_Row, _Row]:
         first, steps, jump = span
         if jumps.size:
-            p += jnp.where(jump >= 0, bands.times(list(delays[jump]), p), 0.0)
+            p = jnp.where(jump >= 0, _delayed(delays[jump], p), p)
         if stencil.stepwise:
             p = bands.equal_steps(stencil.weights(first), p, steps, bound)
         else:
@@ -250,9 +257,9 @@ def _by_squaring(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def piece(rows: Float[Array, "times nodes"], span: tuple[Index, Index, Array]) -> tuple[Array, None]:
         first, last, delay = span
-        rows += jnp.where(outputs[:, None] > first, jax.vmap(bands.times, (None, 0))(list(delay), rows), 0.0)
+        rows = jnp.where(outputs[:, None] > first, jax.vmap(_delayed, (None, 0))(delay, rows), rows)
         steps = jnp.clip(outputs, first, last) - first
         return bands.powers(stencil.weights(first), rows, steps, stencil.most_steps(outputs.size)), None
 
-    spans = edges[:-1], edges[1:], jnp.pad(delays, ((1, 0), (0, 0), (0, 0)))
+    spans = edges[:-1], edges[1:], jnp.pad(delays, ((1, 0), (0, 0), (0, 0), (0, 0)))
     return lax.scan(piece, jnp.tile(start, (outputs.size, 1)), spans)[0]

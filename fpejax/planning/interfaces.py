@@ -6,7 +6,6 @@ the nodes must move with the step. Where they cannot, that derivative is refused
 
 import enum
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ from jaxtyping import Bool, Float
 
 from fpejax._jax.refusal import without_derivative
 from fpejax._jax.rewriting import pruned
-from fpejax._jax.staging import stage
-from fpejax._jax.switches import OPAQUE, Switch, joined, read
+from fpejax._jax.staging import by_structure, stage
+from fpejax._jax.switches import Switch, joined, read
 from fpejax._jax.tracing import frozen, is_traced
-from fpejax._jax.types import Flag, Index, Pair, Scalar, eps, precision
+from fpejax._jax.types import Flag, Index, Pair, Scalar, eps
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, population_of, with_field
@@ -31,7 +30,6 @@ from fpejax.planning.support import probes
 from fpejax.stepping.bias import Steps
 
 _PLACE, _TIME = "x", "t"
-_KEPT = 64  # kinds of model, of which it is remembered whether they have any interface
 _ROOM = 64  # for the interfaces within a mesh
 _LOOKS = 1024  # points of a range, between two of which a margin may turn once
 _NEAREST = 4  # interfaces on each side of a start, among which a step is looked for
@@ -59,8 +57,7 @@ def _switches(model: Model, t: Scalar, kind: Kind, x: Scalar) -> list[Switch]:
         return table_at(Snapshot(with_field(model, *field) if field else model, t), x[None])[:2]
 
     field = [] if population_of(model) is None else [(field_of(model), _TIME)]
-    switches = read(values, (x, _PLACE), (t, _TIME), *field).switches
-    in_x = (one for one in switches if _PLACE in one.varies and OPAQUE not in one.reads)
+    in_x = read(values, (x, _PLACE), (t, _TIME), *field).switches_in(_PLACE)
     return [one for one in in_x if (Kind.MOVING if _TIME in one.reads else Kind.STILL) in kind]
 
 
@@ -70,16 +67,15 @@ def _joined(model: Model, t: Scalar, kind: Kind) -> Switches:
 
 def has_interfaces(model: Model, kind: Kind) -> bool:
     """Whether any switch of the model reads x. No value is needed to tell."""
-    leaves, structure = jax.tree.flatten((model, np.zeros((), precision().dtype)))
-    return _has_any(structure, tuple(jax.ShapeDtypeStruct(np.shape(one), jnp.result_type(one)) for one in leaves), kind)
+    return _has_any(model, 0.0, kind=kind)
 
 
-@functools.lru_cache(_KEPT)
-def _has_any(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], kind: Kind) -> bool:
+@by_structure
+def _has_any(model: Model, zero: Scalar, *, kind: Kind) -> bool:
     def sides(model: Model, zero: Scalar) -> list[Array]:
         return [one.side for one in _switches(model, zero, kind, zero)]
 
-    return bool(jax.eval_shape(sides, *jax.tree.unflatten(structure, leaves)))
+    return bool(jax.eval_shape(sides, model, zero))
 
 
 @stage

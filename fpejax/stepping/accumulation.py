@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.rewriting import pruned
-from fpejax._jax.switches import OPAQUE, Switch, joined, read
+from fpejax._jax.switches import Switch, joined, read
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Flag, Index, Pair, Scalar, eps
 from fpejax.models.base import Snapshot
@@ -105,7 +105,7 @@ def _in_frame(integrand: Formula, now: Snapshot, y: Array) -> Array:
 
 
 def _switches(f: Callable[[Array], Array], y: Scalar) -> list[Switch]:
-    return [one for one in read(f, (y, _PLACE)).switches if _PLACE in one.varies and OPAQUE not in one.reads]
+    return read(f, (y, _PLACE)).switches_in(_PLACE)
 
 
 def _margins(f: Callable[[Array], Array]) -> Switches:

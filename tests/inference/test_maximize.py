@@ -128,3 +128,14 @@ def test_a_maximum_on_the_boundary_has_not_converged(f, end):
 def test_a_maximum_well_within_an_error_of_the_boundary_has_converged():
     result = fp.maximize(lambda p: -((p["a"] - 0.05) ** 2) / 2, {"a": 1.0}, positive=["a"])
     assert result.converged and result.params["a"] == pytest.approx(0.05, rel=0.01)
+
+
+def test_a_maximum_at_the_edge_of_what_is_allowed_is_named_so():
+    with pytest.warns(fp.AccuracyWarning, match="lies on an edge"):
+        result = fp.maximize(lambda p: jnp.where(abs(p["m"]) < 1, -((p["m"] - 3) ** 2), -jnp.inf), {"m": 0.0})
+    assert result.params["m"] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_function_that_jax_cannot_trace_is_named():
+    with pytest.raises(ValueError, match=r"f\(params\) cannot be traced"):
+        fp.maximize(lambda p: -np.square(p["m"]), {"m": 1.0})

@@ -132,9 +132,11 @@ def test_a_point_on_a_ring_spreads_to_the_von_mises_density(length, time):
     np.testing.assert_allclose(sol.mass, 1, atol=1e-12)
 
 
-def test_without_noise_the_run_is_flagged_and_stays_a_density():
+def test_without_noise_a_density_is_carried_along_and_a_point_is_flagged():
+    sol = fp.solve(textbook(a1=-1), [0, 1], METHOD, initial=fp.Gaussian(1, 0.01))
+    np.testing.assert_allclose([sol.mean[1], sol.variance[1]], [np.exp(-1), 0.01 * np.exp(-2)], rtol=2e-3)
     with pytest.warns(fp.AccuracyWarning, match="not resolved"):
-        sol = fp.solve(textbook(a1=-1), [0, 1], METHOD, initial=fp.Gaussian(1, 0.01))
+        sol = fp.solve(textbook(a1=-1), [0, 1], METHOD, initial=fp.Point(1))
     assert not sol.ok
     assert sol.pdf(np.linspace(0, 2, 401)).min() >= 0
     assert sol.mean[1] == pytest.approx(np.exp(-1), rel=0.01)

@@ -45,7 +45,7 @@ def response(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_derivatives_match_differences_beside_an_invalid_member(name):
     step, tolerance = METHODS[name][2:]
-    # Every parameter moves along this direction, but the PDEM's jumps have no derivative.
+    # Every parameter moves along this direction, but the PDEM's jumps, which move only by whole steps.
     direction = np.cos(np.arange(9.0)) * ([1, 1, 1, 1, 1, 0, 0, 1, 1] if name == "PDEM" else 1)
     members = np.stack([POINT, POINT + step * direction, POINT - step * direction, POINT * [1, 1, 1, 9, 1, 1, 1, 1, 1]])
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import fpejax as fp
-from bench import audit_paths
+from bench.questions.paths import bias
 from tests.cases import TS, cir_transition, scenario, textbook
 
 KEY = jax.random.key(1)
@@ -105,7 +105,7 @@ def test_a_batch_hears_of_a_biased_member():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 31, 45, 92, 122])
 def test_a_random_problem_is_right_or_flagged(seed, recwarn):
-    error = audit_paths.bias(seed)
+    error = bias(seed)
     assert (error > 1) == any(warning.category is fp.AccuracyWarning for warning in recwarn)
 
 

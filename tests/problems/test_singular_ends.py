@@ -9,8 +9,8 @@ import scipy.special
 import scipy.stats
 
 import fpejax as fp
-from bench import audit_poles
 from bench.exact import Units
+from bench.questions import poles
 from tests.cases import cir_transition, from_point, textbook
 
 PLACES = pytest.mark.parametrize(("end", "unit"), [(0.0, 1.0), (0.0, -1e-6), (3.0, -2.0), (1000.0, 1.0)])
@@ -153,9 +153,9 @@ def test_a_polar_angle_ends_at_pi_though_that_is_no_float():
     assert sol.ok and sol.cdf(np.pi / 2)[1] == pytest.approx(6.4666e-4, rel=1e-4)
 
 
-@pytest.mark.parametrize("question", audit_poles.QUESTIONS)
+@pytest.mark.parametrize("question", poles.QUESTIONS)
 def test_ends_that_rounding_blurs_are_found_in_any_units(question):
-    errors = [audit_poles.QUESTIONS[question](seed) for seed in range(20)]
+    errors = [poles.QUESTIONS[question](seed) for seed in range(20)]
     assert max(error for error in errors if error is not None) < 0.1
 
 

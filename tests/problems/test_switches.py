@@ -157,11 +157,13 @@ def test_a_plan_follows_a_step_that_moves_with_a_parameter():
 
 
 @slow
-def test_the_pdem_has_a_derivative_in_the_time_of_a_jump():
+def test_the_pdem_has_two_derivatives_in_the_time_of_a_jump():
     def mean(edges):
         return pushed(fp.Pulse(1, *edges), fp.PDEM(dx=0.05, dt=1e-3, x_max=4))
 
-    np.testing.assert_allclose(jax.grad(mean)(np.array([0.5, 1.5])), [-np.exp(-1.5), np.exp(-0.5)], rtol=2e-3)
+    # Both are the same, as the mean is exp(stop - 2) - exp(start - 2).
+    slopes = jax.jit(lambda edges: jax.jvp(jax.grad(mean), (edges,), (np.ones(2),)))(np.array([0.5, 1.5]))
+    np.testing.assert_allclose(slopes, 2 * [[-np.exp(-1.5), np.exp(-0.5)]], rtol=3e-3)
 
 
 def test_the_place_of_a_step_in_an_average_has_two_derivatives():
