@@ -51,7 +51,7 @@ class Trajectory(eqx.Module):
             if not self._counted.any():
                 most = seen.sum(axis=-1).max(initial=0)
                 raise ValueError(f"A Trajectory needs at least two observations that are not NaN; got {most}.")
-            _check_order(self._times, seen, "Keep one of the two rows, or average them.")
+            _check_order(self._times, seen, "Keep one of the two rows. With Observed, move it a little later instead.")
 
     @property
     def times(self) -> Array:

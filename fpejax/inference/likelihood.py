@@ -178,5 +178,5 @@ def _in_support(model: Model, domain: Domain, times: Array, values: Array, name:
     cause = (
         "outside the support of the model: it must lie inside the domain, where the diffusion is positive. "
         "Replace it with NaN ({count} in all), or change the model or its parameters."
-    )
+    ) + " For a path that has been absorbed, give the place of the wall." * (name == "values" and any(domain.absorbing))
     return no_row(wrong, name, values, cause, count=wrong.sum())

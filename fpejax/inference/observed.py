@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -39,6 +40,8 @@ class Observed(Record):
         self.model, self.initial = read_lone_model(model, "Observed"), read_initial(initial)
         if callable(noise) and not isinstance(noise, Signal):
             self.noise = Traced(noise, "noise", ("y", "x", "t"))
+        elif not isinstance(noise, Signal) and np.ndim(noise):
+            raise ValueError("noise must be one number. For an error bar at each time, give Sampled(times, errors).")
         else:
             self.noise = parameter(noise, "noise")
 

@@ -163,8 +163,8 @@ def _at_first_time(rows: Rows) -> RowFlags:
 def _accuracy(errors: PerRow, values: Array) -> Check:
     errors = errors[:, : values.shape[-1]]
     cause = (
-        "and the grid does not resolve the state there: its density may be off by {error} in L1. "
-        "Use FiniteVolume with more cells."
+        "and the grid does not resolve the state there: its density may be off by {error} or more in L1. Use "
+        "FiniteVolume with more cells. A forecast far ahead thins the grid, and a very narrow start is better a Point."
     )
     worst = ~(errors.max() < _DOUBTFUL) & ~(errors < errors.max())
     return naming(Status.UNRESOLVED, worst, values, cause, error=errors.max())

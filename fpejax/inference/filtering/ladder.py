@@ -144,8 +144,8 @@ def fault_checks(ladder: Ladder, data: Trajectory, faults: Faults, at_edges: Pai
 @light_stage
 def _fault_checks(values: Array, faults: Faults, at_edges: Pair, reached: Flags) -> list[Check]:
     # A wild value stretches the grid until it fails at ordinary ones too.
-    lost = faults.remote | faults.unresolved
-    blamed = xp.where(faults.unlikely.any(), faults.unlikely & lost.any(), lost)
+    lost, pressed = faults.remote | faults.unresolved, ((at_edges > _MOST_AT_EDGE) & ~reached).any()
+    blamed = xp.where(faults.unlikely.any(), faults.unlikely & (lost.any() | pressed), lost)
     mistake = "If it is a mistake, replace it with NaN. Otherwise"
     return [
         naming(
@@ -177,7 +177,7 @@ def _fault_checks(values: Array, faults: Faults, at_edges: Pair, reached: Flags)
         ),
         verify(
             Status.TRUNCATED,
-            ~((at_edges > _MOST_AT_EDGE) & ~reached).any() | lost.any(),
+            ~pressed | lost.any() | blamed.any(),
             "The hidden state reaches the edge of every grid that was tried. Give a domain with walls.",
         ),
     ]
