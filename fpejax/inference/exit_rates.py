@@ -17,6 +17,7 @@ from fpejax._jax.fusion import kept
 from fpejax._jax.loops import when
 from fpejax._jax.tracing import frozen, frozen_unless, row
 from fpejax._jax.types import Scalar, by_precision, eps, tiny
+from fpejax.densities.point import Point
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.numerics import portable
@@ -66,6 +67,7 @@ class _Spans(NamedTuple):
 
     starts: _PerSpan
     lengths: _PerSpan
+    settled: Bool[Array, " spans"]  # whether the hazard tells how fast the survivors decay
     jumps: tuple[Bool[Array, " spans"], Float[Array, "spans 2"]] | None  # whether a wall jumps as it begins, and how
 
 
@@ -85,7 +87,9 @@ def exit_rates(problem: Problem, rules: list[Check], waits: Knots, method: Finit
     valid = passed(checks, [Status.INVALID])
     problem, grid, waits = frozen_unless(valid, (problem, grid, waits))
     starts = initial_masses(problem.initial, grid, resolved=False)
-    spans = _Spans(problem.ts[:-1], jnp.diff(waits), _jumps_of_walls(problem.timeline))
+    # A point beside a wall leaves stiff modes, which rule the hazard until a few plain steps have damped them.
+    settled = jnp.arange(waits.size - 1) >= (_LEAD_IN if isinstance(problem.initial, Point) else 0)
+    spans = _Spans(problem.ts[:-1], jnp.diff(waits), settled, _jumps_of_walls(problem.timeline))
     logs = _run(problem.model, grid.fine, grid.boundary, starts[0], spans, parts=2)
     rough = _run(*frozen((problem.model, grid.coarse, grid.boundary, starts[1], spans)), parts=1)
     biases = frozen(-correction(logs - rough))
@@ -167,7 +171,7 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, spans: _S
         return Stage(boundary.survivors(masses), lost, lost.sum(), Reading(jnp.zeros(2), jnp.ones(2)))
 
     def between_knots(books: Books, span: tuple[_Spans, Table | None]) -> tuple[Books, Array]:
-        (start, wait, jump), table = span
+        (start, wait, settled, jump), table = span
         if jump is not None:
             books = when(
                 jump[0], lambda before: before.after(collected(carried_across(mesh, before.masses, jump[1]))), books
@@ -176,16 +180,15 @@ def _run(model: Model, mesh: Mesh, boundary: Boundary, masses: Masses, spans: _S
         operator, h = constant or interpolated(chains_of(table), 0 * start, wait), wait / parts
 
         def step(books: Books, t: Scalar) -> tuple[Books, None]:
-            decay = frozen(jnp.abs(books.hazard).sum())
+            decay = frozen(jnp.where(settled, jnp.abs(books.hazard).sum(), 0.0))
             spent = decay * frozen(h) > _SPENT
             stepper = Stepper(FOURTH_ORDER, operator, h, jnp.where(spent, 0.0, -decay))
             after = books.advanced(stepper, t, spent)[0]
             # A hazard that explodes within the step, as where walls meet, takes more than any implicit step can show.
             exposure = h * jnp.abs(after.hazard).sum()
             trapezoid = books.log_survival - (h * decay + exposure) / 2
-            return after._replace(
-                log_survival=jnp.where(~spent & (exposure > 2 * _SPENT), trapezoid, after.log_survival)
-            ), None
+            exploded = settled & ~spent & (exposure > 2 * _SPENT)
+            return after._replace(log_survival=jnp.where(exploded, trapezoid, after.log_survival)), None
 
         books = lax.scan(step, books, h * np.arange(parts))[0]
         return books, books.log_survival + jnp.append(log_rate(jnp.abs(books.hazard)), 0.0)

@@ -120,6 +120,13 @@ def test_exits_under_a_strong_drift_are_resolved():
     np.testing.assert_allclose(found, exact_log_rate(times, sides, 100, -1, 1), atol=3e-3)
 
 
+@pytest.mark.parametrize("distance", [1e-7, 1e-12])
+def test_a_point_may_start_right_beside_a_wall(distance):
+    times, sides = np.array([0.02, 0.3, 1, 3]), np.zeros(4, bool)
+    found = terms(textbook(a0=1, q0=1), times, sides, corridor(-distance, 2))
+    np.testing.assert_allclose(found, exact_log_rate(times, sides, 1, -distance, 2), atol=3e-3)
+
+
 def test_exits_that_are_not_resolved_are_flagged_with_their_row():
     with pytest.warns(
         fp.AccuracyWarning, match="times at row 0 is 0.001, and the rate of exit is not resolved.*more cells"
