@@ -14,12 +14,14 @@ from jaxtyping import Float, Int
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
-from fpejax._jax.tracing import concrete, frozen
+from fpejax._jax.tracing import concrete, frozen, is_traced
 from fpejax._jax.types import Pair, Scalar
 from fpejax.densities.base import Density
 from fpejax.densities.function import FunctionDensity
+from fpejax.densities.grid import GridDensity
 from fpejax.densities.named import Uniform
 from fpejax.densities.point import Point
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.bases import gauss
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.panels import clamp, search
@@ -90,6 +92,30 @@ _masses, _masses_lightly = stage(_initial_masses), light_stage(_initial_masses)
 
 def _may_jump(density: Density) -> bool:
     return isinstance(density, Uniform) or (isinstance(density, FunctionDensity) and density.function.may_jump())
+
+
+def following_start(rows: GridDensity, initial: Density | Point, grid: Grid) -> GridDensity:
+    """The densities of a run. In a derivative, the nodes of the first move with the jumps of the start.
+
+    On nodes that stand still, a jump that moves is a spike in the derivative, whose mass no cubic keeps.
+    """
+    if isinstance(initial, Point) or not _may_jump(initial) or not is_traced(initial):
+        return rows
+    nodes, stretch = _moved_with(initial, grid)
+    values = frozen(rows.values[0]) * stretch
+    return rows._replaced({"nodes": rows.nodes.at[0].set(nodes), "values": rows.values.at[0].set(values)})
+
+
+@stage
+def _moved_with(density: Density, grid: Grid) -> tuple[_AtNodes, _AtNodes]:
+    """The nodes, moving with the edges of a density's panels; and ones, which change as it does there."""
+    nodes = grid.fine.nodes
+    edges = xp.append(nodes[ENDS], clamp(grid.boundary.wrapped(density._panels().parts(), nodes), nodes))
+    edges = edges[xp.argsort(frozen(edges))]
+    moved = frozen(nodes) + xp.interp(frozen(nodes), frozen(edges), edges - frozen(edges))
+    moved = moved.at[ENDS].set(nodes[ENDS])
+    values = sampled(density, moved, grid.boundary.period(nodes))
+    return moved, 1 + safe_divide(values - frozen(values), frozen(values))
 
 
 def point_masses(x0: Scalar, nodes: _AtNodes) -> Masses:
