@@ -52,6 +52,7 @@ _UNDONE = 1 / 5  # the weight of a change that is undone by the end of the wait,
 _INSTANTS = 0.5 + (0.5 - AT_AN_OBSERVATION) * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
 _LOBATTO, _SIMPSON = np.array([9, 49, 64, 49, 9]) / 180, np.array([1, 0, 4, 0, 1]) / 6
 _LOOKS = 48  # more times within the wait, at one point, which show a pulse that is a hundredth as long
+_LOOKS_IN_ALL = 2**16  # which cost a millisecond, so a short record gets more for each wait
 
 
 class _Matrices(NamedTuple):
@@ -122,8 +123,13 @@ def instants(steps: Transition) -> Float[Array, "instants steps"]:
     return steps.t0 + steps.wait * _INSTANTS[:, None].copy()
 
 
+def looks_for(steps: Transition) -> int:
+    """How many times each wait of a record is searched for a brief change."""
+    return max(_LOOKS_IN_ALL // steps.wait.size, _LOOKS)
+
+
 def expand(
-    model: Model, jumps: Jumps, steps: Transition, window: Window, clear: Bool[Array, " steps"]
+    model: Model, jumps: Jumps, steps: Transition, window: Window, clear: Bool[Array, " steps"], looks: int
 ) -> tuple[PerStep, PerStep]:
     """ln p and its error. The error is infinite unless the window is `clear` of walls and the model is tame in it."""
     constant = is_constant(model)
@@ -159,7 +165,7 @@ def expand(
     log_p, error, surprise = _series(mean(shift), mean(variance), mean(last_variance).ravel(), slope, reach)
     if not constant:
         error += _error_of_averaging(*frozen((shift[: _INSTANTS.size], variance[: _INSTANTS.size], slope, surprise)))
-        error += _between_instants(*frozen((model, steps, surprise)))
+        error += _between_instants(*frozen((model, steps, surprise)), looks)
     return log_p, frozen(jnp.where(tame & (error >= 0), error / jnp.maximum(surprise / _TAIL, 1) ** 2, jnp.inf))
 
 
@@ -215,13 +221,13 @@ def _series(
     )
 
 
-def _between_instants(model: Model, steps: Transition, surprise: PerStep) -> PerStep:
+def _between_instants(model: Model, steps: Transition, surprise: PerStep, count: int) -> PerStep:
     """How far the model strays from the polynomial through the instants, as in a brief pulse or a fast sine."""
-    looks = _INSTANTS[0] + (_INSTANTS[-1] - _INSTANTS[0]) * uneven(_LOOKS)
+    looks = _INSTANTS[0] + (_INSTANTS[-1] - _INSTANTS[0]) * uneven(count)
     through = portable.solved(np.vander(looks, _INSTANTS.size), np.vander(_INSTANTS))
     times = steps.t0 + steps.wait * np.append(looks, _INSTANTS)[:, None]
     shift, variance = model.drift(steps.x1, times) * steps.wait, model.diffusion(steps.x1, times) * steps.wait
-    strays = [jnp.abs(f[:_LOOKS] - f[-1] - _apply(through, f[_LOOKS:] - f[-1])).mean(axis=0) for f in (shift, variance)]
+    strays = [jnp.abs(f[:count] - f[-1] - _apply(through, f[count:] - f[-1])).mean(axis=0) for f in (shift, variance)]
     return strays[0] / jnp.sqrt(variance[-1]) * surprise + strays[1] / variance[-1] * surprise**2
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.loops import anywhere
@@ -39,7 +39,7 @@ from fpejax.planning.jumps import switch_checks, with_switches
 from fpejax.planning.patches import CELLS, Patch, lay_patch
 from fpejax.planning.support import Landmarks, find_support, walls_met
 from fpejax.planning.texture import Texture
-from fpejax.planning.waits import Jumps
+from fpejax.planning.waits import Jumps, integrals
 from fpejax.problems.solve import solve
 from fpejax.signals import value_at
 from fpejax.stepping.problem import Transition
@@ -210,6 +210,7 @@ def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progre
 
     if isinstance(domain, Ring):
         steps = _likeliest_winding(model, steps, domain)
+    looks = expansion.looks_for(steps)
     jumps, sharpness = Jumps.of(model), frozen(Texture.of(model, steps, fold)).in_ranges()
 
     @jax.checkpoint
@@ -220,7 +221,7 @@ def _expanded(model: Model, steps: Transition, domain: Domain, progress: _Progre
         else:
             lo, hi = (jnp.atleast_2d(value_at(wall, expansion.instants(steps))) for wall in (domain.lo, domain.hi))
             clear = (window.x[0] > lo.max(axis=0)) & (window.x[-1] < hi.min(axis=0))
-        logs, errors = expansion.expand(model, jumps, steps, window._replace(x=fold(window.x)), clear)
+        logs, errors = expansion.expand(model, jumps, steps, window._replace(x=fold(window.x)), clear, looks)
         unseen = (_FINEST * window.deviation * sharpness(window.x[0], window.x[-1])) ** 4
         return logs, errors / by_precision(*_EXPANSION_TOLERANCE) + jnp.nan_to_num(unseen)
 
@@ -283,22 +284,24 @@ def _on_patches(
 ) -> tuple[_Progress, _Marks]:
     """The progress after patches cut into so many parts. The `last` settle every term, and tell which are doubtful."""
     jumps = Jumps.of(model)
-    logs, errors = where_needed(
-        lambda rows: log_transition(model, meshes.support, meshes.walls, jumps, *rows, parts=parts),
-        (steps, meshes.patches),
-        progress.share > 0,
-        max(_CELLS_IN_BLOCK // (parts * CELLS), 1),
-    )
+
+    def one(rows: tuple[Transition, Patch]) -> tuple[Scalar, Scalar]:
+        step, patch = rows
+        log_p, error = log_transition(model, meshes.support, meshes.walls, jumps, step, patch, parts=parts)
+        if last:  # a search needs a slope to follow even where the mesh has failed
+            log_p = jnp.where(error < jnp.inf, log_p, euler_terms(model, step, patch.pacing.marks))
+        return log_p, error
+
+    block = max(_CELLS_IN_BLOCK // (parts * CELLS), 1)
+    logs, errors = where_needed(one, (steps, meshes.patches), progress.share > 0, block)
     if not last:
         return progress.with_estimate(logs, errors / _MESH_TOLERANCE), jnp.zeros(logs.size, bool)
-    # A search needs a slope to follow even where the mesh has failed.
-    return progress.with_estimate(jnp.where(errors < jnp.inf, logs, euler_terms(model, steps))), ~(errors < _DOUBTFUL)
+    return progress.with_estimate(logs), ~(errors < _DOUBTFUL)
 
 
-def euler_terms(model: Model, steps: Transition) -> PerStep:
-    """Each transition as one Euler step: rough, but smooth and finite however poor the parameters."""
-    t = steps.t0 + steps.wait / 2
-    shift, variance = model.drift(steps.x0, t) * steps.wait, model.diffusion(steps.x0, t) * steps.wait
+def euler_terms(model: Model, steps: Transition, marks: Float[Array, " marks"] | None = None) -> PerStep:
+    """Each transition with x held at x0 in the model: rough, but smooth and finite however poor the parameters."""
+    shift, variance = integrals(model, steps, marks)
     return -((steps.x1 - steps.x0 - shift) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 

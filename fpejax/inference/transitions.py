@@ -88,7 +88,7 @@ class _Cursor(NamedTuple):
     masses: Masses
     powers: Pair
     t: Scalar  # since t0
-    done: Index  # even steps
+    done: Index  # paced steps
     jump: Index  # the next one
 
 
@@ -97,7 +97,7 @@ def _evolve(
 ) -> tuple[Masses, Pair, Flag]:
     """The masses at the end, times exp(-gΔ/2) to keep them in range; the powers at the ends; and whether it got there.
 
-    There are `count` even steps, or a multiple of that for a model that changes fast, and each jump cuts one in two.
+    There are `count` steps, or a multiple of that as the patch paces them, and each jump cuts one in two.
     """
 
     def chain_at(t: Scalar) -> Chain:
@@ -109,20 +109,24 @@ def _evolve(
         return stage.masses * jnp.exp(patch.growth * stepper.h / 2), stage.reading.powers
 
     # A patch is not smooth at its source, so it is M m that must be the point: what each node's test function sees.
-    first, nodes = chain_at(step.t0 + step.wait / count / 2), frozen(mesh.nodes)
+    opening = step.wait * patch.pacing.marks[1] / count
+    opening = jnp.minimum(opening, frozen(jumps.times[jumps.first_from(step, AT_AN_OBSERVATION)] - step.t0))
+    first, nodes = chain_at(step.t0 + opening / 2), frozen(mesh.nodes)
     start = first.resolvent(jnp.zeros(()))(point_masses(nodes[parts * patch.source], nodes))
     if is_constant(model):
         stepper = Stepper(FOURTH_ORDER, first, step.wait / count, patch.growth)
         masses, powers = lax.scan(lambda masses, _: advanced(stepper, 0 * step.wait, masses), start, length=count)
         return masses, powers[-1], jnp.array(True)
 
-    steps = count * jnp.where(patch.pace <= _MOST_PACE, patch.pace, 1).astype(jnp.int32)
+    pace = patch.pacing.pace
+    steps = count * jnp.where(pace <= _MOST_PACE, pace, 1).astype(jnp.int32)
     beyond = jumps.first_from(step, 1 - AT_AN_OBSERVATION)
 
     def advance(_: Index, cursor: _Cursor) -> _Cursor:
-        even, jump = step.wait * (jnp.minimum(cursor.done + 1, steps) / steps), jumps.times[cursor.jump]
-        is_cut = (cursor.jump < beyond) & (jump - step.t0 <= even)
-        end = jnp.where(is_cut, jump - step.t0, even)
+        paced = step.wait * patch.pacing.share_at(jnp.minimum(cursor.done + 1, steps) / steps)
+        jump = jumps.times[cursor.jump]
+        is_cut = (cursor.jump < beyond) & (jump - step.t0 <= paced)
+        end = jnp.where(is_cut, jump - step.t0, paced)
         end += frozen(jnp.maximum(cursor.t - end, 0))  # a jump on the first observation may lie a little before it
         latest = just_short_of(jnp.where(jump < step.t0 + step.wait, jump, step.t0 + step.wait), step)
         operator = Varying(lambda t: chain_at(jnp.where(t < latest, t, latest)))
@@ -132,4 +136,4 @@ def _evolve(
     cursor = _Cursor(start, first.powers, 0 * step.wait, 0 * steps, jumps.first_from(step, -AT_AN_OBSERVATION))
     most = count * _MOST_PACE + min(jumps.times.size, _MOST_JUMPS)
     cursor = bounded_while(lambda _, cursor: anywhere(cursor.done < steps), advance, cursor, most)[1]
-    return cursor.masses, cursor.powers, (cursor.done == steps) & (patch.pace <= _MOST_PACE)
+    return cursor.masses, cursor.powers, (cursor.done == steps) & (pace <= _MOST_PACE)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from fpejax._jax.staging import stage
@@ -22,9 +22,10 @@ from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.operators.table import tabulate
 from fpejax.planning import kinks
 from fpejax.planning.interfaces import Kind, following
+from fpejax.planning.pacing import Pacing, Rule, pacing_of
 from fpejax.planning.placing import ROUNDINGS, Scale, equidistributed, least_length, rounding_gap
 from fpejax.planning.texture import Texture
-from fpejax.planning.waits import Jumps, pace_of, standing_for
+from fpejax.planning.waits import Jumps, standing_for
 from fpejax.stepping.problem import Transition
 
 CELLS = 48  # of a patch, before they are cut into parts
@@ -55,7 +56,7 @@ class Patch(NamedTuple):
     growth: Scalar  # about how fast ln p at x1 grows with time, if it does
     error: Scalar  # in ln p, from what a finer mesh would not show
     fourth_order: Scalar  # its error of that order in the cell, which may cancel the second in a comparison
-    pace: Scalar  # how many times the usual number of steps it needs
+    pacing: Pacing
 
     def mesh(self, model: Model, support: Support, step: Transition, parts: int) -> Mesh:
         """With each cell cut into `parts`. In a derivative it moves with the ends, any step in x and the points."""
@@ -88,19 +89,22 @@ class _Scouting(NamedTuple):
     inner: Pair  # the two points, in order
     limits: Pair  # as near to the ends as rounding allows
     lengths: Float[Array, " cells"]  # in y
-    carry: Float[Array, "times cells"]  # how far in y the drift would carry in the wait
+    carry: Float[Array, " cells"]  # how far in y the drift would carry in the wait
+    strays: Float[Array, "2 cells"]  # how far it may take a path to the left and to the right meanwhile
 
 
 @stage
 def lay_patch(model: Model, support: Support, jumps: Jumps, texture: Texture, step: Transition) -> Patch:
     model, support, jumps, step = frozen((model, support, jumps, step))
     times = standing_for(model, jumps, step)
-    scouting = _scout(model, support, step, times)
+    pacing, rule = pacing_of(model, jumps, step)
+    scouting = _scout(model, support, step, rule)
     bounds, reached, gaps = _bounds(scouting, support)
     scale = scouting.scale._replace(width=_FLAT_WIDTH * (bounds[1] - bounds[0]))
     # The two points will add a cell each.
     mesh = scale.mesh(equidistributed(scouting.mesh, _monitor(scouting, support), CELLS - 2, bounds), reached)
     growth, fourth_order = _along_path(scouting, mesh, step.wait)
+    fourth_order += pacing.dispersion * (_length_between(scouting, bounds) / CELLS) ** 4
     error = _end_error(model, support, step, times, scouting, reached, gaps)
 
     everywhere = kinks.Importance(mesh.nodes[ENDS], jnp.ones(2), jnp.zeros(2, bool))
@@ -115,7 +119,7 @@ def lay_patch(model: Model, support: Support, jumps: Jumps, texture: Texture, st
     source += source >= target
     error = jnp.where(_hides_a_bump(model, times, mesh, sharpness, place), jnp.inf, error + source_error + target_error)
     fourth_order += jnp.where(smooth.holds, 0.0, _STILL_ROUGH)
-    return Patch(nodes, scale, reached, source, target, growth, error, fourth_order, pace_of(model, step))
+    return Patch(nodes, scale, reached, source, target, growth, error, fourth_order, pacing)
 
 
 def _hides_a_bump(model: Model, times: Float[Array, " times"], mesh: Mesh, sharpness: Scalar, place: Scalar) -> Flag:
@@ -146,11 +150,11 @@ def _inserted(nodes: Float[Array, " nodes"], point: Scalar) -> tuple[Float[Array
     return jnp.where(index == i, placed, nodes[index - (index > i)]), i, jnp.abs(placed - point) / widest_nearby
 
 
-def _scout(model: Model, support: Support, step: Transition, times: Float[Array, " times"]) -> _Scouting:
+def _scout(model: Model, support: Support, step: Transition, rule: Rule) -> _Scouting:
     limits, ends = jnp.stack([support.first, support.last]), jnp.stack([support.lo, support.hi])
     points = jnp.stack([step.x0, step.x1])
     inner = jnp.clip(jnp.stack([points.min(), points.max()]), *limits)
-    deviation = jnp.sqrt(tabulate(model, times, inner).noise.mean(axis=0) * step.wait) + least_length()
+    deviation = jnp.sqrt(rule.mean(tabulate(model, rule.times, inner).noise) * step.wait) + least_length()
     scale = Scale.of(support, inner.mean(), deviation.max() + inner[1] - inner[0])
     singular = jnp.isfinite(scale.poles)
     nearest = jnp.where(singular, ends + INWARD * rounding_gap(ends, deviation), limits)
@@ -162,11 +166,26 @@ def _scout(model: Model, support: Support, step: Transition, times: Float[Array,
     mesh = scale.mesh(jnp.concatenate([left[::-1], between, right]), singular)
 
     x = jnp.stack(mesh.parts(mesh.points)[1:])  # the Gauss points
-    table = tabulate(model, times, x.ravel())
-    spread = jnp.sqrt(table.noise.mean(axis=0).reshape(x.shape) * step.wait) + least_length()
+    table = tabulate(model, rule.times, x.ravel())
+    spread = jnp.sqrt(rule.mean(table.noise).reshape(x.shape) * step.wait) + least_length()
     lengths = jnp.nan_to_num(jnp.stack(mesh.stretches) / spread).mean(axis=0)
     carry = jnp.nan_to_num(table.push.reshape(-1, *x.shape) * step.wait / spread).mean(axis=1)
-    return _Scouting(mesh, scale, inner, limits, lengths, carry)
+    noise = table.noise.reshape(-1, *x.shape).mean(axis=1)
+    return _Scouting(mesh, scale, inner, limits, lengths, rule.mean(carry), _strays(rule, carry, noise))
+
+
+def _strays(
+    rule: Rule, carry: Float[Array, "times cells"], noise: Float[Array, "times cells"]
+) -> Float[Array, "2 cells"]:
+    """How far to each side the drift takes a free path in any part of the wait, or one that is pinned at both ends.
+
+    A pinned path makes up for a kick all through the wait, in step with the variance, and so strays against it too.
+    """
+    carried, variance = (jnp.cumsum(rule.weights[:, None] * rates, axis=0) for rates in (carry, noise))
+    outwards = jnp.stack([-carried, carried])
+    free = outwards - jnp.minimum(lax.cummin(outwards, axis=1), 0)
+    pinned = outwards - outwards[:, -1:] * jnp.nan_to_num(variance / variance[-1], nan=1.0)
+    return jnp.fmax(free, pinned).max(axis=1)
 
 
 def _bounds(scouting: _Scouting, support: Support) -> tuple[Pair, Flags, Pair]:
@@ -175,7 +194,7 @@ def _bounds(scouting: _Scouting, support: Support) -> tuple[Pair, Flags, Pair]:
     def outwards(values: Float[Array, " cells"]) -> Float[Array, "2 scouts"]:
         return jnp.stack([values[_SCOUTS - 1 :: -1], values[-_SCOUTS:]])
 
-    speeds = jnp.stack([outwards(-scouting.carry.min(axis=0))[0], outwards(scouting.carry.max(axis=0))[1]])
+    speeds = jnp.stack([outwards(scouting.strays[0])[0], outwards(scouting.strays[1])[1]])
     spans, reached, gaps = jax.vmap(_extent)(outwards(scouting.lengths), speeds, jnp.isfinite(scouting.scale.poles))
     whole = jnp.minimum(jnp.floor(spans), _SCOUTS - 1)
     share = spans - whole
@@ -193,10 +212,16 @@ def _monitor(scouting: _Scouting, support: Support) -> Float[Array, " cells"]:
     return scouting.lengths + _E_FOLD * jnp.where(singular[:, None], e_folds, 0.0).sum(axis=0)
 
 
+def _length_between(scouting: _Scouting, bounds: Pair) -> Scalar:
+    """In y."""
+    below, above = jnp.clip(jnp.add(*scouting.mesh.place(bounds))[:, None] - np.arange(scouting.mesh.cells), 0, 1)
+    return jnp.sum(jnp.minimum(scouting.lengths, _LONGEST) * (above - below))
+
+
 def _along_path(scouting: _Scouting, mesh: Mesh, wait: Scalar) -> tuple[Scalar, Scalar]:
     """A patch's `growth` and `fourth_order`, from the way between the two points."""
     lengths = scouting.lengths[_SCOUTS:-_SCOUTS]
-    speeds = jnp.abs(scouting.carry).max(axis=0)[_SCOUTS:-_SCOUTS]
+    speeds = jnp.abs(scouting.carry)[_SCOUTS:-_SCOUTS]
     distance = lengths.sum()
     drift = safe_divide(distance, jnp.sum(lengths / (speeds + eps())))  # the harmonic mean
     growth = jnp.maximum(distance**2 - drift**2, 0.0) / 2 / wait

@@ -1,17 +1,16 @@
-"""What a model does in time during the wait of one transition: its jumps, and how fast it changes between them."""
+"""What a model does in time during the wait of one transition: its jumps, and its integrals over them."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Scalar, eps
+from fpejax._jax.types import eps
 from fpejax.models.base import Model, is_constant, signals_of
-from fpejax.numerics.arrays import safe_divide
+from fpejax.numerics.bases import gauss
 from fpejax.numerics.panels import search
 from fpejax.signals import schedule
 from fpejax.stepping.problem import Transition
@@ -19,9 +18,8 @@ from fpejax.stepping.timeline import Times
 
 AT_AN_OBSERVATION = 1e-5  # of the wait. A jump so near to an observation is on it, and belongs to the step after it
 _TIMES, _PIECES = 8, 7  # that stand for a wait in laying a patch: some anywhere, and one after each of the first jumps
-_LOOKS = 256  # at the model within a wait, to find how fast it changes
 _ROUNDINGS = 4  # of the time, by which a switch may lie elsewhere than it was found
-_RADIANS = 7.0  # of a sine, that the usual number of steps can follow
+_GAUSS_POINTS = 2  # in each piece of a wait
 
 
 def just_short_of(t: Array, steps: Transition) -> Array:
@@ -48,6 +46,13 @@ class Jumps(NamedTuple):
         """The index of the first jump at that share of the wait, or later."""
         return search(self.times, steps.t0 + share * steps.wait)
 
+    def shares_of(self, steps: Transition, most: int) -> Float[Array, "*steps cuts"]:
+        """The shares of each wait at which its first jumps come, and 1 for those that it does not have."""
+        index = self.first_from(steps, 0.0)[..., None] + np.arange(min(self.times.size - 1, most))
+        t0, wait, times = steps.t0[..., None], steps.wait[..., None], self.times.at[index].get(mode="clip")
+        inside = times < t0 + wait
+        return jnp.where(inside, (jnp.where(inside, times, t0) - t0) / wait, 1.0)
+
 
 def standing_for(model: Model, jumps: Jumps, step: Transition) -> Times:
     """Times that stand for the wait."""
@@ -61,20 +66,17 @@ def standing_for(model: Model, jumps: Jumps, step: Transition) -> Times:
     return jnp.append(times, jnp.where(jnp.diff(edges) > 0, (edges[:-1] + edges[1:]) / 2, times[: count + 1]))
 
 
-def pace_of(model: Model, step: Transition) -> Scalar:
-    """How many times the usual number of steps the model calls for, by its steepest slope against its range.
-
-    A change of less than the noise needs fewer, since the error of a step is of fourth order.
-    """
+def integrals(
+    model: Model, steps: Transition, marks: Float[Array, " marks"] | None = None
+) -> tuple[Float[Array, "*steps"], Float[Array, "*steps"]]:
+    """∫A dt and ∫Q dt at x0, in pieces between the first jumps and the `marks`, which are shares from 0 to 1."""
     if is_constant(model):
-        return jnp.ones(())
-    x, times = jnp.stack([step.x0, step.x1])[:, None], step.t0 + step.wait * uneven(_LOOKS)
-
-    def sample(times: Times) -> Array:
-        return jnp.stack([model.drift(x, times), model.diffusion(x, times)]) * step.wait
-
-    values, slopes = jax.jvp(sample, (times,), (jnp.full_like(times, step.wait),))
-    variance, ranges = values[1].mean(axis=-1), jnp.ptp(values, axis=-1)
-    sizes = jnp.minimum(ranges / jnp.stack([jnp.sqrt(variance), variance]), 1)
-    radians = safe_divide(2 * jnp.abs(slopes).max(axis=-1), ranges) * sizes ** (1 / 4)
-    return jnp.ceil(jnp.maximum(jnp.nan_to_num(radians).max() / _RADIANS, 1))
+        return model.drift(steps.x0, steps.t0) * steps.wait, model.diffusion(steps.x0, steps.t0) * steps.wait
+    marks = jnp.arange(2.0) if marks is None else marks
+    cuts = Jumps.of(model).shares_of(steps, max(_PIECES, marks.size))
+    edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(marks, (*steps.wait.shape, marks.size)), cuts], axis=-1))
+    x0, t0, wait = (part[..., None, None] for part in (steps.x0, steps.t0, steps.wait))
+    (shares, weights), lengths = gauss(_GAUSS_POINTS), jnp.diff(edges)[..., None]
+    times, spans = t0 + wait * (edges[..., :-1, None] + lengths * shares), wait * lengths * weights
+    shift, variance = (jnp.sum(rate(x0, times) * spans, axis=(-2, -1)) for rate in (model.drift, model.diffusion))
+    return shift, variance

@@ -211,6 +211,14 @@ def test_a_brief_kick_is_not_passed_over():
     assert steps(shaken(kick=0.1), 0.04, 0.0, np.array([0.15])) == pytest.approx(exact, abs=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("wait", [0.04, 4.0])
+def test_a_smooth_kick_of_several_deviations_is_followed(wait):
+    exact = normal(2 * wait**0.5, wait**0.5 / 2)
+    targets = exact.isf([0.99, 0.4])
+    np.testing.assert_allclose(steps(shaken(kick=exact.mean()), wait, 0.0, targets), exact.logpdf(targets), atol=1e-3)
+
+
 def over_barrier(width, cells=2000):
     """ln p from -0.43 to 0.31 in a time 0.1, for σ² = 2 and the potential 5·exp(-x²/2width²), by eigenvectors."""
     u = np.linspace(*np.arcsinh(np.array([-2.2, 2.1]) / (10 * width)), cells + 1)
@@ -235,6 +243,27 @@ def test_a_thin_barrier_is_not_passed_over(width):
 def test_a_pulse_between_two_observations_is_felt():
     model, targets = fp.ModelA(0, 0, fp.Steps([0.4], [1, 2]), fp.Pulse(5, 0.33, 0.53)), np.array([-2, 0, 1, 4, 6.0])
     np.testing.assert_allclose(steps(model, 1.0, 0.0, targets), normal(1, np.sqrt(2.8)).logpdf(targets), atol=2e-3)
+
+
+def kicked(height, start, length):
+    return fp.ModelA(0, 0, fp.Steps([0.4], [1, 1]), fp.Pulse(height, start, start + length))
+
+
+@pytest.mark.parametrize(
+    ("height", "start", "length"), [(10, 0.4, 0.1), (200, 0.01, 0.01), (-4e4, 0.9, 1e-4), (1e6, 0.4, 1e-6)]
+)
+def test_a_kick_is_followed_however_brief(height, start, length):
+    exact = normal(height * length, 1)
+    targets = exact.isf([0.999, 0.4, 1e-3])
+    np.testing.assert_allclose(
+        steps(kicked(height, start, length), 1.0, 0.0, targets), exact.logpdf(targets), atol=1e-3
+    )
+
+
+def test_a_step_that_is_beyond_any_mesh_still_feels_a_kick():
+    with pytest.warns(fp.AccuracyWarning, match="has not resolved"):
+        found = steps(kicked(10, 0.1, 0.1), 1.0, 0.0, np.array([90.0]))
+    assert found == pytest.approx(normal(1, 1).logpdf(90))
 
 
 @pytest.mark.slow
