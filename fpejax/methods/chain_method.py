@@ -26,7 +26,7 @@ from fpejax.stepping.accumulation import MOST_SWITCHES, Sums
 from fpejax.stepping.books import Books
 from fpejax.stepping.grid import Grid, error_from
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.start import initial_masses, start_powers
+from fpejax.stepping.start import following_start, initial_masses, start_powers
 from fpejax.stepping.timeline import Timeline
 
 _AT_AN_END = 1e-4  # of what is accumulated. A power law may hold ten times as much beyond the outer cells
@@ -69,6 +69,9 @@ class ChainMethod(Method):
         books = _from_start(course[:2], start_powers(problem.initial, grid))
         run = _conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
         run = run if self._sums_moments else run._replace(moments=None)
+        if not cyclic:
+            assert isinstance(run.density, GridDensity)
+            run = run._replace(density=following_start(run.density, problem.initial, grid))
         if isinstance(problem.model, Walled) and problem.model.anchor is not None:
             run = _unframed(run._replace(checks=[]), *_frames(problem.timeline))._replace(checks=run.checks)
         return run._replace(checks=[*checks, *course.checks, *run.checks])

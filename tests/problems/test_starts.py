@@ -27,6 +27,15 @@ def test_a_uniform_start_is_the_average_of_its_points(lo, hi):
     assert fp.solve(TRAP, [0, 0.5], initial=fp.Uniform(lo, hi)).pdf(0.4)[1] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_the_first_density_has_its_derivative_in_the_edge_of_a_uniform_start():
+    def first(hi):
+        sol = fp.solve(TRAP, [0, 0.5], initial=fp.Uniform(0.2, hi))
+        return sol.pdf(0.6)[0], sol.cdf(0.6)[0]
+
+    np.testing.assert_allclose(jax.jacfwd(first)(1.0), [-1 / 0.8**2, -0.4 / 0.8**2], rtol=1e-3)
+
+
 def test_a_start_beside_one_wall_still_reaches_the_other():
     sol = from_point(textbook(a0=2, q0=1), 1e-3, [0.7], fp.Interval(0, 1, "absorbing", "absorbing"))
     np.testing.assert_allclose([sol.absorbed[1, 1], sol.exit_rate[1, 1]], [3.9847e-3, 5.672e-4], rtol=3e-4)
