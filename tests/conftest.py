@@ -29,7 +29,9 @@ TOGETHER = {
 }
 # The longest compilations. `make test-slow` runs them, and so does CI.
 SLOW = re.compile(
-    r"derivatives_match.*\[(Projection|Moments,|FiniteVolume|Spectral)"
+    r"derivatives_match_differences_beside|fits_snapshots.*\[Spectral|standard_errors\[lbfgs|estimates_scatter"
+    r"|long_steps_are_accurate|absorption_is_an_outcome|power_law_follows|mean_field_of_two_moments|a_brief_ramp"
+    r"|plan_gives_the_fisher|custom_vjp_serves|linear_coupling_leaves"
     r"|(any_input|batched_equals|fits_snapshots).*\[(FiniteVolume|Projection)"
     r"|(float32_stays|information_of_the_ou).*\[Projection|family_itself_jumps|known_one\[model[456]"
     r"|test_a_stationary_density_stays|despite_an_outlier|pulse_between_two_observations|gradients_reach_the_start"

@@ -1,6 +1,8 @@
 import _thread
 import contextlib
+import functools
 import io
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -143,13 +145,16 @@ def test_a_run_in_many_stretches_gives_every_output():
     np.testing.assert_allclose(paths[-1], 0.9975 ** (2 * np.arange(601)), rtol=1e-10)
 
 
-def test_a_long_run_shows_its_progress_and_can_be_interrupted():
+def test_a_long_run_shows_its_progress_and_can_be_interrupted(request):
     class Terminal(io.StringIO):
         def write(self, text):
             if "Paths: " in text and "Paths: " not in self.getvalue():
                 _thread.interrupt_main()  # as Ctrl-C does
             return super().write(text)
 
+    # A process that was started in the background ignores Ctrl-C.
+    request.addfinalizer(functools.partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.redirect_stderr(Terminal()), pytest.raises(KeyboardInterrupt):
         relaxed(1e-5)
 
