@@ -24,7 +24,8 @@ from fpejax.methods.pdem import PDEM
 from fpejax.methods.projection import Projection
 from fpejax.methods.solution import Solution
 from fpejax.methods.spectral import Spectral
-from fpejax.models.domains import Interval, Ring
+from fpejax.models.domains import Interval, Porous, Ring
+from fpejax.models.events import Jumps, Killed
 from fpejax.models.langevin import SDE, Langevin
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinUhlenbeck
@@ -59,6 +60,8 @@ __all__ = [
     "Interval",
     "InverseGamma",
     "Jacobi",
+    "Jumps",
+    "Killed",
     "Langevin",
     "Likelihood",
     "MeanField",
@@ -71,6 +74,7 @@ __all__ = [
     "PearsonIV",
     "Periodic",
     "Point",
+    "Porous",
     "PowerLaw",
     "Projection",
     "Pulse",

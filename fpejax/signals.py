@@ -18,7 +18,7 @@ from fpejax._jax.functions import Traced
 from fpejax._jax.switches import announced
 from fpejax._jax.timing import Timing
 from fpejax._jax.types import Flag, Index, Scalar
-from fpejax.numerics.arrays import constant, safe_divide
+from fpejax.numerics.arrays import constant, finite, safe_divide
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real, refuse_blurred
 from fpejax.numerics.records import Record, all_finite, increasing
@@ -293,6 +293,17 @@ def parameter(value: ParameterLike, name: str) -> Parameter:
     if isinstance(value, Signal):
         return value
     return Formula(value, name) if callable(value) else real(value, name, 0)
+
+
+def parameter_checks(value: Parameter, name: str, times: Array | None, signed: bool = True) -> list[Check]:
+    """The rules for a stored parameter. A function of t is tried at `times`, and one of x must be tried elsewhere."""
+    if isinstance(value, Formula) and value.arguments != ("t",):
+        return []
+    checks, values = (value.checks(), value.extremes(times)) if isinstance(value, Signal) else ([], value)
+    checks.append(require(finite(values), f"{name} must be finite; got {{got}}.", got=values))
+    if not signed:
+        checks.append(require(~(values < 0).any(), f"{name} must not be negative; got {{got}}.", got=values))
+    return checks
 
 
 def value_at(parameter: Parameter | float, t: Array) -> Array:

@@ -26,6 +26,8 @@ class Evolution(NamedTuple):
     moments: tuple[Float[Array, " times"], Float[Array, " times"]] | None = None  # the density's own
     exit_rate: Float[Array, "times 2"] | None = None  # 0
     accumulated: Float[Array, " times"] | None = None  # of the timeline's `integrand`
+    killed: Float[Array, " times"] | None = None  # 0
+    waiting: Float[Array, "times ages"] | None = None  # for a reset
 
 
 class Method(Record):
@@ -33,7 +35,7 @@ class Method(Record):
 
     # Whether `evolve` is made of stages, and takes a repeated last time. If not, it is compiled whole, for each model.
     staged: ClassVar[bool] = False
-    # Whether it treats walls that move or reset.
+    # Whether it treats walls that move, reset or leak, killing and jumps.
     general: ClassVar[bool] = False
     # Whether it treats a `MeanField`.
     collective: ClassVar[bool] = False

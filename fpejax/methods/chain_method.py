@@ -15,6 +15,7 @@ from fpejax.densities.grid import GridDensity
 from fpejax.densities.tails import Tails
 from fpejax.methods.base import Evolution, Method
 from fpejax.methods.estimates import DOUBTFUL, Advice, Nodal, judge, middle_node
+from fpejax.methods.rates import rate_checks
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, verify
@@ -26,7 +27,7 @@ from fpejax.stepping.accumulation import MOST_SWITCHES, Sums
 from fpejax.stepping.books import Books
 from fpejax.stepping.grid import Grid, error_from
 from fpejax.stepping.problem import Problem
-from fpejax.stepping.start import following_start, initial_masses, start_powers
+from fpejax.stepping.start import following_start, initial_masses, start_powers, with_queue
 from fpejax.stepping.timeline import Timeline
 
 _AT_AN_END = 1e-4  # of what is accumulated. A power law may hold ten times as much beyond the outer cells
@@ -61,6 +62,8 @@ class ChainMethod(Method):
         """With `cyclic`, the run is one period of a cycle, and its start is only a guess at that."""
         grid, coverage, steps, checks = self._plan(problem, cyclic)
         masses = initial_masses(problem.initial, grid)
+        if problem.waiting is not None:
+            masses = with_queue(masses, problem.waiting, grid)
         if cyclic:
             masses, found = cycle.settled(problem.timeline, grid, masses, steps)
             checks = [*checks, found]
@@ -68,6 +71,7 @@ class ChainMethod(Method):
         from_point = np.bool_(problem.first_spread_row)
         books = _from_start(course[:2], start_powers(problem.initial, grid))
         run = _conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
+        checks = [*checks, *rate_checks(*frozen((problem.timeline, grid.fine, course.fine.masses)))]
         run = run if self._sums_moments else run._replace(moments=None)
         if not cyclic:
             assert isinstance(run.density, GridDensity)
@@ -94,6 +98,7 @@ def _conclude(
     *,
     advice: Advice,
 ) -> Evolution:
+    (fine, waiting), (coarse, _) = fine.parted(grid.fine.cells + 1), coarse.parted(grid.coarse.cells + 1)
     mesh, books = grid.fine, fine.positive()
     checks, continued = judge(*frozen((grid, books, coarse.positive(), coverage, ts)), from_point, advice)
 
@@ -108,6 +113,7 @@ def _conclude(
     extent = mesh.nodes[-1] - mesh.nodes[0]
     moments = middle_node(grid) + extent * spread.mean, extent**2 * spread.variance
     run = Evolution(density, checks, mass, books.absorbed, moments, mass[:, None] * books.hazard)
+    run = run._replace(killed=books.killed, waiting=waiting)
     if fine.sums is None or coarse.sums is None:
         return run
     more = _judge_sums(*frozen((fine.sums, coarse.sums, coverage)), advice)

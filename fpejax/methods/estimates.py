@@ -133,8 +133,11 @@ def _missed_between_nodes(mesh: Mesh, values: Float[Array, "times nodes"]) -> Fl
 
 
 def absorbed_difference(fine: Books, coarse: Books) -> Float[Array, "*times"]:
-    """As a share of the mass, or after a reset, of all that has been absorbed."""
-    return xp.abs(fine.absorbed - coarse.absorbed).max(axis=-1) / xp.maximum(fine.absorbed.sum(axis=-1), 1.0)
+    """As a share of the mass, or after a reset, of all that has been absorbed. What was killed counts likewise."""
+    at_walls = xp.abs(fine.absorbed - coarse.absorbed).max(axis=-1) / xp.maximum(fine.absorbed.sum(axis=-1), 1.0)
+    if fine.killed is None or coarse.killed is None:
+        return at_walls
+    return xp.maximum(at_walls, xp.abs(fine.killed - coarse.killed) / xp.maximum(xp.exp(fine.log_survival), 1.0))
 
 
 def exit_difference(fine: Books, coarse: Books, age: Float[Array, "*times"]) -> Float[Array, "*times"]:

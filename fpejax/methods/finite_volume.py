@@ -1,5 +1,7 @@
 """The robust grid method."""
 
+import copy
+
 import equinox as eqx
 from jax import Array
 
@@ -8,12 +10,16 @@ from fpejax.methods.chain_method import ChainMethod
 from fpejax.methods.estimates import Advice
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
+from fpejax.models.events import has_dense_jumps
 from fpejax.numerics.inputs import count, setting
 from fpejax.planning.laying import lay_grid
 from fpejax.planning.plans import ESCAPES, Plan
 from fpejax.stepping.evolution import Adaptive
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
+
+_CELLS, _CELLS_FOR_JUMPS = 4000, 600
+MATRICES = 30  # of cells² floats, which a run with jumps and its gradient hold at once
 
 
 class FiniteVolume(ChainMethod):
@@ -23,22 +29,30 @@ class FiniteVolume(ChainMethod):
     the problem. Steps of fourth order adapt, to an accuracy that matches the grid's, unless `dt`
     fixes the length of second-order ones. A run on every second node, with steps twice as long,
     goes along to tell whether both were fine enough.
+
+    By default there are 4000 cells. Jumps `by` a size cost their cube, so those get 600.
     """
 
     cells: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, repr=False)
+    by_default: bool = eqx.field(static=True, repr=False)  # whether the cells were left open
 
-    def __init__(self, cells: int = 4000, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
-        self.cells, self.max_steps = count(cells, "cells", 8), count(max_steps, "max_steps", 1)
+    def __init__(self, cells: int | None = None, dt: float | None = None, *, max_steps: int = MAX_STEPS) -> None:
+        self.cells, self.by_default = (_CELLS, True) if cells is None else (count(cells, "cells", 8), False)
+        self.max_steps = count(max_steps, "max_steps", 1)
         self.dt = None if dt is None else setting(dt, "dt")
 
     def prepare(self, model: Model, ts: Array, domain: Domain | None) -> "FiniteVolume":
         limit_steps("FiniteVolume", ts, self.dt, self.max_steps)
-        return self
+        if not self.by_default or not has_dense_jumps(model):
+            return self
+        fewer = copy.copy(self)
+        object.__setattr__(fewer, "cells", _CELLS_FOR_JUMPS)
+        return fewer
 
     def footprint(self, model: Model, times: int) -> float:
-        return (5 * times + 100) * self.cells
+        return (5 * times + 100 + MATRICES * self.cells * has_dense_jumps(model)) * self.cells
 
     def _plan(self, problem: Problem, cyclic: bool) -> Plan:
         grid, coverage, checks = lay_grid(problem, self.cells, cyclic)

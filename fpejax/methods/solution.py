@@ -22,6 +22,7 @@ from fpejax.methods import dissipation, ring_current
 from fpejax.methods.base import Method
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
+from fpejax.models.events import refuse_terms
 from fpejax.models.mean_field import field_of, in_density, population_of, with_field
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.checks import Check, Checked, Report, Status, enforce, verify
@@ -49,7 +50,7 @@ class Solution(Checked):
     Attributes:
         ts: the output times.
         density: one density with a leading time axis.
-        mass: what has not been absorbed or lost, shape (T,).
+        mass: what has not been absorbed, killed or lost, and does not wait for a reset, shape (T,).
         absorbed: the mass that has left by the left and the right wall, shape (T, 2).
         exit_rate: the time derivative of `absorbed`.
         accumulated: ∫∫ f·p dx dt since the start, for the `accumulate` of `solve`, shape (T,); or None.
@@ -61,6 +62,8 @@ class Solution(Checked):
     absorbed: ByWall
     exit_rate: ByWall
     accumulated: Series | None
+    _killed: Series | None
+    _waiting: Series | None
     _walls: ByWall | None  # their positions
     _moments: tuple[Series, Series] | None
     _model: Model
@@ -68,6 +71,16 @@ class Solution(Checked):
     _trial: Trial | None
     _report: Report
     _method: str = eqx.field(static=True)
+
+    @property
+    def killed(self) -> Series:
+        """The mass that `Killed` has removed so far, shape (T,)."""
+        return jnp.zeros_like(self.mass) if self._killed is None else self._killed
+
+    @property
+    def waiting(self) -> Series:
+        """The mass that has been absorbed and waits out the `refractory` time, shape (T,)."""
+        return jnp.zeros_like(self.mass) if self._waiting is None else self._waiting
 
     @property
     def mean(self) -> Series:
@@ -120,6 +133,7 @@ class Solution(Checked):
         return self._rate("information_rate")
 
     def _rate(self, name: str) -> Series:
+        refuse_terms(name, self._model, self._domain, "It rests on a current that keeps the mass between the walls.")
         if not dissipation.is_on_chain(self.density):
             raise ValueError(f"{self._method} cannot give the {name}. Use FiniteVolume(), or a plan.")
 
@@ -143,7 +157,8 @@ class Solution(Checked):
             "exit_rate": (("t", "wall"), self.exit_rate),
         }
         variables |= {name: ("t", getattr(self, name)) for name in ("mean", "variance", "mass")}
-        variables |= {} if self.accumulated is None else {"accumulated": ("t", self.accumulated)}
+        optional = {"accumulated": self.accumulated, "killed": self._killed, "waiting": self._waiting}
+        variables |= {name: ("t", values) for name, values in optional.items() if values is not None}
         return import_xarray().Dataset(
             {name: (axes, np.asarray(values)) for name, (axes, values) in variables.items()},
             coords={"t": np.asarray(self.ts), "x": x, "wall": ["left", "right"]},

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,20 +13,31 @@ from jaxtyping import Float
 
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import Scalar, eps, tiny
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
 from fpejax.models.domains import Interval
-from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real
 from fpejax.numerics.records import Record
-from fpejax.signals import Formula, ParameterLike, Signal, parameter, value_at
+from fpejax.signals import Formula, ParameterLike, Signal, parameter, parameter_checks, value_at
 
-_PHI = {"ito": 0.0, "stratonovich": 1.0}
+_PHI = {"ito": 0.0, "stratonovich": 1.0, "isothermal": 2.0}
 _RANGE_SLACK = 2  # roundings by which a computed parameter may pass the end of its range
 _TRIAL_X = 0.5  # where a model is tried for NaN: inside the support of every built-in one
 
 
+class Leap(NamedTuple):
+    """One kind of jump, at some x and t. With z drawn from the law, it goes by or to offset + stretch·z."""
+
+    rate: Array
+    law: Density | Point
+    relative: bool  # whether that is a size, and not a place
+    offset: Scalar | float = 0.0
+    stretch: Scalar | float = 1.0
+
+
 class Model(Record):
-    """A = F + I + φQ′/4, with a force F, a drive I, and φ = 0 (Itô) or 1 (Stratonovich).
+    """A = F + I + φQ′/4, with a force F, a drive I, and φ = 0 (Itô), 1 (Stratonovich) or 2 (isothermal).
 
     A subclass writes `_force` and `_diffusion`, which broadcast over x.
     """
@@ -38,7 +49,7 @@ class Model(Record):
         """The Itô drift A(x, t). x and t broadcast together."""
         x, t = _arguments(x, t)
         plain = self._force(x, t) + self._drive(t)
-        return plain + derivative(lambda x: self._diffusion(x, t))(x) / 4 if self._phi else plain
+        return plain + self._phi * derivative(lambda x: self._diffusion(x, t))(x) / 4 if self._phi else plain
 
     def diffusion(self, x: Numbers, t: Numbers = 0.0) -> Array:
         """Q(x, t), the variance gained per unit time. x and t broadcast together."""
@@ -56,6 +67,18 @@ class Model(Record):
     def _support(self) -> Interval:
         return Interval(-np.inf, np.inf)
 
+    def _killing(self, x: Array, t: Array) -> Array | None:
+        """The rate at which mass is removed, if any is."""
+        return None
+
+    def _leaps(self, x: Array, t: Array) -> tuple[Leap, ...]:
+        return ()
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        """The names of what the model holds beyond a drift and a diffusion."""
+        return ()
+
     @property
     def _phi(self) -> float:
         return _PHI[self.calculus]
@@ -63,7 +86,7 @@ class Model(Record):
     def _store(self, calculus: str = "ito", **parameters: ParameterLike) -> None:
         """Keep numbers, signals and functions of t as the fields of those names."""
         if calculus not in _PHI:
-            raise ValueError(f'calculus must be "stratonovich" or "ito"; got {shown(calculus)}.')
+            raise ValueError(f'calculus must be "stratonovich", "ito" or "isothermal"; got {shown(calculus)}.')
         self.calculus = calculus
         for name, value in parameters.items():
             setattr(self, name, parameter(value, name))
@@ -76,17 +99,42 @@ class Model(Record):
         checks = []
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
-            if field.metadata.get("static") or (isinstance(value, Formula) and value.arguments != ("t",)):
+            if field.metadata.get("static"):
                 continue
-            if isinstance(value, Signal):
-                checks += value.checks()
-                value = value.extremes(times)
-            checks.append(require(finite(value), f"{name} must be finite; got {{got}}.", got=value))
+            checks += parameter_checks(value, name, times)
             if name in self._ranges:
-                lo, hi = self._ranges[name]
+                (lo, hi), value = self._ranges[name], value.extremes(times) if isinstance(value, Signal) else value
                 inside = ((value >= lo - _RANGE_SLACK * eps()) & (value <= hi + _RANGE_SLACK * eps())).all()
                 checks.append(require(inside, f"{name} must lie between {lo} and {hi}; got {{got}}.", got=value))
         return checks
+
+
+class Wrapper(Model):
+    """`model`, to which a subclass adds something."""
+
+    model: eqx.AbstractVar[Model]
+
+    def _force(self, x: Array, t: Array) -> Array:
+        return self.model._force(x, t)
+
+    def _diffusion(self, x: Array, t: Array) -> Array:
+        return self.model._diffusion(x, t)
+
+    def _drive(self, t: Array) -> Array:
+        return self.model._drive(t)
+
+    def _support(self) -> Interval:
+        return self.model._support()
+
+    def _killing(self, x: Array, t: Array) -> Array | None:
+        return self.model._killing(x, t)
+
+    def _leaps(self, x: Array, t: Array) -> tuple[Leap, ...]:
+        return self.model._leaps(x, t)
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return self.model._terms
 
 
 def _arguments(x: Numbers, t: Numbers) -> tuple[Array, Array]:

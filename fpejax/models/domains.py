@@ -14,7 +14,7 @@ from fpejax._jax.types import Scalar, eps
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import real
 from fpejax.numerics.records import Record, all_finite, describe
-from fpejax.signals import Parameter, ParameterLike, Signal, parameter
+from fpejax.signals import Parameter, ParameterLike, Signal, parameter, parameter_checks
 
 _WALLS = ("reflecting", "absorbing")
 _MEETING_SLACK = 16  # roundings by which walls that are meant to meet may cross
@@ -24,11 +24,23 @@ def _ordered(lo: Array, hi: Array) -> Check:
     return require(lo < hi, "A domain needs lo < hi; got lo = {lo} and hi = {hi}.", lo=lo, hi=hi)
 
 
+class Porous(Record):
+    """A kind of wall that absorbs in part: its outflow is speed·p. `speed` is a number, a signal or a function of t."""
+
+    speed: Parameter
+
+    def __init__(self, speed: ParameterLike) -> None:
+        self.speed = parameter(speed, "speed")
+
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
+        return parameter_checks(self.speed, "The speed of a Porous wall", times, signed=False)
+
+
 class Interval(Record):
-    """lo ≤ x ≤ hi. Each wall is "reflecting" or "absorbing". An end may be infinite, unless it is traced.
+    """lo ≤ x ≤ hi. Each wall is "reflecting", "absorbing" or `Porous`. An end may be infinite, unless it is traced.
 
     A wall may be a signal or a function of t. Two absorbing walls may meet, and then all the mass
-    has left. With `reset`, what is absorbed comes back at that x at once.
+    has left. With `reset`, what is absorbed comes back at that x, after the time `refractory`.
     """
 
     lo: Parameter
@@ -36,37 +48,54 @@ class Interval(Record):
     left: str = eqx.field(static=True)
     right: str = eqx.field(static=True)
     reset: Scalar | None = eqx.field(repr=False)
+    refractory: Scalar | None = eqx.field(repr=False)  # None if it is known to be zero
+    pores: tuple[Porous | None, Porous | None] = eqx.field(repr=False)  # of the walls whose kind is "porous"
     bounded: tuple[bool, bool] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         lo: ParameterLike,
         hi: ParameterLike,
-        left: str = "reflecting",
-        right: str = "reflecting",
+        left: str | Porous = "reflecting",
+        right: str | Porous = "reflecting",
         reset: ArrayLike | None = None,
+        refractory: ArrayLike = 0.0,
     ) -> None:
         for name, wall in (("left", left), ("right", right)):
-            if wall not in _WALLS:
+            if not isinstance(wall, Porous) and wall not in _WALLS:
                 raise ValueError(
-                    f'{name} must be "reflecting" or "absorbing"; got {shown(wall)}. For periodic walls use Ring.'
+                    f'{name} must be "reflecting" or "absorbing", or Porous(speed); got {shown(wall)}. '
+                    "For periodic walls use Ring."
                 )
-        self.lo, self.hi, self.left, self.right = parameter(lo, "lo"), parameter(hi, "hi"), left, right
+        self.lo, self.hi = parameter(lo, "lo"), parameter(hi, "hi")
+        self.left, self.right = ("porous" if isinstance(wall, Porous) else wall for wall in (left, right))
+        self.pores = (left if isinstance(left, Porous) else None, right if isinstance(right, Porous) else None)
         self.bounded = (_is_finite(self.lo), _is_finite(self.hi))
         self.reset = None if reset is None else real(reset, "reset", 0)
-        if reset is not None and not any(self.absorbing):
-            raise ValueError('reset returns what a wall absorbs, so it needs a finite wall that is "absorbing".')
+        wait = real(refractory, "refractory", 0)
+        self.refractory = None if concrete(wait) == 0 else wait
+        if any(porous and not finite for porous, finite in zip(self.porous, self.bounded, strict=True)):
+            raise ValueError("A Porous wall needs a finite place. Give that end of the Interval one.")
+        if reset is not None and not any(self.exits):
+            raise ValueError(
+                'reset returns what a wall absorbs, so it needs a finite wall that is "absorbing" or Porous.'
+            )
+        if reset is None and self.refractory is not None:
+            raise ValueError("refractory is the time before a reset, so it needs one: Interval(..., reset=x).")
 
     def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         """The rules for the walls. Those that move are tried at `times`, of which the first is the start."""
         lo, hi = self.lo, self.hi
+        checks = [check for wall in self.pores if wall is not None for check in wall.checks(times)]
+        if self.refractory is not None:
+            checks += parameter_checks(self.refractory, "refractory", None, signed=False)
         if not isinstance(lo, Signal) and not isinstance(hi, Signal):
-            checks = [_ordered(lo, hi), *self._finite(lo, hi)]
+            checks += [_ordered(lo, hi), *self._finite(lo, hi)]
         elif times is None:
-            return []
+            return checks
         else:
             lo, hi = (wall(times) if isinstance(wall, Signal) else wall for wall in (lo, hi))
-            checks = [*self._finite(lo, hi), self._apart(lo, hi, times)]
+            checks += [*self._finite(lo, hi), self._apart(lo, hi, times)]
         if self.reset is not None:
             # A reflecting wall can take it; an absorbing one would send it round without end.
             clear = [
@@ -103,12 +132,22 @@ class Interval(Record):
 
     @property
     def absorbing(self) -> tuple[bool, bool]:
-        """Whether mass can leave on the left, and on the right."""
+        """Whether the left wall, and the right, takes all that reaches it."""
         return self.bounded[0] and self.left == "absorbing", self.bounded[1] and self.right == "absorbing"
 
+    @property
+    def porous(self) -> tuple[bool, bool]:
+        return self.left == "porous", self.right == "porous"
+
+    @property
+    def exits(self) -> tuple[bool, bool]:
+        """Whether mass can leave on the left, and on the right."""
+        return self.absorbing[0] or self.porous[0], self.absorbing[1] or self.porous[1]
+
     def __repr__(self) -> str:
-        plain = super().__repr__()
-        return plain if self.reset is None else f"{plain[:-1]}, reset={describe(self.reset)})"
+        parts = {"lo": self.lo, "hi": self.hi, "left": self.pores[0] or self.left, "right": self.pores[1] or self.right}
+        parts |= {"reset": self.reset, "refractory": self.refractory}
+        return f"Interval({', '.join(f'{name}={describe(part)}' for name, part in parts.items() if part is not None)})"
 
 
 def _is_finite(end: Parameter) -> bool:
@@ -123,6 +162,10 @@ class Ring(Record):
     hi: Scalar
     moves: ClassVar[bool] = False
     reset: ClassVar[None] = None
+    refractory: ClassVar[None] = None
+    absorbing: ClassVar[tuple[bool, bool]] = False, False
+    porous: ClassVar[tuple[bool, bool]] = False, False
+    exits: ClassVar[tuple[bool, bool]] = False, False
 
     def __init__(self, lo: ArrayLike, hi: ArrayLike) -> None:
         self.lo, self.hi = real(lo, "lo", 0), real(hi, "hi", 0)
@@ -133,10 +176,6 @@ class Ring(Record):
     @property
     def bounded(self) -> tuple[bool, bool]:
         return True, True
-
-    @property
-    def absorbing(self) -> tuple[bool, bool]:
-        return False, False
 
 
 Domain: TypeAlias = Interval | Ring

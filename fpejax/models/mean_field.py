@@ -17,8 +17,7 @@ from fpejax._jax.functions import Traced
 from fpejax._jax.tracing import shown
 from fpejax.densities.base import Density
 from fpejax.densities.point import Point
-from fpejax.models.base import Model, Snapshot
-from fpejax.models.domains import Interval
+from fpejax.models.base import Model, Snapshot, Wrapper
 from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check
@@ -27,7 +26,7 @@ from fpejax.numerics.records import all_finite, describe
 from fpejax.signals import Formula, second_shape
 
 
-class Member(Model):
+class Member(Wrapper):
     """One unit of a population, an ordinary model: `model` with force(x, m, t) added, for the fixed m = `guess`."""
 
     model: Model
@@ -44,15 +43,6 @@ class Member(Model):
 
     def _force(self, x: Array, t: Array) -> Array:
         return self.model._force(x, t) + self._coupling(x, t)
-
-    def _diffusion(self, x: Array, t: Array) -> Array:
-        return self.model._diffusion(x, t)
-
-    def _drive(self, t: Array) -> Array:
-        return self.model._drive(t)
-
-    def _support(self) -> Interval:
-        return self.model._support()
 
 
 class MeanField(Member):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from fpejax._jax.staging import stage
 from fpejax._jax.types import Scalar, by_precision, eps
-from fpejax.models.base import Model
+from fpejax.models.base import Leap, Model
 from fpejax.models.domains import Domain, Interval
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import real
@@ -46,7 +46,7 @@ def phases(start: Scalar, period: Scalar) -> Float[Array, " phases"]:
 
 
 class Averaged(Model):
-    """`inner` with its force and its diffusion averaged over some `times`."""
+    """`inner` with its force, its diffusion and the rates of its jumps averaged over some `times`."""
 
     inner: Model
     times: Float[Array, " phases"]
@@ -63,6 +63,16 @@ class Averaged(Model):
 
     def _support(self) -> Interval:
         return self.inner._support()
+
+    def _leaps(self, x: Array, t: Array) -> tuple[Leap, ...]:
+        rates = jax.vmap(lambda t: [leap.rate for leap in self.inner._leaps(x, t)])(self.times)
+        return tuple(
+            leap._replace(rate=rows.mean(axis=0)) for leap, rows in zip(self.inner._leaps(x, t), rates, strict=True)
+        )
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return self.inner._terms
 
 
 @stage

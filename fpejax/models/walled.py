@@ -2,7 +2,7 @@
 
     x = anchor(t) + scale(t)·(y - anchor(t₀))
 
-The drift of y is (A - ∂x/∂t)/scale and its diffusion is Q/scale², in either calculus.
+The drift of y is (A - ∂x/∂t)/scale and its diffusion is Q/scale², in any calculus.
 """
 
 import equinox as eqx
@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from fpejax._jax.types import Pair, Scalar, by_precision
-from fpejax.models.base import Model
-from fpejax.models.domains import Interval
+from fpejax.models.base import Leap, Model
+from fpejax.models.domains import Interval, Porous
 from fpejax.numerics.checks import Check
 from fpejax.signals import Parameter, Signal, value_at
 
@@ -21,13 +21,15 @@ _NARROWEST = (1e-9, 1e-4)  # of the first width, in float64 and float32: walls t
 
 
 class Walled(Model):
-    """`inner` between `lo` and `hi`, which stand at `first` at the start. It also keeps the point of a `reset`."""
+    """`inner` between `lo` and `hi`, which stand at `first` at the start. It also keeps what they do to the mass."""
 
     inner: Model
     lo: Parameter
     hi: Parameter
     first: Pair
     reset: Scalar | None
+    refractory: Scalar | None
+    pores: tuple[Porous | None, Porous | None]
     anchor: int | None = eqx.field(static=True)  # the side from which x is measured; None if nothing moves
     calculus: str = eqx.field(static=True)
 
@@ -35,6 +37,7 @@ class Walled(Model):
         """`ends` are those of the support at the start. A singular end must stand still, so it replaces its wall."""
         moving = [isinstance(wall, Signal) for wall in (domain.lo, domain.hi)]
         self.inner, self.first, self.reset, self.calculus = inner, ends, domain.reset, inner.calculus
+        self.refractory, self.pores = domain.refractory, domain.pores
         self.lo, self.hi = (domain.lo if moving[0] else ends[0]), (domain.hi if moving[1] else ends[1])
         self.anchor = None if not any(moving) else int(not moving[1])
 
@@ -65,6 +68,12 @@ class Walled(Model):
         first, now, scale = self.frame(t)
         return None if self.reset is None else first + (self.reset - now) / scale
 
+    def speeds(self, t: Scalar) -> Pair | None:
+        """Those of the porous walls in this frame, if there are any."""
+        if not any(self.pores):
+            return None
+        return jnp.stack([value_at(0.0 if wall is None else wall.speed, t) for wall in self.pores]) / self.frame(t)[2]
+
     def jump(self, earlier: Scalar, later: Scalar) -> Float[Array, "2"]:
         """(a, b) such that the x which stands at y at the later time stood at a + b·y at the earlier one."""
         (first, before, old_scale), (_, after, new_scale) = self.frame(earlier), self.frame(later)
@@ -80,3 +89,17 @@ class Walled(Model):
 
     def _diffusion(self, x: Array, t: Array) -> Array:
         return jnp.vectorize(lambda y, t: self.inner._diffusion(self.outside(y, t), t) / self.frame(t)[2] ** 2)(x, t)
+
+    def _killing(self, x: Array, t: Array) -> Array | None:
+        return self.inner._killing(self.outside(x, t), t)
+
+    def _leaps(self, x: Array, t: Array) -> tuple[Leap, ...]:
+        first, now, scale = self.frame(t)
+        return tuple(
+            leap._replace(offset=0.0 if leap.relative else first - now / scale, stretch=1 / scale)
+            for leap in self.inner._leaps(self.outside(x, t), t)
+        )
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return self.inner._terms

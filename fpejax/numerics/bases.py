@@ -50,6 +50,17 @@ def gauss_to_edges(order: int) -> np.ndarray:
     return _interpolation(nodes, slopes, np.array([-1.0, 1.0]))
 
 
+def gauss_derivative(order: int) -> np.ndarray:
+    """The matrix that takes a polynomial's values at the nodes of `gauss(order)` to those of its derivative."""
+    nodes, slopes = _legendre_zeros(order)
+    return _balanced(2 * np.divide.outer(slopes, slopes) / (np.subtract.outer(nodes, nodes) + np.eye(order)))
+
+
+def gauss_to_gauss(order: int, other: int) -> np.ndarray:
+    """The matrix that takes those values to the ones at the nodes of another order."""
+    return _interpolation(*_legendre_zeros(order), _legendre_zeros(other)[0])
+
+
 def _fourier(n: int) -> Basis:
     odd = 2 * np.arange(n) + 1 - n
     offset = np.subtract.outer(np.arange(n), np.arange(n))

@@ -18,7 +18,7 @@ from fpejax._jax.host import xp
 from fpejax._jax.types import Pair, Scalar
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.tridiagonal import Solver
-from fpejax.operators.base import Masses, Operator, Reading, SolveStage, Stage
+from fpejax.operators.base import Instant, Masses, Reading, SolveStage, Stage
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.cells import Cells, PerCell, volumes
 from fpejax.operators.table import Table
@@ -36,7 +36,7 @@ class Hops(NamedTuple):
         return xp.roll(net, 1) - net
 
 
-class Chain(Operator):
+class Chain(Instant):
     """A model at one instant. With leading axes it is a list of chains, from which `row` takes one."""
 
     generator: Hops  # L
@@ -47,16 +47,15 @@ class Chain(Operator):
     def apply(self, t: Scalar, masses: Masses) -> Masses:
         return self.boundary.survivors(self.generator(masses))
 
-    def implicit(self, h: Scalar) -> SolveStage:
+    def staged(self, h: Scalar) -> SolveStage:
         resolve = self.resolvent(h)
-        return lambda t, before: self.collect(t, resolve(self.weighed(before)))
+        return lambda t, r: self.collect(t, resolve(r))
 
     def collect(self, t: Scalar, masses: Masses) -> Stage:
         lost = xp.where(self.boundary.absorbing, xp.stack([masses[0], masses[-1]]), 0.0)
         return Stage(self.boundary.survivors(masses), lost, lost.sum(), Reading(self._losses(masses), self.powers))
 
     def weighed(self, masses: Masses) -> Masses:
-        """M m."""
         return masses + self.mass_matrix(masses)
 
     def resolvent(self, h: Scalar) -> Solver:

@@ -20,10 +20,11 @@ from fpejax.models.base import Snapshot
 from fpejax.models.mean_field import statistics, with_field
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import Mesh
-from fpejax.operators.base import Masses, Operator, Reading, SolveStage, Stage
+from fpejax.operators.assembly import operator_of
+from fpejax.operators.base import Masses, Operator, SolveStage, Stage
 from fpejax.operators.boundaries import Boundary
-from fpejax.operators.chain import Hops, discretise
-from fpejax.operators.reset import with_reset
+from fpejax.operators.chain import Hops
+from fpejax.operators.refractory import on_nodes
 from fpejax.operators.table import table_in_loop
 
 Field: TypeAlias = Float[Array, " entries"]  # m
@@ -54,8 +55,10 @@ class Coupled(Operator):
             def moved(field: Field) -> tuple[Stage, Stage]:
                 solve = self._in_field(now, field).implicit(h)
                 stage = solve(t, before)
-                slopes = [solve(t, h * hops(stage.masses)) for hops in self._carrying(now, field)]
-                slopes = [slope._replace(reading=Reading(slope.reading.losses, jnp.zeros(2))) for slope in slopes]
+                alive = on_nodes(stage.masses, self.mesh)
+                changes = (jnp.pad(hops(alive), (0, before.size - alive.size)) for hops in self._carrying(now, field))
+                slopes = [solve(t, h * change) for change in changes]
+                slopes = [slope._replace(reading=slope.reading._replace(powers=jnp.zeros(2))) for slope in slopes]
                 return stage, jax.tree.map(lambda *parts: jnp.stack(parts), *slopes)
 
             return self_consistent(moved, averaging(now, self.mesh, self.boundary), before, _PASSES)
@@ -64,7 +67,7 @@ class Coupled(Operator):
 
     def _in_field(self, now: Snapshot, field: Field) -> Operator:
         table = table_in_loop(Snapshot(with_field(now.model, field), now.t), self.mesh)
-        return with_reset(discretise(self.mesh, table, self.boundary), self.mesh, table)
+        return operator_of(self.mesh, table, self.boundary)
 
     def _in_own_field(self, t: Scalar, masses: Masses) -> Operator:
         now = self.at(t)
@@ -88,7 +91,7 @@ def averaging(now: Snapshot, mesh: Mesh, boundary: Boundary) -> Callable[[Masses
     values = boundary.gathered(statistics(now, mesh.nodes).T) / boundary.gathered(jnp.ones_like(mesh.nodes))
 
     def average(masses: Masses) -> Field:
-        alive = boundary.survivors(masses)
+        alive = boundary.survivors(on_nodes(masses, mesh))
         return safe_divide(jnp.sum(values * alive, axis=1), alive.sum(), values[:, alive.size // 2])
 
     return average

@@ -8,46 +8,44 @@ from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Scalar
 from fpejax.numerics import panels
 from fpejax.numerics.arrays import safe_divide
-from fpejax.numerics.mesh import Mesh
-from fpejax.operators.base import Masses, Operator, SolveStage, Stage
-from fpejax.operators.chain import Chain
+from fpejax.operators.base import Instant, Masses, SolveStage, Stage
 from fpejax.operators.outline import faces_of
-from fpejax.operators.table import Table
 
 
-class Reset(Operator):
-    """`chain`, whose losses come back at once, shared out as `source` is."""
+class Reset(Instant):
+    """`inner`, whose losses at the walls come back at once, shared out as `source` is."""
 
-    chain: Chain
+    inner: Instant
     source: Masses
 
     def apply(self, t: Scalar, masses: Masses) -> Masses:
-        change = self.chain.apply(t, masses)
-        return change - change.sum() * self.source
+        change, absorbed = change_and_outflow(self.inner, t, masses)
+        return change + absorbed * self.source
 
-    def implicit(self, h: Scalar) -> SolveStage:
-        resolve = self.chain.resolvent(h)
-        returned = resolve(self.source)
-        return lambda t, before: self._put_back(t, resolve(self.chain.weighed(before)), returned)
+    def weighed(self, masses: Masses) -> Masses:
+        return self.inner.weighed(masses)
+
+    def staged(self, h: Scalar) -> SolveStage:
+        solve = self.inner.staged(h)
+        returned = solve(h, self.source)
+        return lambda t, r: _put_back(solve(t, r), returned)
 
     def collect(self, t: Scalar, masses: Masses) -> Stage:
-        return self._put_back(t, masses, self.source)
-
-    def _put_back(self, t: Scalar, masses: Masses, returned: Masses) -> Stage:
-        """`returned` is what becomes of a unit that comes back. Some of it may be absorbed again."""
-        times = self.chain.collect(t, masses).drained / self.chain.collect(t, returned).masses.sum()
-        stage = self.chain.collect(t, masses + times * returned)
-        return stage._replace(drained=xp.zeros_like(stage.drained))
+        return _put_back(self.inner.collect(t, masses), self.inner.collect(t, self.source))
 
 
-def with_reset(chain: Chain, mesh: Mesh, table: Table) -> Operator:
-    """The chain, with the reset of the table that it was made from, if there is one."""
-    if table.reset is None:
-        return chain
-    return Reset(chain, (xp.vmap(_spread, (0, None)) if table.reset.ndim else _spread)(table.reset, mesh.nodes))
+def _put_back(stage: Stage, returned: Stage) -> Stage:
+    """`returned` is what becomes of a unit that comes back. Some of it may be absorbed again."""
+    return stage.plus(stage.lost.sum() / returned.unabsorbed, returned).kept_in()
 
 
-def _spread(x0: Scalar, nodes: Float[Array, " nodes"]) -> Masses:
+def change_and_outflow(operator: Instant, t: Scalar, masses: Masses) -> tuple[Masses, Scalar]:
+    """L m, and the part of its loss that goes to the walls."""
+    change, killing = operator.apply(t, masses), operator.collect(t, masses).reading.killing
+    return change, -change.sum() - (0.0 if killing is None else killing)
+
+
+def spread(x0: Scalar, nodes: Float[Array, " nodes"]) -> Masses:
     """Positive masses on three nodes, as a steady source needs, that have the mean x0 and are smooth in it."""
     faces = faces_of(nodes)
     i = panels.locate(faces, x0)

@@ -12,7 +12,6 @@ from fpejax.operators.base import Masses
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.chain import discretise
 from fpejax.operators.outline import Outline, faces_of
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table
 from fpejax.planning.populations import population_inputs
 from fpejax.planning.rough_run import RoughSteps, first_masses, plain_run, without_spikes
@@ -33,10 +32,9 @@ def _rough_cycle(last: Survey, tables: Table, steps: RoughSteps) -> Outline:
     """The mesh of a survey is so small that Φ can be written out as a matrix, and squared again and again."""
     walls = Walls(last.absorbing)
     chains = discretise(last.mesh, without_spikes(last.mesh, tables), walls).lumped()
-    operators = with_reset(chains, last.mesh, tables)
 
     def period(masses: Masses) -> Masses:
-        return plain_run(last, steps, masses, operators)[-1]
+        return plain_run(last, steps, masses, chains, tables)[-1]
 
     def squared(_: int, matrix: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
         matrix = jnp.where(matrix < tiny() ** _FAINTEST, 0.0, matrix)

@@ -38,9 +38,9 @@ _AROUND = np.array([-13, -4, 5, 14])  # in brackets: clear of the value that `si
 _ABRUPT = 1e3  # a step changes the model so many times more than the same way beside it does, and than rounding
 
 _UNFOLLOWED = (
-    "The place of a step in x, in the drift or the diffusion, has no derivative here. FiniteVolume, stationary, "
-    "first_passage and fluctuations follow a step that does not move in time, between walls that stand still. "
-    "Elsewhere, write the step as a steep tanh."
+    "The place of a step in x, in the drift, the diffusion or a rate, has no derivative here. FiniteVolume, "
+    "stationary, first_passage and fluctuations follow a step that does not move in time, between walls that stand "
+    "still. Elsewhere, write the step as a steep tanh."
 )
 
 
@@ -52,9 +52,15 @@ class Kind(enum.Flag):
     ANY = STILL | MOVING
 
 
+def _values(now: Snapshot, x: Float[Array, " points"]) -> tuple[Array, ...]:
+    """The push, the noise and any rates."""
+    table = table_at(now, x)
+    return table.push, table.noise, *table.rates
+
+
 def _switches(model: Model, t: Scalar, kind: Kind, x: Scalar) -> list[Switch]:
     def values(x: Scalar, t: Scalar, *field: Array) -> tuple[Array, ...]:
-        return table_at(Snapshot(with_field(model, *field) if field else model, t), x[None])[:2]
+        return _values(Snapshot(with_field(model, *field) if field else model, t), x[None])
 
     field = [] if population_of(model) is None else [(field_of(model), _TIME)]
     in_x = read(values, (x, _PLACE), (t, _TIME), *field).switches_in(_PLACE)
@@ -176,7 +182,7 @@ def _some(times: Float[Array, " times"]) -> Float[Array, " some"]:
 
 def _sides(model: Model, t: Scalar, before: Scalar, after: Scalar) -> tuple[Flag, Pair, Pair]:
     """Whether a crossing is a step, and the push and the noise on its two sides."""
-    values = jnp.stack(table_at(Snapshot(model, t), before + (after - before) * _AROUND)[:2])
+    values = jnp.stack(_values(Snapshot(model, t), before + (after - before) * _AROUND))
     first, across, last = jnp.abs(jnp.diff(values)).T
     return (across > _ABRUPT * (first + last + eps() * jnp.abs(values[:, 1]))).any(), values[0, 1:3], values[1, 1:3]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage
@@ -29,6 +29,7 @@ _LEAST_MOVED = 4  # nodes that a pass may move, however small the mesh
 _MOST_PASSES = 9  # enough to shrink a cell 16^8 times
 _WALL_PECLET = 0.1  # the cell at an absorbing wall must lie well inside the layer in which p falls to zero
 _WALL_WEIGHT = 1e-8  # a wall that matters less than this is not reached, and needs no layer
+_ROUGH_RATE = 1e-3  # the weighted third difference of a rate above which a cell is split
 # For float64, and for float32.
 ROUGH = 1e-5, 3e-3  # the weighted third difference above which a cell is split
 _MOST_ERROR = 1e-2, 3e-2  # in ln p, from the cells that are still rough at the end
@@ -101,6 +102,8 @@ def _split(
     in_drift, in_noise, peclet = (part.max(axis=0) for part in xp.vmap(roughness, (None, 0))(mesh, tables))
     weight = xp.interp(mesh.nodes[:-1], importance.x, importance.weight)
     rough = weight * (in_drift + in_noise) > by_precision(*ROUGH)
+    for rate in tables.rates:
+        rough |= _is_rough_rate(mesh, rate, weight)
     at_walls = importance.absorbing & (mesh.gaps == 0)
     rough |= at_ends(at_walls & (peclet[ENDS] > _WALL_PECLET) & (weight[ENDS] > _WALL_WEIGHT), mesh.cells)
     if layers is not None:  # one that lies within a cell may miss all four points
@@ -120,24 +123,34 @@ def roughness(
     mesh: Mesh, table: Table
 ) -> tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]:
     """The third differences of 2A/Q and of ln Q in each cell, and its Péclet number."""
-
-    def by_cell(values: Float[Array, " points"]) -> Float[Array, "4 cells"]:
-        at_nodes, *inside = mesh.parts(values)
-        return xp.stack([at_nodes[:-1], *inside, at_nodes[1:]])
-
-    def third_difference(values: Float[Array, "4 cells"]) -> Float[Array, " cells"]:
-        return xp.abs(values[3] - values[0] - np.sqrt(3) * (values[2] - values[1]))
-
-    noise = xp.maximum(by_cell(table.noise), tiny())
-    rise = 2 * by_cell(table.push) * (mesh.stretch(by_cell(mesh.points)) / noise)
+    noise = xp.maximum(_by_cell(mesh, table.noise), tiny())
+    rise = 2 * _by_cell(mesh, table.push) * (mesh.stretch(_by_cell(mesh, mesh.points)) / noise)
     peclet = xp.abs(rise).min(axis=0)
 
     def error(values: Float[Array, "4 cells"]) -> Float[Array, " cells"]:
         # Where the drift rules, mass passes at its speed whatever the error in ln p.
-        damped = third_difference(values) / (1 + peclet**2)
+        damped = _third_difference(values) / (1 + peclet**2)
         return xp.where(xp.isfinite(damped), damped, 0.0)
 
     return error(rise), error(xp.log(noise / noise[1])), peclet
+
+
+def _is_rough_rate(
+    mesh: Mesh, rates: Float[Array, "times points"], weight: Float[Array, " cells"]
+) -> Bool[Array, " cells"]:
+    """A rate counts against its largest weighted value."""
+    values = _by_cell(mesh, xp.where(xp.isfinite(rates), rates, 0.0))
+    largest = xp.max(weight * xp.abs(values))
+    return weight * _third_difference(values).max(axis=0) > _ROUGH_RATE * largest
+
+
+def _by_cell(mesh: Mesh, values: Float[Array, "*times points"]) -> Float[Array, "4 *times cells"]:
+    at_nodes, *inside = mesh.parts(values)
+    return xp.stack([at_nodes[..., :-1], *inside, at_nodes[..., 1:]])
+
+
+def _third_difference(values: Float[Array, "4 *rows cells"]) -> Float[Array, "*rows cells"]:
+    return xp.abs(values[3] - values[0] - np.sqrt(3) * (values[2] - values[1]))
 
 
 @light_stage

@@ -16,9 +16,8 @@ from fpejax.operators.base import Masses, Stage
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.chain import Chain, Hops, discretise
 from fpejax.operators.coupling import Field, averaging, self_consistent
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, table_at
-from fpejax.planning.rough_run import RoughSteps, first_masses, rough_inputs, rough_run, without_spikes
+from fpejax.planning.rough_run import RoughSteps, first_masses, rough_inputs, rough_run, rough_stage, without_spikes
 from fpejax.planning.surveyed import Survey
 
 _ROUGH_PASSES = 4  # the steps of a survey are not kept short
@@ -42,7 +41,7 @@ def _in_own_fields(model: Model, last: Survey, steps: RoughSteps) -> Table:
             now = Snapshot(with_field(model, field), t)
             table = without_spikes(mesh, table_at(now, mesh.points))
             chain = _unpinned(discretise(mesh, table, walls).lumped(), mesh, now.drift(mesh.nodes))
-            return with_reset(chain, mesh, table).implicit(h)(t, masses)
+            return rough_stage(chain, mesh, table, h, masses, steps.draining)
 
         def moved(field: Field) -> tuple[Stage, Stage]:
             along = jax.vmap(lambda direction: jax.jvp(stepped, (field,), (direction,)), out_axes=(None, 0))

@@ -226,7 +226,8 @@ def _nearest_ends(
     inner, outer = paired(points)
     blur = Blur.of(places, middle, xp.abs(table.push).max(axis=0)[rungs], noise[rungs])
     position, wall_blur = places[:, :-1], blur.extent[:, -1]
-    real = _confirmed(brackets, xp.abs(outer - inner), paired(noise), paired(table.push), blur, crossing)
+    leapt = sum((law.passes(position, -INWARD) for law in table.laws), xp.zeros(position.shape)) > 0
+    real = _confirmed(brackets, xp.abs(outer - inner), paired(noise), paired(table.push), blur, crossing, leapt)
     real &= ~(xp.abs(position - wall[:, None]) < wall_blur[:, None])  # that end is the wall itself, which may absorb
     nearest = xp.argmin(xp.where(real, -INWARD[:, None] * position, np.inf), axis=1, keepdims=True)
 
@@ -251,10 +252,14 @@ def _confirmed(
     push: Float[Array, "times 2 2 suspects"],
     blur: Blur,
     crossing: bool,
+    leapt: Bool[Array, "2 suspects"],
 ) -> Bool[Array, "2 suspects"]:
-    """Which suspects stop the mass, from Q and A at the inner and at the outer point of their last brackets."""
+    """Which suspects stop the mass, from Q and A at the inner and at the outer point of their last brackets.
+
+    A zero of Q does not if the drift carries the mass across, or if jumps do.
+    """
     outward_push = xp.max(-INWARD[:, None] * push[:, 1], axis=0)
-    crossed = crossing & (noise[1] >= 0) & (outward_push > _CARRIED * brackets.push)
+    crossed = crossing & (noise[1] >= 0) & ((outward_push > _CARRIED * brackets.push) | leapt)
     is_zero = ((noise[1] <= by_precision(*_ZERO_DEPTH) * brackets.noise) | blur.zeros[:, :-1]) & ~crossed
     force = xp.abs(push[:, 0]).max(axis=0)
     is_pole = (force > by_precision(*_POLE_HEIGHT) * brackets.push) & (force * width > WEAK_POLE * noise[0])

@@ -22,7 +22,6 @@ from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.cells import Cells
 from fpejax.operators.chain import discretise
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap
 from fpejax.planning.rough_run import RoughSteps, first_masses, plain_run, rough_inputs, rough_steps, without_spikes
@@ -104,9 +103,9 @@ def _one_pass(last: Survey, tables: Table, steps: RoughSteps) -> tuple[tuple[Sur
     mesh, absorbing = last.mesh, last.absorbing
     tables = without_spikes(mesh, tables)
     cells = Cells.of(mesh, tables)
-    operators = with_reset(discretise(mesh, tables, Walls(absorbing), cells).lumped(), mesh, tables)
+    chains = discretise(mesh, tables, Walls(absorbing), cells).lumped()
     first = first_masses(last, steps)
-    masses = xp.concatenate([first[None], plain_run(last, steps, first, operators)]).T
+    masses = xp.concatenate([first[None], plain_run(last, steps, first, chains, tables)]).T
     peclet = xp.abs(cells.rise)[steps.rows].T
     below, above = _tails(last, masses)
     core = masses * xp.minimum(_CORE * xp.minimum(below, above), 1.0) ** _CORE_POWER

@@ -19,6 +19,7 @@ from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.periodic import Averaged, Periodic, phases, repeats
 from fpejax.numerics.checks import Check, Status, stop_at_errors
+from fpejax.operators.refractory import Queue
 from fpejax.problems.finding import finder_of
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.timeline import Timeline, Times
@@ -36,8 +37,11 @@ def cycle_start(
     first: Domain | None,
     ts: Times,
     method: Method | None,
-) -> tuple[Density, list[Check]]:
-    """The cycle at `ts[0]`, when the walls are those of `first`. It is sought from the averaged model's rest."""
+) -> tuple[Density, Queue | None, list[Check]]:
+    """The cycle at `ts[0]`, when the walls are those of `first`, and what then waits for a reset.
+
+    It is sought from the averaged model's rest.
+    """
     period_ts, span, averaged = _one_period(model, cycle.period, ts)
     guess, found = finder_of(method).rest(
         frozen(averaged), frozen(first), "So it has no Periodic cycle; pass another `initial`."
@@ -52,7 +56,7 @@ def cycle_start(
     stop_at_errors(checks)
     chain_method = method if isinstance(method, ChainMethod) else FiniteVolume()
     run = chain_method.evolve(problem, cyclic=True)
-    return _last(run.density), checks + run.checks
+    return *_last((run.density, run.waiting)), checks + run.checks
 
 
 @stage
@@ -69,5 +73,5 @@ def _spread_points(density: Density) -> Float[Array, " points"]:
 
 
 @light_stage
-def _last(rows: Density) -> Density:
+def _last(rows: tuple[Density, Queue | None]) -> tuple[Density, Queue | None]:
     return row(rows, -1)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpejax._jax.functions import Traced
-from fpejax._jax.staging import stage
+from fpejax._jax.host import xp
+from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import concrete, frozen, is_traced, shown
 from fpejax._jax.types import Scalar
 from fpejax.densities.base import Density
@@ -25,6 +26,7 @@ from fpejax.numerics.checks import Check, enforce
 from fpejax.numerics.inputs import real, refuse_blurred
 from fpejax.numerics.layout import Support
 from fpejax.numerics.records import all_finite, increasing
+from fpejax.operators.refractory import Queue
 from fpejax.planning.interfaces import Kind, has_interfaces, unfollowed
 from fpejax.planning.jumps import switch_checks, with_switches
 from fpejax.problems.consistency import in_first_field
@@ -84,7 +86,7 @@ def read_domain(model: Model, domain: object) -> Domain | None:
     """The domain, or None if it is the model's own support."""
     if domain is not None and not isinstance(domain, Interval | Ring):
         raise ValueError(f"domain must be an Interval(lo, hi) or a Ring(lo, hi); got {shown(domain)}.")
-    if isinstance(domain, Interval) and not any(domain.absorbing):
+    if isinstance(domain, Interval) and not any(domain.exits):
         own = model._support()
         if all(isinstance(a, np.ndarray) and a == b for a, b in ((domain.lo, own.lo), (domain.hi, own.hi))):
             return None
@@ -131,27 +133,28 @@ def pose(
 ) -> tuple[Problem, list[Check]]:
     """The problem that a method sees, and the rules for everything in it but the times.
 
-    If walls move or reset, its model is a `Walled` one, and its domain is where they stand at the start.
+    If walls move, reset or leak, its model is a `Walled` one, and its domain is where they stand at the start.
     """
     model, initial, domain = searched(model, initial, domain, ts)
-    special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None)
+    special = isinstance(domain, Interval) and (domain.moves or domain.reset is not None or any(domain.porous))
     given, timeline, where = model, Timeline(model, ts), domain or model._support()
     first = _at_start(where, ts) if special else where
     start: Density | Point
     if isinstance(initial, Periodic):
-        start, checks = cycle_start(pose, model, initial, domain, domain and first, ts, method)
+        start, waiting, checks = cycle_start(pose, model, initial, domain, domain and first, ts, method)
     else:
         start, checks = _start(model, ts, initial, domain and first, finder_of(method))
+        waiting = None if where.refractory is None else _waiting(start if initial is None else None)
     if isinstance(model, MeanField):
         model, has_field = in_first_field(model, start, ts)
         timeline, checks = Timeline(model, ts), [*checks, has_field]
     problem = Problem(timeline, start, first, at_rest=initial is None)
     if special:
         timeline = Timeline(_walled(model, where, first, finder_of(method).support(problem)), ts)
-        problem = Problem(timeline, start, first, at_rest=initial is None)
+        problem = Problem(timeline, start, first, at_rest=initial is None, waiting=waiting)
     problem = _refusing_moved_steps(problem, Kind.MOVING if isinstance(method, ChainMethod) else Kind.ANY)
     given, where, times = frozen((given, where, timeline.bare()))
-    rules = [*_rules(given, times.samples()), *_wall_rules(where, times if where.moves else None)]
+    rules = [*_rules(given, times.samples()), *_wall_rules(where, times if where.moves or any(where.porous) else None)]
     return problem, [*rules, *switch_checks((given, where)), *checks]
 
 
@@ -206,6 +209,12 @@ def _start(
     if isinstance(initial, Traced):
         return finder.normalised(initial, Snapshot(model, _before(model, ts)), where)
     return initial, initial.checks()
+
+
+@light_stage
+def _waiting(rest: Density | None) -> Queue:
+    """At rest, what a density lacks is spread evenly over the ages. From any other start, nothing waits."""
+    return xp.zeros(1) if rest is None else 1 - rest._total()[None]
 
 
 @stage

@@ -19,6 +19,7 @@ from fpejax.methods.planned import Planned
 from fpejax.methods.solution import Solution, Trial
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Interval
+from fpejax.models.events import refuse_terms
 from fpejax.models.mean_field import MeanField
 from fpejax.models.pearson import PearsonModel
 from fpejax.models.periodic import Periodic
@@ -83,20 +84,22 @@ def solve_at(
     repeats: bool = False,
 ) -> Solution:
     """`solve`, for arguments that have been read. With `repeats` the times are not checked, and some may be equal."""
-    label = repr(method)
-    size = method.footprint(model, ts.size) * precision().bits / 8
-    limit_bytes(size, f"{method} at {ts.size} output times", "Use fewer output times or a smaller grid")
+    if not method.general:
+        refuse_terms(type(method).__name__, model, domain, "Use FiniteVolume().")
     if domain is not None and (domain.moves or domain.reset is not None) and not method.general:
         raise ValueError(f"{type(method).__name__} cannot treat walls that move or reset. Use FiniteVolume().")
     if isinstance(model, MeanField) and not method.collective:
         raise ValueError(f"{type(method).__name__} cannot treat a MeanField. Use FiniteVolume() or Moments().")
-    inputs, method = (*searched(model, initial, domain, ts), integrand), method.prepare(model, ts, domain)
+    label, method = repr(method), method.prepare(model, ts, domain)
+    size = method.footprint(model, ts.size) * precision().bits / 8
+    limit_bytes(size, f"{label} at {ts.size} output times", "Use fewer output times or a smaller grid")
+    inputs = (*searched(model, initial, domain, ts), integrand)
     rounded = method.staged and not is_traced(ts) and is_known(inputs)
     padded = resized(ts, round_size(ts.size)) if rounded else ts
     rows, report = _solve(inputs, None if repeats else ts, padded, method)
     rows = on_device(resized(rows, ts.size) if rounded else rows)
     trial = None
-    if domain is not None and any(domain.absorbing) and domain.reset is None:
+    if domain is not None and any(domain.exits) and domain.reset is None:
         # The steps of a plan suit only the output times of its examples.
         trial = Trial(initial, FiniteVolume() if isinstance(method, Planned) else method)
     return Solution(ts, **rows, _model=model, _domain=domain, _trial=trial, _report=report, _method=label)
@@ -145,6 +148,8 @@ def _rows(run: Evolution, ts: Times, x0: Scalar | None, walls: list[Array] | Non
         "absorbed": absorbed,
         "exit_rate": exit_rate,
         "accumulated": run.accumulated,
+        "_killed": run.killed,
+        "_waiting": None if run.waiting is None else run.waiting.sum(axis=1),
         "_walls": stacked,
         "_moments": moments,
     }

@@ -12,6 +12,7 @@ from fpejax._jax.host import xp
 from fpejax._jax.tracing import choose, frozen
 from fpejax._jax.types import Flag, Pair, Scalar, by_precision, tiny
 from fpejax.operators.base import Masses, Stage
+from fpejax.operators.refractory import Queue
 from fpejax.stepping.accumulation import Sums
 from fpejax.stepping.implicit import Step, Stepper
 
@@ -40,6 +41,8 @@ class Books(NamedTuple):
     absorbed: Pair
     hazard: Pair  # the rate of exit at each wall, for each unit of surviving mass
     powers: Pair
+    killing: Scalar | None = None  # the same for killing
+    killed: Scalar | None = None
     sums: Sums | None = None  # of a run that accumulates
 
     @classmethod
@@ -47,14 +50,14 @@ class Books(NamedTuple):
         """From masses that sum to one with what the walls took of them."""
         index = xp.arange(start.masses.size)
         middle = xp.where(index == index.size // 2, xp.ones_like(start.masses), 0.0)  # in case the walls took it all
-        return cls(middle, xp.zeros(()), xp.zeros(2), *start.reading).after(start)
+        return cls(middle, xp.zeros(()), xp.zeros(2), *start.reading, start.killed).after(start)
 
     def after(self, stage: Stage) -> "Books":
         """The books once the survivors have moved. What is alive and what has left sum to one, to rounding."""
         alive = stage.masses.sum()
         gone = xp.abs(alive) < tiny() ** _NOTHING
         total, alive = alive + stage.drained, xp.where(gone, 1.0, alive)
-        return Books(
+        books = Books(
             masses=xp.where(gone, self.masses, stage.masses / alive),
             log_survival=self.log_survival + xp.where(gone, 2 * math.log(tiny()), xp.log(xp.abs(alive / total))),
             absorbed=self.absorbed + xp.exp(self.log_survival) * stage.lost / total,
@@ -62,6 +65,10 @@ class Books(NamedTuple):
             powers=stage.reading.powers,
             sums=self.sums,
         )
+        if self.killed is None or stage.killed is None or stage.reading.killing is None:
+            return books
+        killed = self.killed + xp.exp(self.log_survival) * stage.killed / total
+        return books._replace(killing=stage.reading.killing / alive, killed=killed)
 
     def advanced(self, stepper: Stepper, t: Scalar, spent: Flag) -> tuple["Books", Masses]:
         """The books after one step, and its local error at each node."""
@@ -80,9 +87,21 @@ class Books(NamedTuple):
             # m·exp(-gt) is not conserved, so the survivors alone tell the mass.
             books = self.after(stage._replace(drained=1 - stage.masses.sum()))
             books = books._replace(log_survival=books.log_survival + stepper.growth * stepper.h)
-        decayed = self.log_survival - stepper.h * xp.abs(books.hazard).sum()
+        decayed = self.log_survival - stepper.h * (
+            xp.abs(books.hazard).sum() + (0.0 if books.killing is None else books.killing)
+        )
         log_survival = xp.where(spent, decayed, books.log_survival)
         return books._replace(log_survival=log_survival), xp.where(spent, 0.0, step.error)
+
+    def parted(self, nodes: int) -> tuple["Books", Queue | None]:
+        """The books of what is on so many nodes; and the masses that wait for a reset, which follow those."""
+        if self.masses.shape[-1] <= nodes:
+            return self, None
+        alive, queue = self.masses[..., :nodes], self.masses[..., nodes:]
+        share = xp.maximum(xp.abs(alive.sum(axis=-1, keepdims=True)), tiny() ** _NOTHING)
+        log_survival = self.log_survival + xp.log(share[..., 0])
+        books = self._replace(masses=alive / share, log_survival=log_survival, hazard=self.hazard / share)
+        return books, xp.exp(self.log_survival)[..., None] * queue
 
     def positive(self) -> "Books":
         """The books for a result, in which whatever a step left below zero keeps only a trace of its size."""

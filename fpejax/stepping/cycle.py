@@ -22,9 +22,9 @@ from fpejax.models.periodic import phases
 from fpejax.numerics.anderson import History
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.mesh import Mesh
+from fpejax.operators.assembly import assembled
 from fpejax.operators.base import Masses, Operator
 from fpejax.operators.chain import discretise
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, tabulate
 from fpejax.stepping import evolution
 from fpejax.stepping.evolution import Stepping
@@ -99,7 +99,7 @@ def _phases(ts: Array) -> Array:
 def _begin(grid: Grid, tables: list[Table], ts: Array, masses: list[Masses]) -> tuple[list[_Corrector], _Search]:
     def corrector(mesh: Mesh, table: Table, guess: Masses) -> _Corrector:
         averaged = jax.tree.map(lambda part: part.mean(axis=0), table)
-        operator = with_reset(discretise(mesh, averaged, grid.boundary).lumped(), mesh, averaged)
+        operator = assembled(discretise(mesh, averaged, grid.boundary).lumped(), mesh, averaged)
         rest = _Corrector(operator, ts[-1] - ts[0], guess).relaxed(guess)
         return _Corrector(operator, ts[-1] - ts[0], rest / rest.sum())
 

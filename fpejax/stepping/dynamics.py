@@ -11,17 +11,17 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.loops import short_scan, when
-from fpejax._jax.staging import light_stage
+from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flag, Index, Scalar
 from fpejax.models.mean_field import population_of
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import Mesh
+from fpejax.operators.assembly import operator_of
 from fpejax.operators.base import Masses, Operator
-from fpejax.operators.chain import discretise
 from fpejax.operators.coupling import Coupled
 from fpejax.operators.outline import carried
-from fpejax.operators.reset import with_reset
+from fpejax.operators.refractory import on_nodes
 from fpejax.operators.table import Table, table_in_loop, tabulate
 from fpejax.operators.varying import Varying
 from fpejax.stepping.accumulation import Accumulator, Sums
@@ -32,6 +32,7 @@ from fpejax.stepping.schemes import Scheme
 from fpejax.stepping.timeline import Timeline, tabulate_pieces, wall_jumps
 
 _MOST_TABLES = 64  # pieces whose operators are all kept. Of more, each is made again for every step
+_MOST_WITH_JUMPS = 4  # the same where each holds a dense matrix
 _VARIANCE_SHARE = 0.1  # for which the error in the variance counts. It may rest on a far tail
 
 
@@ -65,18 +66,21 @@ class Dynamics(NamedTuple):
     ) -> tuple[Books, Scalar]:
         mesh, operator, steps = self.grid.meshes[level], self._operator(level, piece), 2 - level
         if (jumps := self.jumps) is not None:
-            books = when(
-                jumped, lambda old: old.after(operator.collect(t, carried(mesh, old.masses, jumps[piece]))), books
-            )
+
+            def swept(old: Books) -> Books:
+                alive = carried(mesh, on_nodes(old.masses, mesh), jumps[piece])
+                return old.after(operator.collect(t, old.masses.at[: alive.size].set(alive)))
+
+            books = when(jumped, swept, books)
         stepper = Stepper(scheme, operator, h / steps)
 
         def one(books: Books, start: Scalar) -> tuple[Books, Scalar]:
             step, spent = stepper(start, books.masses), books.log_survival < spent_log_mass()
             after, error = books.taking(step, stepper, spent)
-            size = _size(*frozen((error, after.masses, mesh.nodes[: error.size])))
+            size = _size(*frozen((error, after.masses, mesh)))
             if self.accumulator is None or books.sums is None:
                 return after, size
-            stages = jnp.where(spent, 0.0, jnp.exp(books.log_survival) * step.stages)
+            stages = jnp.where(spent, 0.0, jnp.exp(books.log_survival) * on_nodes(step.stages, mesh))
             sums, in_sum = self.accumulator.added(books.sums, stepper, mesh, self.grid.boundary, piece, start, stages)
             return after._replace(sums=sums), size + in_sum
 
@@ -95,7 +99,7 @@ class Dynamics(NamedTuple):
         @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
         def at(t: Scalar) -> Operator:
             table = table_in_loop(self.timeline.at(piece, t), mesh)
-            return with_reset(discretise(mesh, table, boundary), mesh, table)
+            return operator_of(mesh, table, boundary)
 
         return at(frozen(self.timeline.ts[0])) if self.timeline.stepwise else Varying(at)
 
@@ -104,12 +108,15 @@ def begin(
     timeline: Timeline, grid: Grid, masses: list[Masses], tables: list[Table] | None = None
 ) -> tuple[Dynamics, State]:
     """The dynamics, and their state at the start. `tables` may stand for a model that is constant."""
-    tabulated = timeline.stepwise and timeline.piece_count <= _MOST_TABLES
+    leaps = timeline.model is not None and "Jumps" in timeline.model._terms
+    tabulated = timeline.stepwise and timeline.piece_count <= (_MOST_WITH_JUMPS if leaps else _MOST_TABLES)
     if tables is None and tabulated and timeline.piece_count > 1:
         tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
     elif tables is None:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid.meshes]
-    operators, state = _opened(timeline.bare(), tables, grid, masses, tabulated=tabulated)
+    operators, state = (_opened if leaps else _opened_lightly)(
+        timeline.bare(), tables, grid, masses, tabulated=tabulated
+    )
     accumulator = None
     if timeline.integrand is not None:
         accumulator, state = Accumulator(timeline), _with_sums(state)
@@ -128,15 +135,14 @@ def _first_time(ts: Float[Array, " times"]) -> Float[Array, "1"]:
     return ts[:1]
 
 
-@light_stage
-def _opened(
+def _open(
     timeline: Timeline, tables: list[Table], grid: Grid, masses: list[Masses], *, tabulated: bool
 ) -> tuple[list[Operator], State]:
     start = timeline.ts[0]
     piece = xp.sum(timeline.bounds[1:] <= start) if tabulated else 0
 
     def opened(mesh: Mesh, table: Table, masses: Masses) -> tuple[Operator, Books]:
-        operators = with_reset(discretise(mesh, table, grid.boundary), mesh, table)
+        operators = operator_of(mesh, table, grid.boundary)
         return operators, Books.opened(row(operators, piece).collect(start, masses))
 
     operators, books = opened(grid.fine, tables[0], masses[0])
@@ -144,8 +150,13 @@ def _opened(
     return [operators, coarse_operators], State(books, coarse_books, xp.zeros((), timeline.pieces.dtype))
 
 
-def _size(error: Masses, masses: Masses, x: Float[Array, " nodes"]) -> Scalar:
+_opened, _opened_lightly = stage(_open), light_stage(_open)
+
+
+def _size(error: Masses, masses: Masses, mesh: Mesh) -> Scalar:
     """The error in the masses, in what the walls took, and in the variance."""
+    in_masses = jnp.sum(jnp.abs(error)) + jnp.abs(jnp.sum(error))
+    x, error, masses = mesh.nodes[: error.size], on_nodes(error, mesh), on_nodes(masses, mesh)
     square = ((x - jnp.sum(masses * x)) / (x[-1] - x[0])) ** 2
     in_variance = safe_divide(jnp.sum(jnp.abs(error) * square), jnp.sum(jnp.abs(masses) * square))
-    return jnp.sum(jnp.abs(error)) + jnp.abs(jnp.sum(error)) + _VARIANCE_SHARE * in_variance
+    return in_masses + _VARIANCE_SHARE * in_variance

@@ -4,8 +4,9 @@ Stage i solves M (mᵢ - bᵢ) = γh L mᵢ, where bᵢ combines the start and t
 masses, so it may leave some of them slightly negative: no linear scheme of high order keeps them all positive.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,8 +15,8 @@ from jaxtyping import Float
 from fpejax._jax.fusion import computed_once
 from fpejax._jax.loops import short_scan
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import Pair, Scalar, eps
-from fpejax.operators.base import Masses, Operator, Reading, Stage
+from fpejax._jax.types import Scalar, eps
+from fpejax.operators.base import Masses, Operator, Stage
 from fpejax.stepping.schemes import Scheme
 
 
@@ -46,7 +47,7 @@ class Stepper:
         base_weights, error_weights = self.scheme.on_stages()
         count = len(base_weights)
 
-        def take(earlier: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Pair, Scalar, Reading]]:
+        def take(earlier: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Any, ...]]:
             index, share, weights = inputs
             stage = self._solve_stage(t + share * self.h, self._damped(_combined(weights, masses, earlier)))
             return lax.dynamic_update_index_in_dim(earlier, stage.masses, index, 0), stage[1:]
@@ -56,9 +57,10 @@ class Stepper:
         stages = Stage(all_masses, *rest)
         # Each stage reports the loss in a time γh, and the last row of the tableau integrates that over the step.
         weights = np.array(self.scheme.rows[-1]) / self.scheme.gamma
-        lost, drained = (jnp.sum(weights * part.T, axis=-1) for part in (stages.lost, stages.drained))
+        losses = {"lost": stages.lost, "drained": stages.drained, "killed": stages.killed}
+        losses = jax.tree.map(lambda part: jnp.sum(weights * part.T, axis=-1), losses)
         error = _combined(jnp.asarray(error_weights), *frozen((masses, all_masses)))
-        return Step(row(stages, -1)._replace(lost=lost, drained=drained), row(stages, 0), error, all_masses)
+        return Step(row(stages, -1)._replace(**losses), row(stages, 0), error, all_masses)
 
     def _damped(self, value: Array) -> Array:
         return value if self._damping is None else value / self._damping

@@ -10,6 +10,7 @@ from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain
+from fpejax.operators.refractory import Queue
 from fpejax.stepping.timeline import Timeline, Times
 
 
@@ -20,6 +21,7 @@ class Problem(eqx.Module):
     initial: Density | Point
     domain: Domain
     at_rest: bool = eqx.field(static=True)
+    waiting: Queue | None = None  # for a reset, at the start. `initial` shares out the rest of the mass
 
     @property
     def model(self) -> Model:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
@@ -23,12 +23,13 @@ from fpejax.densities.named import Uniform
 from fpejax.densities.point import Point
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.bases import gauss
+from fpejax.numerics.interpolation import NEAREST, lagrange
 from fpejax.numerics.mesh import ENDS, Mesh
-from fpejax.numerics.panels import clamp, search
+from fpejax.numerics.panels import clamp
 from fpejax.operators.base import Masses
+from fpejax.operators.refractory import Queue, queue_size, resampled
 from fpejax.stepping.grid import Grid
 
-_NEAREST = 4  # nodes that share a point, which keeps the fourth order of the chain
 _WINDINGS = 4  # on each side, of a density that is wound round a ring
 _GAUSS_POINTS = 3  # between each two nodes or edges of panels, which keeps that order too
 _MOST_SHIFT = 1 / 3  # of a cell, between a mass and its node, so that the masses stay in order
@@ -51,6 +52,13 @@ def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool, res
     else:
         amounts = sampled_amounts(initial, grid, singular, resolved)
     return [grid.boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
+
+
+@light_stage
+def with_queue(masses: list[Masses], waiting: Queue, grid: Grid) -> list[Masses]:
+    """The masses on each mesh, followed by those that wait for a reset. Together they sum to one."""
+    queues = (resampled(waiting, queue_size(mesh.cells)) for mesh in grid.meshes)
+    return [xp.append((1 - queue.sum()) * alive, queue) for alive, queue in zip(masses, queues, strict=True)]
 
 
 def start_powers(initial: Density | Point, grid: Grid) -> Pair | None:
@@ -120,7 +128,7 @@ def _moved_with(density: Density, grid: Grid) -> tuple[_AtNodes, _AtNodes]:
 
 def point_masses(x0: Scalar, nodes: _AtNodes) -> Masses:
     """Masses on the nodes nearest to x0 that have the moments of a point: the weights that interpolate there."""
-    nearest, weights = _lagrange(x0[None], nodes)
+    nearest, weights = lagrange(x0[None], nodes)
     return xp.zeros_like(nodes).at[nearest[0]].set(weights[0])
 
 
@@ -130,7 +138,7 @@ def carried_across(mesh: Mesh, masses: Masses, jump: Pair) -> Masses:
 
     def pdf(y: _AtPoints) -> _AtPoints:
         before = jump[0] + jump[1] * y
-        nearest, weights = _lagrange(before, nodes)
+        nearest, weights = lagrange(before, nodes)
         return xp.where(
             (before > nodes[0]) & (before < nodes[-1]), jump[1] * xp.sum(weights * values[nearest], -1), 0.0
         )
@@ -152,8 +160,8 @@ def _as_points(
     return x, pdf(x) * (widths * weights).ravel()
 
 
-def _shared_out(x: _AtPoints, masses: _AtPoints, nodes: _AtNodes, count: int = _NEAREST) -> _AtNodes:
-    nearest, weights = _lagrange(x, nodes, count)
+def _shared_out(x: _AtPoints, masses: _AtPoints, nodes: _AtNodes, count: int = NEAREST) -> _AtNodes:
+    nearest, weights = lagrange(x, nodes, count)
     return xp.zeros_like(nodes).at[nearest].add(masses[:, None] * weights)
 
 
@@ -164,18 +172,6 @@ def _flatly(x: _AtPoints, masses: _AtPoints, mesh: Mesh) -> _AtNodes:
     """
     moving = _shared_out(x, masses, _centres(mesh), 2)
     return frozen(_shared_out(x, masses, mesh.nodes, 2) - moving) + moving
-
-
-def _lagrange(
-    x: _AtPoints, nodes: _AtNodes, count: int = _NEAREST
-) -> tuple[Int[Array, "points count"], Float[Array, "points count"]]:
-    """So many nodes nearest to each point, and their Lagrange weights."""
-    x = clamp(x, nodes)
-    first = xp.clip(search(nodes, x, "right") - count // 2, 0, nodes.size - count)
-    nearest, same = first[:, None] + np.arange(count), np.eye(count, dtype=bool)
-    own, other = nodes[nearest][:, :, None], nodes[nearest][:, None, :]
-    factors = xp.where(same, 1.0, (x[:, None, None] - other) / xp.where(same, 1.0, own - other))
-    return nearest, functools.reduce(xp.multiply, (factors[..., k] for k in range(count)))
 
 
 def _centres(mesh: Mesh) -> _AtNodes:

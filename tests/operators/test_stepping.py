@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from fpejax.numerics.mesh import Mesh
+from fpejax.operators.assembly import assembled
 from fpejax.operators.boundaries import Joined, Walls
 from fpejax.operators.chain import discretise
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table
 from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.schemes import FOURTH_ORDER, SECOND_ORDER
@@ -22,7 +22,7 @@ def operator_on(cells, boundary=ABSORBING, reset=None, lumped=False):
     mesh = Mesh(x, 1 + x)
     table = Table(jnp.ones_like(mesh.points), jnp.ones_like(mesh.points), jnp.zeros(()), reset)
     chain = discretise(mesh, table, boundary)
-    return mesh, with_reset(chain.lumped() if lumped else chain, mesh, table)
+    return mesh, assembled(chain.lumped() if lumped else chain, mesh, table)
 
 
 @pytest.mark.parametrize(("boundary", "reset"), [(ABSORBING, None), (ABSORBING, 0.4), (Joined(), None)])

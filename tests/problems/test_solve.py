@@ -54,7 +54,7 @@ def test_a_solution_prints_and_converts():
         (lambda: fp.ModelA(np.nan, 0.5, 0.5), "lam must be finite; got nan"),
         (lambda: fp.ModelA([1, 2], 0.5, 0.5), "lam must be a single number.*vmap"),
         (lambda: fp.ModelA("1", 0.5, 0.5), "lam must be real and numeric"),
-        (lambda: fp.ModelA(1, 0.5, 0.5, calculus="Ito"), 'calculus must be "stratonovich" or "ito"'),
+        (lambda: fp.ModelA(1, 0.5, 0.5, calculus="Ito"), 'calculus must be "stratonovich", "ito" or "isothermal"'),
         (lambda: fp.Pulse(1, 3, 2), "start <= stop"),
         (lambda: fp.Steps([1, 2], [1, 2]), "one more value than times"),
         (lambda: fp.Sampled([1, 1], [1, 2]), "times must be increasing"),

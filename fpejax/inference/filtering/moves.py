@@ -19,10 +19,10 @@ from fpejax.models.base import is_constant
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.panels import search
+from fpejax.operators.assembly import assembled
 from fpejax.operators.base import Masses, Operator
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.chain import discretise
-from fpejax.operators.reset import with_reset
 from fpejax.operators.table import Table, table_in_loop, tabulate
 from fpejax.operators.varying import Varying
 from fpejax.stepping.implicit import Stepper
@@ -104,7 +104,7 @@ _longest = stage(jnp.max)
 def _operator(mesh: Mesh, table: Table, boundary: Boundary, kept: Scalar) -> Operator:
     chain = discretise(mesh, table, boundary)
     mass_matrix = jax.tree.map(lambda hops: kept * hops, chain.mass_matrix)
-    return with_reset(dataclasses.replace(chain, mass_matrix=mass_matrix), mesh, table)
+    return assembled(dataclasses.replace(chain, mass_matrix=mass_matrix), mesh, table)
 
 
 @stage

@@ -1,0 +1,129 @@
+"""Models whose paths are cut short, or jump, at a rate r(x, t).
+
+    ∂p/∂t = -(Ap)′ + ½(Qp)″ - r·p + ∫ k(x | y) r(y) p(y) dy
+
+k is the law of where a jump from y lands, and is zero for killing.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from fpejax._jax.tracing import shown
+from fpejax.densities.base import Density
+from fpejax.densities.point import Point
+from fpejax.models.base import Leap, Model, Wrapper
+from fpejax.models.domains import Domain
+from fpejax.models.mean_field import MeanField
+from fpejax.numerics.checks import Check
+from fpejax.numerics.inputs import real
+from fpejax.signals import Formula, Parameter, Signal, parameter_checks, value_at
+
+RateLike: TypeAlias = ArrayLike | Signal | Callable[[Array, Array], ArrayLike]
+
+
+class _Eventful(Wrapper):
+    model: Model
+    rate: Parameter
+    calculus: str = eqx.field(static=True, repr=False)
+
+    def _wrap(self, model: Model, rate: RateLike) -> None:
+        name = type(self).__name__
+        if isinstance(model, MeanField):
+            raise ValueError(f"{name} cannot hold a MeanField. Put it inside: MeanField({name}(model, ...), force).")
+        if not isinstance(model, Model):
+            raise ValueError(f"model must be a model, such as ModelA(...) or SDE(...); got {shown(model)}.")
+        self.model, self.calculus = model, model.calculus
+        if isinstance(rate, Signal):
+            self.rate = rate
+        else:
+            self.rate = Formula(rate, "rate", ("x", "t")) if callable(rate) else real(rate, "rate", 0)
+
+    def _rate(self, x: Array, t: Array) -> Array:
+        reads_x = isinstance(self.rate, Formula) and "x" in self.rate.arguments
+        return jnp.broadcast_to(self.rate(x, t) if reads_x else value_at(self.rate, t), x.shape)  # type: ignore[operator]
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return (*self.model._terms, type(self).__name__)
+
+
+class Killed(_Eventful):
+    """`model`, whose mass is removed at `rate`: a number, a signal or a function of (x, t).
+
+    A negative rate adds mass. `Solution.killed` is the mass removed so far.
+    """
+
+    def __init__(self, model: Model, rate: RateLike) -> None:
+        self._wrap(model, rate)
+
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
+        return [*self.model.checks(times), *parameter_checks(self.rate, "rate", times)]
+
+    def _killing(self, x: Array, t: Array) -> Array:
+        inner = self.model._killing(x, t)
+        return self._rate(x, t) if inner is None else inner + self._rate(x, t)
+
+
+class Jumps(_Eventful):
+    """`model`, whose paths jump at `rate`: a number, a signal or a function of (x, t).
+
+    They jump `by` a size, or `to` a place, that is drawn from a density or is a `Point`. A jump past an absorbing
+    wall is absorbed. One past another wall, or past the end of the range where the model is defined, stops there.
+    """
+
+    by: Density | Point | None
+    to: Density | Point | None
+
+    def __init__(
+        self, model: Model, rate: RateLike, *, by: Density | Point | None = None, to: Density | Point | None = None
+    ) -> None:
+        if (by is None) == (to is None):
+            raise ValueError(
+                f"Jumps needs either `by`, a size, or `to`, a place; got {'neither' if by is None else 'both'}. "
+                "For two kinds of jump, put one Jumps inside another."
+            )
+        name, law = ("by", by) if to is None else ("to", to)
+        if not isinstance(law, Density | Point) or (isinstance(law, Density) and law.batch_shape):
+            raise ValueError(f"{name} must be one density, such as Gaussian(0, 1), or a Point(x); got {shown(law)}.")
+        self._wrap(model, rate)
+        self.by, self.to = by, to
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", by=None", "").replace(", to=None", "")
+
+    def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
+        rate = parameter_checks(self.rate, "The rate of Jumps", times, signed=False)
+        return [*self.model.checks(times), *rate, *self._law.checks()]
+
+    @property
+    def _law(self) -> Density | Point:
+        law = self.to if self.by is None else self.by
+        assert law is not None
+        return law
+
+    def _leaps(self, x: Array, t: Array) -> tuple[Leap, ...]:
+        return (*self.model._leaps(x, t), Leap(self._rate(x, t), self._law, relative=self.by is not None))
+
+
+def terms_of(model: Model, domain: Domain | None) -> tuple[str, ...]:
+    """Which of "Killed", "Jumps", "Porous" and "refractory" a problem holds."""
+    porous, waits = (False, False) if domain is None else (any(domain.porous), domain.refractory is not None)
+    return (*model._terms, *["Porous"] * porous, *["refractory"] * waits)
+
+
+def refuse_terms(who: str, model: Model, domain: Domain | None, cure: str, but: tuple[str, ...] = ()) -> None:
+    """Refuse by name any of those that `who` would otherwise ignore."""
+    if names := [name for name in dict.fromkeys(terms_of(model, domain)) if name not in but]:
+        raise ValueError(f"{who} cannot treat {' or '.join(names)}. {cure}")
+
+
+def has_dense_jumps(model: Model) -> bool:
+    """Whether it jumps `by` a size, so that every place can feed every other."""
+    inner = getattr(model, "model", getattr(model, "inner", None))
+    return (isinstance(model, Jumps) and model.by is not None) or (inner is not None and has_dense_jumps(inner))
