@@ -32,6 +32,7 @@ from fpejax.inference.scores import (
 )
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.solution import ByWall, Series, Solution
+from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Report, Status, verify
 from fpejax.problems.solve import solve_at
@@ -86,6 +87,7 @@ def _read(result: object) -> Solution:
             'With of="exits" a trial ends at a wall, so the domain must be an Interval with one that is "absorbing", '
             f"and with no reset; got {shown(result._domain)}."
         )
+    refuse_terms('fisher with of="exits"', result._model, result._domain, 'Use of="state".', but=("Jumps", "Porous"))
     return result
 
 

@@ -25,6 +25,7 @@ from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.planned import Planned
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import refuse_terms
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.checks import Check, Checked, Report, void_unless
 from fpejax.numerics.records import describe
@@ -117,6 +118,7 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
             "The steps of one member of a MeanField depend on the population, which a Trajectory does not show. "
             "Use Snapshots, or an SDE whose drift holds the known average as a function of t."
         )
+    refuse_terms("A likelihood", model, domain, "Use maximize, with the density from solve.")
     method.prepare(model, np.zeros(1), domain)
     inputs = observed or model, data, domain
     rules = (_rules if observed is None else _rules_with_noise)(

@@ -32,6 +32,7 @@ from fpejax.inference.state_information import state_information
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, Snapshot, is_constant
 from fpejax.models.domains import Domain
+from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import Numbers, real
@@ -96,6 +97,7 @@ def path_fisher(
 
     model = model_of(parameters.leaves)
     domain = read_fixed_domain(model, domain, "path_fisher")
+    refuse_terms("path_fisher", model, domain, "For a run from a given start, use fisher.")
     if not is_constant(model):
         raise ValueError(f"A model that depends on t has no stationary law. {_NONE}")
     with quietly():

@@ -20,6 +20,7 @@ from fpejax.densities.rows import by_rows, each
 from fpejax.inference.parameters import Leaves
 from fpejax.inference.scores import Found, Sizes, is_a_number, least_chance, linearised, without_idle
 from fpejax.methods.solution import Solution
+from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.checks import Check, Report, Status, verify
 
@@ -49,6 +50,8 @@ def state_information(
         if not isinstance(result, Density | Solution):
             raise ValueError(f"family(params) must return a density or a solution; got {shown(result)}.")
         density, reports = (result.density, [result._report]) if isinstance(result, Solution) else (result, [])
+        if isinstance(result, Solution):
+            refuse_terms("fisher", result._model, result._domain, "Pass its density.", but=("Jumps", "Porous"))
         absorbed = constant(np.zeros((*density.batch_shape, 2)))
         if isinstance(result, Solution) and result._trial is not None:  # what a reset puts back is seen in the density
             absorbed = result.absorbed

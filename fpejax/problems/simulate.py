@@ -22,6 +22,7 @@ from fpejax.densities.point import Point
 from fpejax.methods.base import limit_steps
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import refuse_terms
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, stop_at_errors, verify
@@ -86,6 +87,7 @@ def simulate(
     size = settings.paths * (2 * ts.size + _WORKING_FLOATS) * precision().bits / 8
     limit_bytes(size, f"{settings.paths} paths at {ts.size} times", "Use fewer at once")
     domain = read_domain(model, domain)
+    refuse_terms("simulate", model, domain, "Use solve.")
     inputs = searched(model, read_initial(initial), domain, ts)
     if domain is not None and any(domain.absorbing):
         inputs, ts = jax.tree.map(lambda leaf: _absorbed(leaf) if is_traced(leaf) else leaf, (inputs, ts))
