@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from fpejax._jax.functions import Traced
 from fpejax._jax.switches import announced
 from fpejax._jax.timing import Timing
-from fpejax._jax.types import Flag, Index, Scalar
+from fpejax._jax.types import Flag, Index, Scalar, Tree
 from fpejax.numerics.arrays import constant, finite, safe_divide
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import Numbers, real, refuse_blurred
@@ -286,6 +286,30 @@ def schedule(signals: list[Signal]) -> tuple[Float[Array, " jumps"], Scalar]:
     jumps = jnp.concatenate([jnp.zeros(0), *(signal.jumps for signal in signals)])
     never = jnp.array(np.inf, jumps.dtype)  # a weak type would have every later stage compile again
     return jumps, functools.reduce(jnp.minimum, (signal.timescale for signal in signals), never)
+
+
+class _Held(Signal):
+    """A signal, or a function whose last argument is the time, at one time for ever."""
+
+    signal: Signal
+    t: Scalar
+
+    def __call__(self, *values: Array) -> Array:  # type: ignore[override]
+        return self.signal(*values[:-1], self.t + jnp.zeros_like(values[-1]))  # type: ignore[call-arg]
+
+    @property
+    def stepwise(self) -> bool:
+        return True
+
+
+def held_at(tree: Tree, t: Scalar) -> Tree:
+    """The models and domains of a tree, with whatever depends on the time as it is at t."""
+
+    def held(part: object) -> object:
+        timeless = not isinstance(part, Signal) or (isinstance(part, Formula) and "t" not in part.arguments)
+        return part if timeless else _Held(part, t)  # type: ignore[arg-type]
+
+    return jax.tree.map(held, tree, is_leaf=lambda part: isinstance(part, Signal))
 
 
 def parameter(value: ParameterLike, name: str) -> Parameter:

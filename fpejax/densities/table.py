@@ -39,10 +39,14 @@ class TableDensity(Density):
     absorbing: Flags
     tails: Tails
     periodic: bool = eqx.field(static=True)
+    mass: Scalar | None = None  # if it is not one
 
     def normalised(self) -> "TableDensity":
-        """The density with a mass of one. The largest of `logs` must be of a size whose exponential exists."""
-        return self._replaced({"log_norm": self.log_norm + xp.log(self._mass())})
+        """The density scaled to its `mass`. The largest of `logs` must be of a size whose exponential exists."""
+        return self._replaced({"log_norm": self.log_norm + xp.log(self._mass() / self._total())})
+
+    def _total(self) -> Scalar:
+        return xp.ones(()) if self.mass is None else self.mass
 
     def continued(self) -> "TableDensity":
         """The density with a power law beyond each open end whose tail is so heavy that it holds mass there."""

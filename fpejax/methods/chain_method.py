@@ -70,7 +70,7 @@ class ChainMethod(Method):
         course = evolution.evolve(problem.timeline, grid, masses, steps)
         from_point = np.bool_(problem.first_spread_row)
         books = _from_start(course[:2], start_powers(problem.initial, grid))
-        run = _conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
+        run = conclude(grid, *books, coverage, problem.ts, from_point, advice=self._advice)
         checks = [*checks, *rate_checks(*frozen((problem.timeline, grid.fine, course.fine.masses)))]
         run = run if self._sums_moments else run._replace(moments=None)
         if not cyclic:
@@ -88,7 +88,7 @@ def _from_start(books: tuple[Books, Books], powers: Pair | None) -> tuple[Books,
 
 
 @light_stage
-def _conclude(
+def conclude(
     grid: Grid,
     fine: Books,
     coarse: Books,
@@ -98,6 +98,7 @@ def _conclude(
     *,
     advice: Advice,
 ) -> Evolution:
+    """The densities of a run and their checks, from its books on the two meshes."""
     (fine, waiting), (coarse, _) = fine.parted(grid.fine.cells + 1), coarse.parted(grid.coarse.cells + 1)
     mesh, books = grid.fine, fine.positive()
     checks, continued = judge(*frozen((grid, books, coarse.positive(), coverage, ts)), from_point, advice)

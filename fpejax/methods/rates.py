@@ -38,11 +38,16 @@ def _checks(table: Table, mesh: Mesh, masses: Float[Array, "times nodes"]) -> li
     ]
     if table.killing is not None:
         checks.append(rule(~xp.isnan(table.killing), "The rate of Killed is NaN near x = {x}."))
-    if table.speeds is not None:
-        singular = (table.speeds > 0).any(axis=0) & (mesh.gaps > 0)
-        message = (
-            "The model is singular near x = {x}, so speed·p means nothing at a Porous wall there or beyond. "
-            'Move the wall inside the support, or make it "reflecting" or "absorbing".'
-        )
-        checks.append(require(~singular.any(), message, x=mesh.nodes[ENDS][xp.argmax(singular)]))
-    return checks
+    return [*checks, *pore_checks(table, mesh)]
+
+
+def pore_checks(table: Table, mesh: Mesh) -> list[Check]:
+    """For a table with a leading axis."""
+    if table.speeds is None:
+        return []
+    singular = (table.speeds > 0).any(axis=0) & (mesh.gaps > 0)
+    message = (
+        "The model is singular near x = {x}, so speed·p means nothing at a Porous wall there or beyond. "
+        'Move the wall inside the support, or make it "reflecting" or "absorbing".'
+    )
+    return [require(~singular.any(), message, x=mesh.nodes[ENDS][xp.argmax(singular)])]

@@ -6,7 +6,7 @@ k is the law of where a jump from y lands, and is zero for killing.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,8 +21,7 @@ from fpejax.models.base import Leap, Model, Wrapper
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.checks import Check
-from fpejax.numerics.inputs import real
-from fpejax.signals import Formula, Parameter, Signal, parameter_checks, value_at
+from fpejax.signals import Formula, Parameter, Signal, parameter, parameter_checks, value_at
 
 RateLike: TypeAlias = ArrayLike | Signal | Callable[[Array, Array], ArrayLike]
 
@@ -31,6 +30,7 @@ class _Eventful(Wrapper):
     model: Model
     rate: Parameter
     calculus: str = eqx.field(static=True, repr=False)
+    reads_x: bool = eqx.field(static=True, repr=False)  # whether the rate does
 
     def _wrap(self, model: Model, rate: RateLike) -> None:
         name = type(self).__name__
@@ -39,14 +39,12 @@ class _Eventful(Wrapper):
         if not isinstance(model, Model):
             raise ValueError(f"model must be a model, such as ModelA(...) or SDE(...); got {shown(model)}.")
         self.model, self.calculus = model, model.calculus
-        if isinstance(rate, Signal):
-            self.rate = rate
-        else:
-            self.rate = Formula(rate, "rate", ("x", "t")) if callable(rate) else real(rate, "rate", 0)
+        self.reads_x = callable(rate) and not isinstance(rate, Signal)
+        self.rate = Formula(rate, "rate", ("x", "t")) if self.reads_x else parameter(rate, "rate")  # type: ignore[arg-type]
 
     def _rate(self, x: Array, t: Array) -> Array:
-        reads_x = isinstance(self.rate, Formula) and "x" in self.rate.arguments
-        return jnp.broadcast_to(self.rate(x, t) if reads_x else value_at(self.rate, t), x.shape)  # type: ignore[operator]
+        rate: Any = self.rate
+        return jnp.broadcast_to(rate(x, t) if self.reads_x else value_at(rate, t), x.shape)
 
     @property
     def _terms(self) -> tuple[str, ...]:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from fpejax._jax.staging import stage
 from fpejax._jax.types import Pair, Scalar, by_precision
 from fpejax.models.base import Leap, Model
-from fpejax.models.domains import Interval, Porous
+from fpejax.models.domains import Domain, Interval, Porous
 from fpejax.numerics.checks import Check
 from fpejax.signals import Parameter, Signal, value_at
 
@@ -103,3 +104,15 @@ class Walled(Model):
     @property
     def _terms(self) -> tuple[str, ...]:
         return self.inner._terms
+
+
+def within(model: Model, domain: Domain | None) -> Model:
+    """The model with what walls that stand still do to it, where that is more than to reflect, absorb and reset."""
+    if not isinstance(domain, Interval) or not (any(domain.porous) or domain.refractory is not None):
+        return model
+    return _within(model, domain)
+
+
+@stage
+def _within(model: Model, domain: Interval) -> Walled:
+    return Walled(model, domain, jnp.asarray([domain.lo, domain.hi]))

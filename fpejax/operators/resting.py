@@ -11,6 +11,7 @@ from jaxtyping import Float
 from fpejax._jax.host import xp
 from fpejax._jax.types import Flags, Index, Pair, Scalar
 from fpejax.numerics import layout
+from fpejax.numerics.arrays import safe_log
 from fpejax.numerics.mesh import ENDS, Mesh
 from fpejax.numerics.tridiagonal import LOG_ZERO, Solver, log_chain_solver
 from fpejax.operators.cells import Cells, volumes
@@ -30,7 +31,10 @@ def log_rest(mesh: Mesh, cells: Cells, center: Scalar) -> Logs:
 
 
 class Stay(NamedTuple):
-    """A chain that mass leaves by its `exits`. `solve` takes ln of a source to ln of the time spent at each node."""
+    """A chain that mass leaves by its `exits`, or through porous walls.
+
+    `solve` takes ln of a source to ln of the time spent at each node.
+    """
 
     solve: Solver
     left: Logs  # ln of the rates
@@ -39,7 +43,7 @@ class Stay(NamedTuple):
     exits: Flags
 
     @classmethod
-    def of(cls, mesh: Mesh, cells: Cells, exits: Flags) -> "Stay":
+    def of(cls, mesh: Mesh, cells: Cells, exits: Flags, speeds: Pair | None = None) -> "Stay":
         widths = volumes(mesh, xp.where(exits, 1.0, cells.ends.powers))
         rise = xp.clip(cells.rise, -_STEEPEST, _STEEPEST)
         width = xp.log(widths / mesh.spacing)
@@ -54,6 +58,8 @@ class Stay(NamedTuple):
         )
         # What reaches an exit is let out at the rate 1, so the time spent there is the chance of leaving by it.
         out = xp.where(exits, 0.0, LOG_ZERO)
+        if speeds is not None:
+            out = xp.where(speeds > 0, safe_log(speeds / widths[ENDS]), out)
         left = left.at[1].add(passing[0]).at[0].set(out[0]).at[-1].set(xp.where(exits[1], LOG_ZERO, left[-1]))
         right = right.at[-2].add(passing[1]).at[-1].set(out[1]).at[0].set(xp.where(exits[0], LOG_ZERO, right[0]))
         return cls(log_chain_solver(left, right), left, right, widths, exits)
@@ -61,6 +67,10 @@ class Stay(NamedTuple):
     def inside(self, logs: Logs) -> Logs:
         """The logarithms with nothing at the exits."""
         return logs.at[ENDS].set(xp.where(self.exits, LOG_ZERO, logs[ENDS]))
+
+    def chances(self, times: Logs) -> Pair:
+        """ln of the chance of leaving by each end, from ln of the time spent at each node."""
+        return times[ENDS] + xp.stack([self.left[0], self.right[-1]])
 
     def from_node(self, index: Index) -> Logs:
         return self.solve(xp.where(xp.arange(self.left.size) == index, 0.0, LOG_ZERO))

@@ -1,5 +1,6 @@
 """The grid for a run of the chain through time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fpejax._jax.host import xp
@@ -17,7 +18,7 @@ from fpejax.planning.placing import Scale
 from fpejax.planning.plans import Coverage
 from fpejax.planning.populations import population_inputs
 from fpejax.planning.survey import survey
-from fpejax.planning.surveyed import working_mesh
+from fpejax.planning.surveyed import Survey, working_mesh
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
 
@@ -36,14 +37,16 @@ class Draft(NamedTuple):
     checks: list[Check]
 
 
-def draft(problem: Problem, cells: int, tail: float, cyclic: bool = False) -> Draft:
-    """A mesh that leaves out the mass `tail`. A ring has no ends, and needs no survey."""
+def draft(
+    problem: Problem, cells: int, tail: float, cyclic: bool = False, kept: Callable[[Survey], Survey] | None = None
+) -> Draft:
+    """A mesh that leaves out the mass `tail`, for what is `kept` of a survey. A ring has no ends, and needs none."""
     if isinstance(domain := problem.domain, Ring):
         lo, hi = frozen((domain.lo, domain.hi))
         return Draft(*kinks.ring_mesh(lo, hi, cells=cells), _round(lo, hi), (domain.lo, domain.hi), Joined(), [])
     seen, start = survey(problem, cycle_inputs if cyclic else population_inputs)
     stop_at_errors(start.checks)
-    mesh, coverage, importance = working_mesh(seen, cells=cells, tail=tail)
+    mesh, coverage, importance = working_mesh(seen if kept is None else kept(seen), cells=cells, tail=tail)
     limits = start.support.first, start.support.last
     return Draft(mesh, seen.scale, importance, coverage, limits, Walls(seen.absorbing), start.checks)
 

@@ -41,7 +41,7 @@ def _in_own_fields(model: Model, last: Survey, steps: RoughSteps) -> Table:
             now = Snapshot(with_field(model, field), t)
             table = without_spikes(mesh, table_at(now, mesh.points))
             chain = _unpinned(discretise(mesh, table, walls).lumped(), mesh, now.drift(mesh.nodes))
-            return rough_stage(chain, mesh, table, h, masses, steps.draining)
+            return rough_stage(chain, mesh, table, h, masses)
 
         def moved(field: Field) -> tuple[Stage, Stage]:
             along = jax.vmap(lambda direction: jax.jvp(stepped, (field,), (direction,)), out_axes=(None, 0))

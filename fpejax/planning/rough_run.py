@@ -43,7 +43,6 @@ class RoughSteps(NamedTuple):
     wait: Scalar  # until the first output
     outline: Outline  # of the start
     jumps: Float[Array, "pieces 2"] | None  # of the walls
-    draining: Flag  # whether a step is so long that it shows the time spent at each node
 
 
 def rough_steps(
@@ -70,7 +69,7 @@ def rough_steps(
     times, rows = ((edges[:-1] + edges[1:]) / 2, pieces) if by_piece else (middles, xp.arange(middles.size))
     # A start from a point is sharpest before the first output, when its errors still count for little.
     weights = xp.where(from_point, xp.sqrt(xp.minimum(safe_divide(knots - ts[0], wait, 1.0), 1.0)), 1.0)
-    return RoughSteps(times, rows, pieces, xp.diff(knots), weights, wait, outline, jumps, xp.array(False)), knots
+    return RoughSteps(times, rows, pieces, xp.diff(knots), weights, wait, outline, jumps), knots
 
 
 def rough_inputs(model: Model, last: Survey, steps: RoughSteps) -> tuple[Table, RoughSteps]:
@@ -95,20 +94,20 @@ def plain_run(last: Survey, steps: RoughSteps, first: Masses, chains: Chain, tab
     """`rough_run` with a chain and a table for each of `steps.times`. Its many short steps are too slow in NumPy."""
 
     def moved(index: Index, h: Scalar, masses: Masses) -> Masses:
-        return rough_stage(row(chains, index), last.mesh, row(tables, index), h, masses, steps.draining).masses
+        return rough_stage(row(chains, index), last.mesh, row(tables, index), h, masses).masses
 
     return rough_run(last, steps, first, moved)
 
 
-def rough_stage(chain: Chain, mesh: Mesh, table: Table, h: Scalar, masses: Masses, draining: Flag) -> Stage:
+def rough_stage(chain: Chain, mesh: Mesh, table: Table, h: Scalar, masses: Masses) -> Stage:
     """One implicit Euler step, which keeps the masses positive.
 
-    Such a step stands still if it kills much. Unless it is `draining`, only the shape of the survivors matters, so it
-    kills at the excess over their mean rate.
+    Such a step stands still if it kills much. Only the shape of the survivors matters, so it kills at the excess over
+    their mean rate.
     """
     if table.killing is not None:
         rates = at_masses(table.killing, mesh, chain.boundary)
-        excess = rates - xp.where(draining, 0.0, xp.sum(rates * masses))
+        excess = rates - xp.sum(rates * masses)
         table = table._replace(killing=excess / (1 + h * xp.maximum(-excess, 0.0)))  # with 1 + h·rate above zero
     return assembled(chain, mesh, table, rough=True).implicit(h)(h, masses)
 

@@ -107,7 +107,7 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Flags 
     errors = roughness * (1 + peclet**2)  # in the rise of ln p across each cell
     limits = xp.where(xp.isinf(ends), _unaliased_range(mesh, errors, peclet, level, scale.center), x[ENDS])
     if absorbing is not None:
-        stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, xp.isinf(ends)))
+        stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, xp.isinf(ends)), table.speeds)
         level = stay.inside(stay.from_node(nearest_inner(mesh, scale.center))) - xp.log(stay.volumes / mesh.spacing)
     level = xp.where((x < limits[0]) | (x > limits[1]) | xp.isnan(level), LOG_ZERO, level)
     if absorbing is None:
@@ -121,7 +121,8 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Flags 
     following, median = _bulk_scale(mesh, scale, below, keep_center=absorbing is not None)
 
     # What lies between the bulk and an absorbing wall, or between two peaks, matters however little mass it holds.
-    weight = xp.minimum(xp.where(exits[0], 1.0, below), xp.where(exits[1], 1.0, above))
+    drains = exits if table.speeds is None else exits | (table.speeds > 0)
+    weight = xp.minimum(xp.where(drains[0], 1.0, below), xp.where(drains[1], 1.0, above))
     need = smoothed(_quantile_monitor(below, above, ends == reach) + _curvature_monitor(mesh, cells, weight[:-1]))
     need += _tail_monitor(following.mesh(x, mesh.gaps > 0), median, need.sum())
 

@@ -22,6 +22,7 @@ from fpejax.densities.point import Point
 from fpejax.models.base import Model, Snapshot, derivative
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import field_of, in_density, population_of, statistics, with_field
+from fpejax.models.walled import within
 from fpejax.numerics.arrays import finite
 from fpejax.numerics.checks import Check, Status, passed, require, verify
 from fpejax.problems.resting import Steady, density_on, resting_density, steady_grid
@@ -51,6 +52,7 @@ class _Search(NamedTuple):
 
 def settled_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
     """`resting_density`, for any model. A population rests in its own field, whose derivative is implicit."""
+    now = Snapshot(within(now.model, domain), now.t)
     if population_of(now.model) is None:
         return resting_density(now, domain, cure)
 

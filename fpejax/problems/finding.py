@@ -18,6 +18,7 @@ from fpejax.methods.planned import Planned
 from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import population_of
+from fpejax.models.walled import within
 from fpejax.numerics import portable
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.numerics.layout import Support
@@ -66,11 +67,12 @@ class _OnTemplate(Finder):
         return normalised(function, domain.lo, domain.hi, edges, periodic=isinstance(domain, Ring))
 
     def rest(self, now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:
-        """A closed form needs no grid, and a population must still be sought."""
-        if population_of(now.model) is not None or has_closed_form(now.model, domain):
+        """A closed form needs no grid, and the rest of a population or of jumps must still be sought."""
+        if population_of(now.model) is not None or now.model._terms or has_closed_form(now.model, domain):
             return super().rest(now, domain, cure)
         where, times = domain or now.model._support(), as_times(now.t)
-        refuse_draining(where, cure)
+        refuse_draining(now.model, where, cure)
+        now = Snapshot(within(now.model, domain), now.t)
         support, _ = self.template.support(now.model, times, where)
         grid, _, center = self.template.laid(*frozen((support, now.model, now.t)))
         fine, coarse, source = steady_pair(grid.fine, support, where.reset)

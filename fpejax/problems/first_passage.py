@@ -12,8 +12,10 @@ from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flags, Index, Pair, Scalar, by_precision, eps
+from fpejax.methods.rates import pore_checks
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Interval
+from fpejax.models.walled import within
 from fpejax.numerics.arrays import constant, non_negative, safe_log
 from fpejax.numerics.checks import Check, Checked, Report, Status, guarded, require, stop_at_errors, verify
 from fpejax.numerics.inputs import real
@@ -21,6 +23,7 @@ from fpejax.numerics.layout import Support
 from fpejax.numerics.mesh import ENDS, INWARD, Mesh
 from fpejax.numerics.panels import locate
 from fpejax.numerics.records import Record
+from fpejax.numerics.tridiagonal import LOG_ZERO
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.cells import Cells
 from fpejax.operators.chain import discretise
@@ -30,6 +33,7 @@ from fpejax.operators.table import Table, tabulate
 from fpejax.planning.interfaces import following
 from fpejax.planning.steady import steady_mesh, steady_pair
 from fpejax.planning.support import find_support, walls_met
+from fpejax.problems.lingering import passage_with_events
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 from fpejax.stepping.grid import error_from, extrapolated
 
@@ -70,14 +74,16 @@ def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage
     leave, or takes infinitely long on average, `mean_time` and `variance` are infinite, as they are if
     too large for floating point. An infinite end absorbs if the process explodes, and so gets there
     in a finite time. A `reset` of the domain plays no part.
+
+    A `Killed` path ends too. Its time counts, and it leaves by neither wall.
     """
     model = read_lone_model(model, "first_passage")
     read_fixed_domain(model, domain, "first_passage")
-    if not isinstance(domain, Interval) or "absorbing" not in (domain.left, domain.right):
+    if not isinstance(domain, Interval) or domain.left == domain.right == "reflecting":
         raise ValueError(
             f'first_passage needs an absorbing wall, as in Interval(-1, 1, right="absorbing"); got {domain}.'
         )
-    if not is_constant(model):
+    if not is_constant((model, domain)):  # type: ignore[arg-type]
         raise ValueError(
             "first_passage needs a model that does not change in time. "
             "Use solve with FiniteVolume() and initial=Point(x0), and read `absorbed`."
@@ -95,6 +101,10 @@ def _first_passage(inputs: tuple[Model, Scalar, Interval]) -> tuple[tuple[Scalar
         *_start_rules(*frozen((x0, tabulate(frozen(model), times, center), domain.lo, domain.hi))),
     ]
     stop_at_errors(rules)
+    if model._terms:
+        values, checks = passage_with_events(model, x0, domain)
+        return values, [*rules, *checks]
+    model = within(model, domain)
     support = find_support(model, times, domain, (start, start, start))
     absorbing = walls_met(domain, support)
     mesh, _, smooth = steady_mesh(model, times, support, start, absorbing)
@@ -137,7 +147,8 @@ def _outcome(
     walls = xp.stack([support.lo, support.hi])
     fine, outermost, misplaced, explodes = _exit(meshes[0], row(tables[0], 0), 2 * source, absorbing, xp.isinf(walls))
     coarse = _exit(meshes[1], row(tables[1], 0), source, absorbing, xp.isinf(walls))[0]
-    absorbing |= asked & explodes
+    gone = (x0 == walls) & (absorbing | (asked & explodes))
+    absorbing |= (asked & explodes) | (False if tables[0].speeds is None else tables[0].speeds[0] > 0)
     best, gaps = extrapolated(fine, coarse), error_from(fine - coarse)
     log_mean, spread = best[0], best[1]
     chances = xp.exp(xp.minimum(xp.where(fine[2:] < _UNDERFLOWED, fine[2:], best[2:]), 0.0))
@@ -151,9 +162,9 @@ def _outcome(
     errors = xp.stack([gaps[0], 2 * gaps[0] + (gaps[1] + rounding) / -xp.expm1(-xp.maximum(spread, eps()))])
     errors = xp.where(endless, 0.0, errors)
     error = xp.max(xp.append(errors, xp.where(absorbing & (chances > _LEAST_CHANCE), gaps[2:], 0.0)))
-    gone = (x0 == walls) & absorbing
     values = xp.where(gone.any(), xp.append(xp.zeros(2), gone), xp.append(times, xp.where(absorbing, chances, 0.0)))
     return tuple(values), [
+        *pore_checks(*frozen((tables[0], meshes[0]))),
         verify(
             Status.UNRESOLVED,
             gone.any() | (error < by_precision(*_DOUBTFUL)),
@@ -177,7 +188,7 @@ def _exit(
     """ln⟨T⟩, ln(⟨T²⟩/⟨T⟩²) and ln of each end's chance; how much of the two is cut short; the gaps' errors; and
     which ends at infinity are reached in a finite time."""
     cells = Cells.of(mesh, table)
-    stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends))
+    stay = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends), table.speeds)
     everywhere = stay.from_node(source)
     first = stay.inside(everywhere)
     hops = discretise(mesh, table, Walls(stay.exits), cells).mass_matrix
@@ -200,7 +211,7 @@ def _exit(
     lumps = xp.where(slow, shares[:, ENDS], 0.0).sum(axis=1)
     outermost = xp.where(far, shares, 0.0).sum(axis=1)
     outermost += xp.where(lumps > _ALL_IN_LUMP, 1.0, xp.where(lumps > _SOME_IN_LUMP, 2 * _CUT_SHORT, 0.0))
-    chances = xp.where(stay.exits, everywhere[ENDS], _NEVER)
+    chances = xp.where(stay.chances(everywhere) > LOG_ZERO / 2, stay.chances(everywhere), _NEVER)
     logs = xp.concatenate([totals[:1], math.log(2) + totals[1:] - 2 * totals[:1], chances])
     explodes = open_ends & _explodes((cells.rise + cells.tilt)[ENDS], away, first - xp.log(stay.volumes))
     return logs, frozen(outermost), frozen(shares[0, ENDS]) * cells.ends.errors(), explodes

@@ -104,7 +104,7 @@ def read_fixed_domain(model: Model, domain: object, who: str) -> Domain | None:
 def rules_at(model: Model, domain: Domain | None, t: Scalar) -> list[Check]:
     """The rules for a model at one time, and for walls that stand still."""
     model, domain, t = frozen((model, domain, t))
-    return [*_rules(model, t[None]), *_wall_rules(domain, None)]
+    return [*_rules(model, t[None]), *_still_wall_rules(domain, t[None])]
 
 
 def read_initial(initial: object) -> Initial:
@@ -191,10 +191,15 @@ def _rules(model: Model, times: Times) -> list[Check]:
 
 
 @stage
-def _wall_rules(domain: Domain | None, timeline: Timeline | None) -> list[Check]:
+def _still_wall_rules(domain: Domain | None, times: Times) -> list[Check]:
+    return domain.checks(times) if domain else []
+
+
+@stage
+def _wall_rules(domain: Domain, timeline: Timeline | None) -> list[Check]:
     """Apart from the model's rules, so that a new formula does not compile them again."""
-    if domain is None or timeline is None:
-        return domain.checks() if domain else []
+    if timeline is None:
+        return domain.checks()
     often = [timeline.ts, timeline.piece_edges(), timeline.samples(smooth=_WALL_SAMPLES, pieces=_WALL_PIECES)]
     return domain.checks(jnp.concatenate(often))
 

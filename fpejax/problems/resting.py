@@ -14,8 +14,10 @@ from fpejax._jax.types import Flags, Index, Scalar, by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.table import SLOWEST_TAIL, TableDensity
 from fpejax.densities.tails import Tails
+from fpejax.methods.rates import pore_checks
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import refuse_terms
 from fpejax.models.pearson import PearsonModel
 from fpejax.numerics import layout
 from fpejax.numerics.arrays import safe_log
@@ -30,6 +32,7 @@ from fpejax.planning import kinks
 from fpejax.planning.interfaces import following
 from fpejax.planning.steady import steady_cells, steady_mesh, steady_pair
 from fpejax.planning.support import find_support, resting_support, walls_met
+from fpejax.problems.lingering import resting_with_jumps
 from fpejax.stepping.grid import error_from
 
 _NONE = "The model has no stationary density"
@@ -47,6 +50,9 @@ def resting_density(now: Snapshot, domain: Domain | None, cure: str) -> tuple[De
     """The density and its checks. `cure` ends the message if there is none."""
     if has_closed_form(now.model, domain):
         return _closed_form(now, cure=cure)
+    if now.model._terms:
+        refuse_draining(now.model, domain or now.model._support(), cure)
+        return resting_with_jumps(now, domain, cure)
     grid, smooth = steady_grid(now, domain, cure)
     density, checks = density_on(grid, now, cure)
     return density, [*checks, smooth]
@@ -56,9 +62,12 @@ def has_closed_form(model: Model, domain: Domain | None) -> bool:
     return domain is None and isinstance(model, PearsonModel)
 
 
-def refuse_draining(domain: Domain, cure: str) -> None:
-    if any(domain.absorbing) and domain.reset is None:
-        raise ValueError(f"{_NONE} on {domain}: an absorbing wall drains all the mass. {cure}")
+def refuse_draining(model: Model, domain: Domain, cure: str) -> None:
+    if "Killed" in model._terms:
+        raise ValueError(f"{_NONE}: it is Killed, so its mass does not stay. {cure}")
+    if any(domain.exits) and domain.reset is None:
+        wall = "an absorbing" if any(domain.absorbing) else "a Porous"
+        raise ValueError(f"{_NONE} on {domain}: {wall} wall drains all the mass. {cure}")
 
 
 class Steady(NamedTuple):
@@ -74,7 +83,8 @@ class Steady(NamedTuple):
 def steady_grid(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Steady, Check]:
     """The meshes that suit the stationary density, and the check that they resolve its kinks."""
     model, times, where = now.model, as_times(now.t), domain or now.model._support()
-    refuse_draining(where, cure)
+    refuse_draining(model, where, cure)
+    refuse_terms("The stationary state of a MeanField", model, None, "Use solve with `initial`, for a long time.")
     center, absorbing = where.reset, None
     if isinstance(where, Ring):
         support = Support(where.lo, where.hi, where.lo, where.hi)
@@ -132,19 +142,18 @@ def _on_mesh(
     walls = xp.zeros(2, bool) if absorbing is None else absorbing
 
     def normalised(mesh: Mesh, table: Table, node: Index) -> tuple[TableDensity, Cells, Scalar]:
-        cells, lost = Cells.of(mesh, row(table, 0)), xp.zeros(())
+        cells, lost, mass = Cells.of(mesh, row(table, 0)), xp.zeros(()), None
         if center is None:
             logs = log_round_ring(mesh, cells)[0]
         elif absorbing is None:
             logs = log_rest(mesh, cells, center)
         else:
-            logs, lost = _with_reset(mesh, cells, node, absorbing, open_ends)
+            logs, lost, mass = _with_reset(mesh, row(table, 0), cells, node, absorbing, open_ends)
         logs -= frozen(xp.max(logs + xp.log(mesh.spacing)))
         holds = (cells.ends.powers > 0) & ~walls
         tails = Tails(mesh.nodes[ENDS], xp.where(holds, mesh.gaps, 0.0), xp.where(holds, cells.ends.powers, 1.0))
-        density = TableDensity(
-            mesh.nodes, mesh.spacing, logs, xp.zeros(()), open_ends, walls & (mesh.gaps == 0), tails, center is None
-        )
+        at_walls, ring = walls & (mesh.gaps == 0), center is None
+        density = TableDensity(mesh.nodes, mesh.spacing, logs, xp.zeros(()), open_ends, at_walls, tails, ring, mass)
         return density.continued().normalised(), cells, lost
 
     density, cells, lost = normalised(meshes[0], tables[0], 2 * source)
@@ -168,6 +177,7 @@ def _on_mesh(
         else "between {lo} and {hi}: the mass spreads without limit, or collapses to where the noise vanishes"
     )
     return density, [
+        *pore_checks(tables[0], mesh),
         require(
             support.lo < support.hi,
             "The drift or the diffusion is NaN or negative at every x that was tried. "
@@ -203,9 +213,14 @@ def _far_tail_check(density: TableDensity) -> Check:
     return verify(Status.TRUNCATED, ~(error > by_precision(*_MOST_BEYOND)), _UNSTEADY_TAIL, **values)
 
 
-def _with_reset(mesh: Mesh, cells: Cells, node: Index, absorbing: Flags, open_ends: Flags) -> tuple[Logs, Scalar]:
-    """ln p for `TableDensity`, from the time spent between two resets; and the chance that there is no second one."""
-    stay, x = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends)), mesh.nodes
+def _with_reset(
+    mesh: Mesh, table: Table, cells: Cells, node: Index, absorbing: Flags, open_ends: Flags
+) -> tuple[Logs, Scalar, Scalar | None]:
+    """ln p for `TableDensity`, from the time spent between two resets; and the chance that there is no second one.
+
+    With a refractory time, also the share of the mass that does not wait.
+    """
+    stay, x = Stay.of(mesh, cells, absorbing | escapes(mesh, cells, open_ends), table.speeds), mesh.nodes
     times, walls = stay.from_node(node), absorbing & (mesh.gaps == 0)
     distances = xp.where(walls[:, None], xp.stack([x[1:-1] - x[0], x[-1] - x[1:-1]]), 1.0)
     inner = (times - xp.log(stay.volumes))[1:-1] - xp.log(distances).sum(axis=0)
@@ -215,4 +230,5 @@ def _with_reset(mesh: Mesh, cells: Cells, node: Index, absorbing: Flags, open_en
     own = (times - xp.log(stay.volumes))[ENDS] - xp.where(walls[::-1], xp.log(x[-1] - x[0]), 0.0)
     outer = xp.where(stay.exits, outer, own)
     logs = xp.concatenate([outer[:1], inner, outer[1:]])
-    return logs, xp.sum(xp.where(stay.exits & ~absorbing, xp.exp(times[ENDS]), 0.0))
+    mass = None if table.wait is None else 1 / (1 + table.wait * xp.exp(-xp.logsumexp(stay.inside(times))))
+    return logs, xp.sum(xp.where(stay.exits & ~absorbing, xp.exp(times[ENDS]), 0.0)), mass

@@ -87,10 +87,8 @@ class Books(NamedTuple):
             # m·exp(-gt) is not conserved, so the survivors alone tell the mass.
             books = self.after(stage._replace(drained=1 - stage.masses.sum()))
             books = books._replace(log_survival=books.log_survival + stepper.growth * stepper.h)
-        decayed = self.log_survival - stepper.h * (
-            xp.abs(books.hazard).sum() + (0.0 if books.killing is None else books.killing)
-        )
-        log_survival = xp.where(spent, decayed, books.log_survival)
+        decay = xp.abs(books.hazard).sum() + (0.0 if books.killing is None else books.killing)
+        log_survival = xp.where(spent, self.log_survival - stepper.h * decay, books.log_survival)
         return books._replace(log_survival=log_survival), xp.where(spent, 0.0, step.error)
 
     def parted(self, nodes: int) -> tuple["Books", Queue | None]:

@@ -114,9 +114,8 @@ def begin(
         tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
     elif tables is None:
         tables = [tabulate(timeline.model, _first_time(timeline.ts), mesh.points) for mesh in grid.meshes]
-    operators, state = (_opened if leaps else _opened_lightly)(
-        timeline.bare(), tables, grid, masses, tabulated=tabulated
-    )
+    opened = _opened if leaps else _opened_lightly
+    operators, state = opened(timeline.bare(), tables, grid, masses, tabulated=tabulated)
     accumulator = None
     if timeline.integrand is not None:
         accumulator, state = Accumulator(timeline), _with_sums(state)
