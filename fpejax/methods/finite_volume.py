@@ -18,7 +18,7 @@ from fpejax.stepping.evolution import Adaptive
 from fpejax.stepping.march import MAX_STEPS
 from fpejax.stepping.problem import Problem
 
-_CELLS, _CELLS_FOR_JUMPS = 4000, 600
+_CELLS, _CELLS_FOR_JUMPS = 4000, 1000
 MATRICES = 30  # of cells² floats, which a run with jumps and its gradient hold at once
 
 
@@ -30,7 +30,7 @@ class FiniteVolume(ChainMethod):
     fixes the length of second-order ones. A run on every second node, with steps twice as long,
     goes along to tell whether both were fine enough.
 
-    By default there are 4000 cells. Jumps `by` a size cost their cube, so those get 600.
+    By default there are 4000 cells. Jumps `by` a size cost their square or more, so those get 1000.
     """
 
     cells: int = eqx.field(static=True)

@@ -24,6 +24,7 @@ from fpejax.operators.assembly import operator_of
 from fpejax.operators.base import Masses, Operator, SolveStage, Stage
 from fpejax.operators.boundaries import Boundary
 from fpejax.operators.chain import Hops
+from fpejax.operators.landing import Landings
 from fpejax.operators.refractory import on_nodes
 from fpejax.operators.table import table_in_loop
 
@@ -38,6 +39,7 @@ class Coupled(Operator):
     at: Callable[[Scalar], Snapshot]
     mesh: Mesh
     boundary: Boundary
+    landings: Landings = ()
 
     def apply(self, t: Scalar, masses: Masses) -> Masses:
         return self._in_own_field(t, masses).apply(t, masses)
@@ -67,7 +69,7 @@ class Coupled(Operator):
 
     def _in_field(self, now: Snapshot, field: Field) -> Operator:
         table = table_in_loop(Snapshot(with_field(now.model, field), now.t), self.mesh)
-        return operator_of(self.mesh, table, self.boundary)
+        return operator_of(self.mesh, table, self.boundary, self.landings)
 
     def _in_own_field(self, t: Scalar, masses: Masses) -> Operator:
         now = self.at(t)

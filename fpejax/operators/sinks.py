@@ -7,11 +7,17 @@ With y = (1 + h·r) m, a stage is that of a chain whose rates are divided by 1 +
 
 import dataclasses
 
+import numpy as np
+
 from fpejax._jax.host import xp
+from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Pair, Scalar
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import ENDS
 from fpejax.operators.base import Instant, Masses, SolveStage, Stage
 from fpejax.operators.chain import Chain, Hops
+
+_MOST_GAIN = 2  # the factor by which a mass may grow in a stage. Steps that are accurate stay far below it
 
 
 class Sinks(Instant):
@@ -30,6 +36,13 @@ class Sinks(Instant):
         return self.chain.weighed(masses)
 
     def staged(self, h: Scalar) -> SolveStage:
+        if self.killing is None:
+            return self._staged(h)
+        # Far out, a negative rate may come near the pole of a stage, where it would make a mass out of next to none.
+        least = frozen(safe_divide(1 / _MOST_GAIN - 1, h, -np.inf))
+        return dataclasses.replace(self, killing=xp.where(self.killing < least, least, self.killing))._staged(h)
+
+    def _staged(self, h: Scalar) -> SolveStage:
         left, right = self.chain.generator
         if self.leaks is not None:  # a hop off the end of a chain is a loss
             left, right = left.at[0].add(self.leaks[0]), right.at[-1].add(self.leaks[1])

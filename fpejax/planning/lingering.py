@@ -19,7 +19,7 @@ from fpejax.numerics.checks import Check
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.laying import LEFT_OUT, draft, finished
 from fpejax.planning.plans import Coverage
-from fpejax.planning.support import probes, resting_support
+from fpejax.planning.support import nearest_zero, probes, resting_support
 from fpejax.planning.surveyed import Survey
 from fpejax.stepping.grid import Grid
 from fpejax.stepping.problem import Problem
@@ -50,7 +50,18 @@ def seed_of(model: Model, domain: Domain) -> Scalar:
         return domain.lo
     if domain.reset is not None:
         return frozen(domain.reset)
-    return _landing(*frozen((model, resting_support(model, _now(), domain)[1], domain.lo, domain.hi)))
+    model, lo, hi = frozen((model, domain.lo, domain.hi))
+    x = probes(nearest_zero(lo, hi), lo, hi)
+    seed = _or_turn(resting_support(model, _now(), domain)[1], x, tabulate(model, _now(), x))
+    return _landing(model, frozen(seed), lo, hi)
+
+
+@light_stage
+def _or_turn(seed: Scalar, x: Float[Array, " probes"], table: Table) -> Scalar:
+    """A model with no noise but its jumps rests near where its drift turns round, or else near zero."""
+    turns = (table.push[0] > 0) & (xp.append(table.push[0, 1:], 1.0) <= 0)
+    turn = x[xp.argmin(xp.where(turns | ~turns.any(), xp.abs(x), np.inf))]
+    return xp.where((table.noise > 0).any(), seed, turn)
 
 
 @stage

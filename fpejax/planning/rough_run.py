@@ -29,6 +29,7 @@ _MOST_STEPS = 2048  # however many there are, since every step keeps its masses
 _FIRST_STEP = 9  # so many times shorter than the first wait
 _AFTER_JUMP = 1 / 32  # of a piece, for its first step
 _SMOOTH_STEPS = 96  # further ones for a model that moves between its jumps
+_GAINING = 1e-20  # the least mass that may grow in a step
 _SPIKE = 4  # times its neighbours, from where a value of A/Q is taken for a thin layer
 
 
@@ -108,7 +109,8 @@ def rough_stage(chain: Chain, mesh: Mesh, table: Table, h: Scalar, masses: Masse
     if table.killing is not None:
         rates = at_masses(table.killing, mesh, chain.boundary)
         excess = rates - xp.sum(rates * masses)
-        table = table._replace(killing=excess / (1 + h * xp.maximum(-excess, 0.0)))  # with 1 + h·rate above zero
+        # The step overstates a far tail, which would outgrow the bulk if it gained as fast as its rate says.
+        table = table._replace(killing=xp.where((masses > _GAINING) | (excess > 0), excess, 0.0))
     return assembled(chain, mesh, table, rough=True).implicit(h)(h, masses)
 
 

@@ -226,7 +226,7 @@ def steady_pair(mesh: Mesh, support: Support, source: Scalar | None) -> tuple[Me
         index, still = xp.where(is_close, aside, index), xp.where(is_close, x[aside], still)
         # Every node moves with the source, so that the cells beside it stay as they are.
         shares = xp.minimum((x - x[0]) / (still - x[0]), (x[-1] - x) / (x[-1] - still)).at[index].set(1.0)
-        moved = mesh.nodes.at[index].add(still - x[index])
+        moved = mesh.nodes.at[index].set(still + (mesh.nodes[index] - x[index]))  # it may have stood decades away
         change = source - frozen(source) - (moved[index] - frozen(moved[index]))
         spacing = mesh.spacing.at[index].set(xp.interp(still, x, mesh.spacing))
         mesh = Mesh(moved + shares * change, spacing, mesh.gaps)

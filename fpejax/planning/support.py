@@ -313,7 +313,7 @@ def resting_support(model: Model, times: Float[Array, " times"], domain: Domain)
     Where there are several, it prefers one at positive x.
     """
     still, times, walls = frozen((model, times, (domain.lo, domain.hi)))
-    x = probes(_nearest_zero(*walls), *walls)
+    x = probes(nearest_zero(*walls), *walls)
     search, found, only_at_zero = _seed(x, tabulate(still, times, x), *walls)
 
     def narrow(fixed: tuple[Model, Array], search: _SeedSearch) -> tuple[_SeedSearch, Flag]:
@@ -331,7 +331,7 @@ def _in_the_bulk(seed: Scalar, only_at_zero: Flag, support: Support) -> Scalar:
 
 
 @light_stage
-def _nearest_zero(lo: Scalar, hi: Scalar) -> Scalar:
+def nearest_zero(lo: Scalar, hi: Scalar) -> Scalar:
     return xp.clip(0.0, lo, hi)
 
 

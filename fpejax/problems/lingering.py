@@ -23,6 +23,7 @@ from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.rates import rate_checks
 from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain, Interval
+from fpejax.models.events import has_dense_jumps
 from fpejax.models.walled import Walled, within
 from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
@@ -35,11 +36,12 @@ from fpejax.planning.lingering import lingering_grid, seed_of
 from fpejax.planning.plans import Coverage
 from fpejax.signals import held_at
 from fpejax.stepping.books import Books
-from fpejax.stepping.grid import Grid, error_from
+from fpejax.stepping.grid import Grid, correction, error_from
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import initial_masses, with_queue
 
 _STEPS = 3
+_CELLS_FOR_JUMPS = 1500  # more than a run has, as their matrix is factorised only once
 _MOVING = 1e-4, 1e-2  # in float64 and float32: a density that the last step changes by more is not at rest
 _ENDLESS = 0.1  # a moment is, if the next one is more than this share of h times as large
 _FAR = 100  # times the first spread, from where paths that have not ended are taken never to come back
@@ -78,7 +80,7 @@ def _lingered(
     model: Model, x0: Scalar, domain: Domain, settles: bool
 ) -> tuple[Problem, Grid, Coverage, list[Books], list[Check]]:
     """The books on both meshes, with a row for each step."""
-    cells = FiniteVolume().prepare(model, np.zeros(1), domain).cells
+    cells = _CELLS_FOR_JUMPS if has_dense_jumps(model) else FiniteVolume().cells
     problem, grid, coverage, checks = lingering_grid(model, x0, domain, cells, settles)
     starts = initial_masses(problem.initial, grid)
     if domain.refractory is not None:
@@ -145,7 +147,7 @@ def _moments(
     errors = safe_divide(error_from(values - of(coarse)), xp.abs(frozen(values)))
     errors = xp.where(endless | xp.append(xp.zeros(2, bool), values[2:] < _LEAST_CHANCE), 0.0, errors)
     adds = xp.zeros(nodes.size, bool) if table.killing is None else table.killing[0] < 0
-    limit = by_precision(*_DOUBTFUL)
+    values, limit = values + frozen(correction(values - of(coarse))), by_precision(*_DOUBTFUL)
     values = xp.where(endless, np.inf, xp.where(xp.append(xp.ones(2, bool), exits), xp.abs(values), 0.0))
     return tuple(values), [
         require(

@@ -15,11 +15,14 @@ from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flag, Index, Scalar
 from fpejax.models.mean_field import population_of
+from fpejax.models.walled import Walled
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import Mesh
 from fpejax.operators.assembly import operator_of
 from fpejax.operators.base import Masses, Operator
 from fpejax.operators.coupling import Coupled
+from fpejax.operators.landing import Landings, landing_of
+from fpejax.operators.laws import Law
 from fpejax.operators.outline import carried
 from fpejax.operators.refractory import on_nodes
 from fpejax.operators.table import Table, table_in_loop, tabulate
@@ -52,6 +55,7 @@ class Dynamics(NamedTuple):
     operators: list[Operator] | None  # for each mesh, with a row for each piece
     jumps: Float[Array, "pieces 2"] | None  # of the walls, as each piece begins
     accumulator: Accumulator | None = None
+    landings: tuple[Landings, ...] = (), ()  # for each mesh, of jumps that land alike at all times
 
     def step(self, scheme: Scheme, state: State, piece: Index, t: Scalar, h: Scalar) -> tuple[State, Scalar]:
         """Two steps of h/2 on the fine mesh and one of h on the coarse; and the larger local error of the two."""
@@ -94,12 +98,12 @@ class Dynamics(NamedTuple):
             return row(self.operators[level], piece)
         mesh, boundary = self.grid.meshes[level], self.grid.boundary
         if population_of(self.timeline.model) is not None:
-            return Coupled(functools.partial(self.timeline.at, piece), mesh, boundary)
+            return Coupled(functools.partial(self.timeline.at, piece), mesh, boundary, self.landings[level])
 
         @functools.partial(jax.checkpoint, prevent_cse=False)  # storing its many intermediates would be slower
         def at(t: Scalar) -> Operator:
             table = table_in_loop(self.timeline.at(piece, t), mesh)
-            return operator_of(mesh, table, boundary)
+            return operator_of(mesh, table, boundary, self.landings[level])
 
         return at(frozen(self.timeline.ts[0])) if self.timeline.stepwise else Varying(at)
 
@@ -121,7 +125,14 @@ def begin(
         accumulator, state = Accumulator(timeline), _with_sums(state)
     if tabulated:
         return Dynamics(timeline.bare(), grid, operators, wall_jumps(timeline), accumulator), state
-    return Dynamics(timeline, grid, None, wall_jumps(timeline), accumulator), state
+    dynamics = Dynamics(timeline, grid, None, wall_jumps(timeline), accumulator)
+    moves = isinstance(timeline.model, Walled) and timeline.model.anchor is not None
+    return dynamics._replace(landings=_landings(tables[0].laws, grid)) if leaps and not moves else dynamics, state
+
+
+@stage
+def _landings(laws: tuple[Law, ...], grid: Grid) -> tuple[Landings, ...]:
+    return tuple(tuple(landing_of(row(law, 0), mesh, grid.boundary) for law in laws) for mesh in grid.meshes)
 
 
 @light_stage

@@ -38,6 +38,11 @@ def test_on_a_half_line_the_wall_may_never_be_met(drift, exact):
     np.testing.assert_allclose(values(fp.first_passage(textbook(a0=drift, q0=1), 0, ABOVE)), exact, 1e-6)
 
 
+def test_brownian_motion_meets_a_wall_at_zero_surely_but_not_on_average():
+    result = fp.first_passage(textbook(q0=1), 0.5, fp.Interval(0, np.inf, left="absorbing"))
+    np.testing.assert_allclose(values(result), [np.inf, np.inf, 1, 0], 1e-6)
+
+
 @pytest.mark.parametrize("noise", [1, 0.02])
 def test_a_rare_escape_keeps_its_relative_accuracy(noise):
     exact = np.sqrt(np.pi) * scipy.integrate.quad(lambda u: scipy.special.erfcx(-u), 0, noise**-0.5)[0]
