@@ -32,6 +32,7 @@ from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinU
 from fpejax.models.periodic import Periodic
 from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
+from fpejax.problems.backward import Expectation, backward
 from fpejax.problems.first_passage import FirstPassage, first_passage
 from fpejax.problems.fluctuations import Fluctuations, fluctuations
 from fpejax.problems.plan import plan
@@ -51,6 +52,7 @@ __all__ = [
     "Density",
     "EscortMoments",
     "Exits",
+    "Expectation",
     "FiniteVolume",
     "FirstPassage",
     "FisherMatrix",
@@ -90,6 +92,7 @@ __all__ = [
     "SweepResult",
     "Trajectory",
     "Uniform",
+    "backward",
     "batch",
     "configure",
     "first_passage",

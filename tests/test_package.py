@@ -15,6 +15,7 @@ LAYERS = """_jax < numerics cache config < densities signals < models < operator
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
 RETURNED = {
     "Density",
+    "Expectation",
     "FirstPassage",
     "FisherMatrix",
     "Fit",

@@ -96,7 +96,7 @@ class Accumulator(eqx.Module):
         f = Partial(_in_frame, self.timeline.integrand, self.timeline.at(piece, t))
         # An absorbing wall holds no mass, and f need not be finite there.
         nodes = mesh.nodes.at[ENDS].set(jnp.where(boundary.absorbing, mesh.nodes[_NEXT_TO_ENDS], mesh.nodes[ENDS]))
-        amounts, complete = _amounts(f, f(nodes), mesh)
+        amounts, complete = amounts_of(f, f(nodes), mesh)
         return boundary.gathered(amounts) / boundary.gathered(mesh.volumes()), complete
 
 
@@ -112,7 +112,7 @@ def _margins(f: Callable[[Array], Array]) -> Switches:
     return pruned(lambda y: joined(_switches(f, y)))
 
 
-def _amounts(f: Callable[[Array], Array], values: Float[Array, " nodes"], mesh: Mesh) -> tuple[Array, Flag]:
+def amounts_of(f: Callable[[Array], Array], values: Float[Array, " nodes"], mesh: Mesh) -> tuple[Array, Flag]:
     """The weight of each node's p in ∫f·p dx, where p at a switch lies on the line between two nodes."""
     if not jax.eval_shape(lambda y: [one.side for one in _switches(f, y)], mesh.nodes[0]):
         return values * mesh.volumes(), jnp.array(True)

@@ -32,6 +32,15 @@ class Horizons(NamedTuple):
     detail: Float[Array, " samples"]  # the integral up to each of them
     lengths: Float[Array, " samples"]  # of the longest step that may start at each
 
+    @classmethod
+    def of(cls, times: Float[Array, " samples"], detail: Float[Array, " samples"]) -> "Horizons":
+        reach = search(detail, detail + 1, "right")
+        return cls(times, detail, jnp.append(times, np.inf)[reach] - times)
+
+    def reversed(self) -> "Horizons":
+        """Those of the same functions of -t."""
+        return self.of(-self.times[::-1], self.detail[-1] - self.detail[::-1])
+
     def at(self, t: Array) -> Array:
         """The longest step from t."""
         following = jnp.minimum(search(self.times, t), self.times.size - 1)
@@ -75,6 +84,4 @@ def horizons(functions: list[Traced], edges: Float[Array, " pieces+1"], margin: 
     padded = jnp.pad(jnp.where(smooth, jnp.sqrt(jnp.sqrt(fourth)), 0.0), 3)
     density = functools.reduce(jnp.maximum, (padded[k : k + times.size - 1] for k in range(4)))
     detail = jnp.append(0.0, jnp.cumsum(density * safe_divide(jnp.diff(times), unit)))
-
-    reach = search(detail, detail + 1, "right")
-    return Horizons(times, detail, jnp.append(times, np.inf)[reach] - times)
+    return Horizons.of(times, detail)

@@ -48,7 +48,7 @@ def initial_masses(initial: Density | Point, grid: Grid, resolved: bool = True) 
 def _initial_masses(initial: Density | Point, grid: Grid, *, singular: bool, resolved: bool) -> list[Masses]:
     if isinstance(initial, Point):
         x0 = grid.boundary.wrapped(initial.x0, grid.fine.nodes)
-        amounts = [point_masses(x0, _centres(mesh)) for mesh in grid.meshes]
+        amounts = [point_masses(x0, centres(mesh)) for mesh in grid.meshes]
     else:
         amounts = sampled_amounts(initial, grid, singular, resolved)
     return [grid.boundary.gathered(amount) / xp.sum(amount) for amount in amounts]
@@ -87,7 +87,7 @@ def sampled_amounts(density: Density, grid: Grid, singular: bool, resolved: bool
     else:
         x, masses = _as_points(pdf, grid.boundary.wrapped(density._panels().parts(), nodes), nodes)
         amounts = [
-            _flatly(x, masses, mesh) if resolved else _shared_out(x, masses, _centres(mesh)) for mesh in grid.meshes
+            _flatly(x, masses, mesh) if resolved else _shared_out(x, masses, centres(mesh)) for mesh in grid.meshes
         ]
     if singular and density._tails() is not None:
         lumps = _in_gaps(density, grid.fine)
@@ -144,7 +144,7 @@ def carried_across(mesh: Mesh, masses: Masses, jump: Pair) -> Masses:
         )
 
     old_nodes = (nodes - jump[0]) / jump[1]
-    return _shared_out(*_as_points(pdf, old_nodes, xp.append(nodes, old_nodes[ENDS])), _centres(mesh))
+    return _shared_out(*_as_points(pdf, old_nodes, xp.append(nodes, old_nodes[ENDS])), centres(mesh))
 
 
 def _as_points(
@@ -170,11 +170,11 @@ def _flatly(x: _AtPoints, masses: _AtPoints, mesh: Mesh) -> _AtNodes:
 
     The derivative in the place of the jump rests on just those cells, so it allows for where their masses stand.
     """
-    moving = _shared_out(x, masses, _centres(mesh), 2)
+    moving = _shared_out(x, masses, centres(mesh), 2)
     return frozen(_shared_out(x, masses, mesh.nodes, 2) - moving) + moving
 
 
-def _centres(mesh: Mesh) -> _AtNodes:
+def centres(mesh: Mesh) -> _AtNodes:
     """Where the masses stand. The mass matrix moves each towards the wider of its cells, by 1/6 of their difference.
 
     That is next to nothing, but it changes from node to node, and a second derivative divides it by a cell squared.

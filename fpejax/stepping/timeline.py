@@ -74,6 +74,19 @@ class Timeline(eqx.Module):
             is_leaf=lambda node: node is None,
         )
 
+    def reversed(self) -> "Timeline":
+        """The `bare` times of the same run in -t, whose pieces are counted from the end."""
+        # What follows the last output has no length, and must not gain any in a derivative.
+        knots = jnp.where(jnp.arange(self.knots.size) > self.outputs[-1], self.ts[-1], self.knots)
+        times = -self.ts[::-1], -self.bounds[::-1], -knots[::-1]
+        indices = self.piece_count - 1 - self.pieces[::-1], knots.size - 1 - self.outputs[::-1]
+        return eqx.tree_at(
+            lambda one: (one.ts, one.bounds, one.knots, one.pieces, one.outputs, one.horizons),
+            self.bare(),
+            (*times, *indices, self.horizons and self.horizons.reversed()),
+            is_leaf=lambda node: node is None,
+        )
+
     @property
     def piece_count(self) -> int:
         return self.bounds.size - 1
