@@ -62,12 +62,10 @@ class Dual(eqx.Module):
 
         rates, change = jax.jvp(rates_with, (jnp.zeros(()),), (jnp.ones(()),))
         masses, outskirts = cls._resting(mesh, Cells.of(mesh, table), rates, center, walls)
-        terms = masses * (values - jnp.sum(masses * values))
-        on_left = jnp.arange(masses.size) < jnp.argmax(masses)
         dual = cls(
             hops=Hops(rates.right, jnp.roll(rates.left, -1)),
             steps=jnp.roll(values, -1) - values,
-            beyond=jnp.where(on_left, -running_sum(terms), jnp.append(running_sum(terms, True)[1:], 0.0)),
+            beyond=beyond_cells(masses * (values - jnp.sum(masses * values)), masses),
             pushed=change.right * masses - jnp.roll(change.left * masses, -1),
             outskirts=outskirts,
         )
@@ -79,14 +77,7 @@ class Dual(eqx.Module):
         assert center is not None
         logs = log_rest(mesh, cells, center)
         masses = jax.nn.softmax(logs + jnp.log(volumes(mesh, cells.ends.powers)))
-        level = logs + jnp.log(mesh.spacing)
-        # From each end inwards, as far as ln p stays low.
-        floors = jnp.where(walls, -np.inf, level.max() + _OUTSKIRTS * (level[ENDS] - level.max()))
-        outskirts = (lax.cummax(frozen(level)) < floors[0]) | (lax.cummax(frozen(level), reverse=True) < floors[1])
-        reached = (mesh.gaps > 0) & (cells.ends.orders < _REACHED_ORDER)
-        distances = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None])
-        inner = distances > jnp.where(reached, _LAST_DECADES * mesh.gaps, np.inf)[:, None]
-        return masses, outskirts & ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), inner[0], inner[1])
+        return masses, outskirts_of(mesh, cells, logs, walls)
 
     def solver(self, z: Inexact[Array, ""]) -> Solver:
         """The map Δf → the Laplace transform at z of its evolution."""
@@ -125,3 +116,21 @@ class Dual(eqx.Module):
 
         rates, outskirts = jax.vmap(one)(jnp.arange(n))
         return Modes(rates, jnp.zeros(n), outskirts)
+
+
+def beyond_cells(terms: Masses, masses: Masses) -> Masses:
+    """The sum on the right of each cell, of terms that sum to zero. It is taken from the nearer end, to keep digits."""
+    on_left = jnp.arange(masses.size) < jnp.argmax(masses)
+    return jnp.where(on_left, -running_sum(terms), jnp.append(running_sum(terms, True)[1:], 0.0))
+
+
+def outskirts_of(mesh: Mesh, cells: Cells, logs: Float[Array, " nodes"], walls: Flags) -> Bool[Array, " nodes"]:
+    """The nodes that lie far down a tail of the density with these logarithms."""
+    level = logs + jnp.log(mesh.spacing)
+    # From each end inwards, as far as ln p stays low.
+    floors = jnp.where(walls, -np.inf, level.max() + _OUTSKIRTS * (level[ENDS] - level.max()))
+    outskirts = (lax.cummax(frozen(level)) < floors[0]) | (lax.cummax(frozen(level), reverse=True) < floors[1])
+    reached = (mesh.gaps > 0) & (cells.ends.orders < _REACHED_ORDER)
+    distances = jnp.abs(mesh.nodes - mesh.nodes[ENDS][:, None])
+    inner = distances > jnp.where(reached, _LAST_DECADES * mesh.gaps, np.inf)[:, None]
+    return outskirts & ~jnp.where(jnp.arange(level.size) < jnp.argmax(level), inner[0], inner[1])

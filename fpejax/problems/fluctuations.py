@@ -35,14 +35,19 @@ from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.records import all_finite
 from fpejax.operators.base import Masses
 from fpejax.operators.boundaries import Boundary, Joined, Walls
+from fpejax.operators.dense_modes import DenseDual
 from fpejax.operators.modes import Dual
 from fpejax.operators.ring_modes import RingDual
 from fpejax.operators.table import Table, tabulate
 from fpejax.planning.interfaces import following
+from fpejax.planning.lingering import lingering_grid, seed_of
+from fpejax.planning.plans import Coverage
 from fpejax.planning.steady import mode_mesh
+from fpejax.problems.lingering import resting_with_jumps
 from fpejax.problems.posing import read_fixed_domain, read_lone_model, rules_at
 from fpejax.problems.responses import DOUBTFUL, covariance, lag_times, positive_parts, slowest_rates, summed, transform
-from fpejax.problems.resting import Steady, density_on, steady_grid
+from fpejax.problems.resting import Steady, density_on, refuse_draining, steady_grid
+from fpejax.signals import held_at
 from fpejax.stepping import evolution
 from fpejax.stepping.evolution import Adaptive
 from fpejax.stepping.grid import Grid, error_from
@@ -51,6 +56,7 @@ from fpejax.stepping.timeline import Timeline
 _MOST_RATES = 64  # the grid resolves no more modes
 _SAMPLES = 8  # of the observable in each cell, so that a jump in it is placed well within one
 _COPIES = 4  # of the masses at each lag of a correlation: two runs, each as it is saved and as it is returned
+_CELLS_FOR_JUMPS = 600  # each frequency costs their cube
 _CURE = "fluctuations needs one; use solve to follow the model in time."
 
 
@@ -75,6 +81,8 @@ class Fluctuations(Checked):
         """
         if (n := count(n, "n", 1)) > _MOST_RATES:
             raise ValueError(f"n must be at most {_MOST_RATES}, as the grid resolves no more modes; got {n}.")
+        if self._tables[0].leaving:
+            raise ValueError("rates cannot treat Jumps. Read the slowest rate from the decay of `correlation`.")
         return _answer(*slowest_rates(self._one()._duals, n=n))
 
     def correlation(self, ts: Numbers) -> Array:
@@ -115,7 +123,7 @@ def fluctuations(
     """Describe `of(x)`, by default x, in the stationary state of the model with its signals held at time t.
 
     On a `Ring`, x lies between `lo` and `hi`, so give an `of` that is periodic. A `MeanField` and a
-    domain with a `reset` are refused: drive them with a weak `Sine`, from `Periodic`.
+    domain with a `reset` are refused: drive them with a weak `Sine`, from `Periodic`. With `Jumps` there are no `rates`.
     """
     model = read_lone_model(model, "fluctuations")
     domain = read_fixed_domain(model, domain, "fluctuations")
@@ -123,6 +131,7 @@ def fluctuations(
         raise ValueError(
             "fluctuations cannot treat a reset. For the response, use solve with a weak Sine and initial=Periodic(...)."
         )
+    refuse_draining(model, domain or model._support(), _CURE)
     observable = Traced(_position if of is None else of, "of", ("x",))
     (grid, tables, duals, masses, values), report = _fluctuations((model, observable, real(t, "t", 0), domain))
     return Fluctuations(grid, tables, duals, masses, values, report)
@@ -135,6 +144,8 @@ def _position(x: Array) -> Array:
 @guarded
 def _fluctuations(inputs: tuple[Model, Traced, Scalar, Domain | None]) -> tuple[Any, list[Check]]:
     model, of, t, domain = inputs
+    if model._terms:
+        return _with_jumps(model, of, t, domain)
     now = Snapshot(model, t)
     steady, smooth = steady_grid(now, domain, _CURE)
     density, checks = density_on(*frozen((steady, now)), _CURE)
@@ -147,6 +158,18 @@ def _fluctuations(inputs: tuple[Model, Traced, Scalar, Domain | None]) -> tuple[
     values = _observed(of, grid)
     duals, masses, more = _at_rest(grid, tables, values, frozen(steady.center), walls)
     return (grid, tables, duals, masses, values), checks + more
+
+
+def _with_jumps(model: Model, of: Traced, t: Scalar, domain: Domain | None) -> tuple[Any, list[Check]]:
+    stop_at_errors(rules := [*all_finite(t=t), *rules_at(model, domain, t)])
+    checks = resting_with_jumps(*frozen((Snapshot(model, t), domain)), _CURE)[1]
+    stop_at_errors(checks)
+    model, where = held_at(model, t), domain or model._support()
+    problem, grid, coverage, laid = lingering_grid(model, seed_of(model, where), where, _CELLS_FOR_JUMPS, settles=True)
+    tables = [tabulate(model, problem.ts[:1], mesh.points) for mesh in grid.meshes]
+    values = _observed(of, grid)
+    duals, masses, more = _at_rest_with_jumps(grid, tables, values, coverage, frozen(problem.ts))
+    return (grid, tables, duals, masses, values), [*rules, *checks, *laid, *more]
 
 
 @light_stage
@@ -186,6 +209,22 @@ def _at_rest(
         kind.at_rest(mesh, row(table, 0), own, grid.boundary, center, walls)
         for mesh, table, own in zip(grid.meshes, tables, values, strict=True)
     )
+    return [fine, coarse], [masses, rough], _variance_checks(fine, coarse, values[0])
+
+
+@stage
+def _at_rest_with_jumps(
+    grid: Grid, tables: list[Table], values: list[Masses], coverage: Coverage, ts: Float[Array, "3"]
+) -> tuple[list[Dual], list[Array], list[Check]]:
+    walls = coverage.reached & jnp.isfinite(coverage.ends) & ~coverage.singular
+    (fine, masses), (coarse, rough) = (
+        DenseDual.with_jumps(mesh, row(table, 0), own, grid.boundary, 1 / ts[1], walls)
+        for mesh, table, own in zip(grid.meshes, tables, values, strict=True)
+    )
+    return [fine, coarse], [masses, rough], _variance_checks(fine, coarse, values[0])
+
+
+def _variance_checks(fine: Dual, coarse: Dual, values: Masses) -> list[Check]:
     (variance, far), (other, _) = (summed(dual, dual.beyond * dual.steps) for dual in frozen((fine, coarse)))
     error = safe_divide(error_from(variance - other), variance)
     far_message = (
@@ -193,12 +232,11 @@ def _at_rest(
         "spectrum. Give an `of` that is bounded, or a domain with walls."
     )
     rough_message = "The grid does not resolve of(x): its variance has an error of about {error}. Smooth it."
-    checks = [
-        require(jnp.isfinite(values[0]).all(), "of(x) must be finite wherever the stationary density has mass."),
+    return [
+        require(jnp.isfinite(values).all(), "of(x) must be finite wherever the stationary density has mass."),
         verify(Status.TRUNCATED, far < DOUBTFUL, far_message),
         verify(Status.UNRESOLVED, (error < DOUBTFUL) | (far >= DOUBTFUL), rough_message, error=error),
     ]
-    return [fine, coarse], [masses, rough], checks
 
 
 def _read(points: Numbers, name: str) -> tuple[Array, tuple[int, ...]]:

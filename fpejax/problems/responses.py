@@ -15,6 +15,7 @@ from fpejax.numerics.arrays import safe_divide, safe_sqrt
 from fpejax.numerics.checks import Check, Status, verify
 from fpejax.operators.base import Masses
 from fpejax.operators.cells import PerCell
+from fpejax.operators.dense_modes import DenseDual
 from fpejax.operators.modes import Dual
 from fpejax.stepping import evolution
 from fpejax.stepping.grid import error_from, extrapolated
@@ -54,7 +55,7 @@ def transform(duals: list[Dual], omega: Float[Array, " n"], *, name: str) -> Ans
             terms = 2 * dual.beyond * response.real if name == "spectrum" else dual.pushed * response
             return terms.sum(), summed(dual, dual.beyond * response)[1], jnp.abs(frozen(terms)).sum()
 
-        return in_blocks(at, omega, _BLOCK)
+        return in_blocks(at, omega, 1 if isinstance(dual, DenseDual) else _BLOCK)
 
     (fine, far, size), (coarse, _, _) = map(on, duals)
     errors = safe_divide(error_from(fine - coarse), jnp.abs(fine) + _CANCELLING * size)

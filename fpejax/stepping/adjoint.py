@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from fpejax._jax.loops import when
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Index, Pair, Scalar, by_precision
+from fpejax._jax.types import Index, Pair, Scalar, by_precision, precision
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check
 from fpejax.numerics.interpolation import steady_weights
@@ -29,7 +29,7 @@ from fpejax.stepping.dynamics import Dynamics
 from fpejax.stepping.evolution import Adaptive
 from fpejax.stepping.implicit import Stepper
 from fpejax.stepping.march import Pace, march
-from fpejax.stepping.schemes import FOURTH_ORDER, SECOND_ORDER
+from fpejax.stepping.schemes import FOURTH_ORDER, SECOND_ORDER, Scheme
 
 _TOLERANCE = 100  # over cells², for the mean relative error of a step at the nodes
 _LOOSEST = 1e-3  # that tolerance on a very coarse mesh
@@ -80,7 +80,7 @@ def carried_back(
     timeline, grid = dynamics.timeline.reversed(), dynamics.grid
     scheme = FOURTH_ORDER if steps.dt is None else SECOND_ORDER
     tolerance = max(min(_TOLERANCE / grid.fine.cells**2, _LOOSEST), by_precision(*_TIGHTEST))
-    spent = np.exp(spent_log_mass()) * typical(last.coarse[1], visits)
+    spent, gain = np.exp(spent_log_mass()) * typical(last.coarse[1], visits), _rounded_gain(scheme)
 
     def step(state: Values, from_end: Index, s: Scalar, h: Scalar) -> tuple[Values, Scalar]:
         piece = timeline.piece_count - 1 - from_end
@@ -96,12 +96,12 @@ def carried_back(
 
         def one(values: Masses, start: Scalar) -> tuple[Masses, Masses]:
             taken = half(start, values)
-            return taken.last.masses, grid.boundary.survivors(on_nodes(taken.error, grid.fine)[::2])
+            return taken.last.masses / gain, grid.boundary.survivors(on_nodes(taken.error, grid.fine)[::2])
 
         fine, errors = lax.scan(one, state.fine, s + half.h * np.arange(2))
         s, h = frozen((s, h))
         whole = Stepper(scheme, _Transposed(frozen(dynamics)._operator(1, piece)), h)
-        rough, size, doubt = jax.vmap(lambda values: whole(s, values).last.masses)(frozen(state.coarse))
+        rough, size, doubt = jax.vmap(lambda values: whole(s, values).last.masses / gain)(frozen(state.coarse))
         at_edges = jnp.sum(edges * jnp.max(edges * jnp.abs(size), axis=1, keepdims=True), axis=0)
         coarse = jnp.stack([rough, size, jnp.where(edges.any(axis=0), at_edges, doubt)])
 
@@ -118,6 +118,14 @@ def carried_back(
         for check in (stalled, *marched.checks)
     ]
     return jax.tree.map(lambda rows: rows[::-1], marched.states), checks
+
+
+def _rounded_gain(scheme: Scheme) -> float:
+    """What a step makes of a constant, as its weights are rounded. Masses are rid of that by their books."""
+    levels = np.ones(len(scheme.rows) + 1)
+    for i, weights in enumerate(scheme.on_stages()[0].astype(precision().dtype), 1):
+        levels[i] = weights @ levels[:-1]
+    return float(levels[-1])
 
 
 def _before(mesh: Mesh, values: Masses, jump: Pair) -> Masses:
