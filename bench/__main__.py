@@ -20,6 +20,7 @@ SECTIONS = (
     "exits",
     "information",
     "noisy",
+    "events",
     "large",
     "audit",
     "planned_audit",

@@ -12,7 +12,7 @@ import numpy as np
 import fpejax as fp
 from bench import exact
 from bench.exact import BULK, Law, Problem
-from bench.questions import information, likelihoods, noisy_records, paths, poles, switches
+from bench.questions import events, information, likelihoods, noisy_records, paths, poles, switches
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
 PROBLEMS = 1000
@@ -117,6 +117,7 @@ QUESTIONS: dict[str, Question] = {
     "FiniteVolume, derivative": _of_drawn(_stands_still, _pace),
     **switches.QUESTIONS,
     **poles.QUESTIONS,
+    **events.QUESTIONS,
     **paths.QUESTIONS,
     **likelihoods.QUESTIONS,
     **information.QUESTIONS,

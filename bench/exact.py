@@ -37,14 +37,23 @@ class Units(NamedTuple):
     def u(self, x: Any) -> Any:
         return (x - self.origin) / self.length
 
-    def model(self, drift: Callable[[Any], Any], sigma: Callable[[Any], Any]) -> fp.SDE:
+    def model(self, drift: Callable[[Any], Any], sigma: Callable[[Any], Any], calculus: str = "ito") -> fp.SDE:
         speed, spread = self.length / self.time, abs(self.length) / self.time**0.5
-        return fp.SDE(lambda x, t: speed * drift(self.u(x)), lambda x, t: spread * sigma(self.u(x)))
+        return fp.SDE(lambda x, t: speed * drift(self.u(x)), lambda x, t: spread * sigma(self.u(x)), calculus)
 
-    def interval(self, lo: Any, hi: Any, left: str = "reflecting", right: str = "reflecting", reset: Any = None) -> Any:
+    def interval(
+        self,
+        lo: Any,
+        hi: Any,
+        left: Any = "reflecting",
+        right: Any = "reflecting",
+        reset: Any = None,
+        refractory: Any = None,
+    ) -> Any:
         ends = [(lambda t, end=end: self.x(end(t / self.time))) if callable(end) else self.x(end) for end in (lo, hi)]
         order = 1 if self.length > 0 else -1
-        return fp.Interval(*ends[::order], *(left, right)[::order], reset=None if reset is None else self.x(reset))
+        wait = 0.0 if refractory is None else refractory * self.time
+        return fp.Interval(*ends[::order], *(left, right)[::order], None if reset is None else self.x(reset), wait)
 
 
 class Law(NamedTuple):

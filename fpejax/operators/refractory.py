@@ -63,8 +63,8 @@ class Refractory(Instant):
             alive, queue = self._parts(r)
             ageing, entry = _element(queue.size)
             # What still waits after the stage: of the queue, and of each unit that is absorbed meanwhile.
-            matrix = (wait * np.eye(queue.size) - h * ageing) / (wait + h)
-            held, entered = wait / (wait + h) * jnp.linalg.solve(matrix, jnp.stack([queue, entry], axis=1)).T
+            staying = wait / (wait + h) * jnp.linalg.inv((wait * np.eye(queue.size) - h * ageing) / (wait + h))
+            held, entered = staying @ queue, staying @ entry
             stage = solve(t, alive)
             due = queue.sum() - held.sum() + (1 - entered.sum()) * stage.lost.sum()
             stage = stage.plus(due / (returned.unabsorbed + entered.sum() * returned.lost.sum()), returned)

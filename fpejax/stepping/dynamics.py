@@ -112,7 +112,7 @@ def begin(
     timeline: Timeline, grid: Grid, masses: list[Masses], tables: list[Table] | None = None
 ) -> tuple[Dynamics, State]:
     """The dynamics, and their state at the start. `tables` may stand for a model that is constant."""
-    leaps = timeline.model is not None and "Jumps" in timeline.model._terms
+    leaps = "Jumps" in timeline.model._terms if tables is None else bool(tables[0].leaving)
     tabulated = timeline.stepwise and timeline.piece_count <= (_MOST_WITH_JUMPS if leaps else _MOST_TABLES)
     if tables is None and tabulated and timeline.piece_count > 1:
         tables = tabulate_pieces(timeline, grid.fine.points, grid.coarse.points)
