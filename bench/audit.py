@@ -12,7 +12,7 @@ import numpy as np
 import fpejax as fp
 from bench import exact
 from bench.exact import BULK, Law, Problem
-from bench.questions import events, information, likelihoods, noisy_records, paths, poles, switches
+from bench.questions import events, information, likelihoods, noisy_records, paths, plane, poles, switches
 
 COLUMNS = ("Question", "Precision", "Problems", "Right", "Flagged", "Of those, falsely", "Silently wrong")
 PROBLEMS = 1000
@@ -122,6 +122,7 @@ QUESTIONS: dict[str, Question] = {
     **likelihoods.QUESTIONS,
     **information.QUESTIONS,
     **noisy_records.QUESTIONS,
+    **plane.QUESTIONS,
 }
 
 

@@ -1,4 +1,4 @@
-"""The one-dimensional Fokker-Planck equation on JAX."""
+"""The Fokker-Planck equation on JAX."""
 
 import importlib
 
@@ -32,13 +32,14 @@ from fpejax.models.pearson import CIR, Jacobi, ModelA, ModelB, ModelC, OrnsteinU
 from fpejax.models.periodic import Periodic
 from fpejax.models.power_law import PowerLaw
 from fpejax.numerics.checks import AccuracyWarning, Status
+from fpejax.plane.method import Plane
+from fpejax.plane.models import SDE2D, Box
+from fpejax.plane.questions import simulate, solve, stationary
+from fpejax.plane.starts import Gaussian2D, Point2D
 from fpejax.problems.backward import Expectation, backward
 from fpejax.problems.first_passage import FirstPassage, first_passage
 from fpejax.problems.fluctuations import Fluctuations, fluctuations
 from fpejax.problems.plan import plan
-from fpejax.problems.simulate import simulate
-from fpejax.problems.solve import solve
-from fpejax.problems.stationary import stationary
 from fpejax.runs.batch import batch
 from fpejax.runs.result import SweepResult
 from fpejax.runs.sweep import open_sweep, sweep
@@ -48,7 +49,9 @@ __all__ = [
     "CIR",
     "PDEM",
     "SDE",
+    "SDE2D",
     "AccuracyWarning",
+    "Box",
     "Density",
     "EscortMoments",
     "Exits",
@@ -59,6 +62,7 @@ __all__ = [
     "Fit",
     "Fluctuations",
     "Gaussian",
+    "Gaussian2D",
     "Interval",
     "InverseGamma",
     "Jacobi",
@@ -75,7 +79,9 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "PearsonIV",
     "Periodic",
+    "Plane",
     "Point",
+    "Point2D",
     "Porous",
     "PowerLaw",
     "Projection",

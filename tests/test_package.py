@@ -10,7 +10,7 @@ import fpejax as fp
 
 ROOT = Path(__file__).parent.parent
 LAYERS = """_jax < numerics cache config < densities signals < models < operators < stepping < planning
-    < methods < problems < inference runs < plot paper selfcheck cli __main__"""
+    < methods < problems < plane < inference runs < plot paper selfcheck cli __main__"""
 # Hooks between the package's own classes, which have no underscore because other modules call them.
 INTERNAL = {"checks", "evolve", "extremes", "footprint", "held", "of_two", "prepare"}
 RETURNED = {

@@ -16,8 +16,10 @@ from fpejax.inference.scores import sizes_of
 from fpejax.inference.state_information import state_information
 from fpejax.methods.solution import Solution
 from fpejax.numerics.inputs import real
+from fpejax.plane.density import Density2D
+from fpejax.plane.results import Solution2D
 
-Family = Callable[[PyTree], Density | Solution]
+Family = Callable[[PyTree], Density | Solution | Density2D | Solution2D]
 
 
 def fisher(
@@ -51,7 +53,7 @@ def fisher(
     names = tuple(sorted(params or ())) if is_own else parameters.names
     sizes = real(np.zeros(len(names)), "sizes") if is_own else sizes_of(parameters.leaves)
 
-    def of_leaves(leaves: Leaves) -> Density | Solution:
+    def of_leaves(leaves: Leaves) -> object:
         with traceable("family(params)"):
             return family(parameters.tree(leaves))
 

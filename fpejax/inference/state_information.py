@@ -23,6 +23,9 @@ from fpejax.methods.solution import Solution
 from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.checks import Check, Report, Status, verify
+from fpejax.plane import information as plane
+from fpejax.plane.density import Density2D
+from fpejax.plane.results import Solution2D
 
 _Verdicts: TypeAlias = Bool[Array, "*batch k"]
 
@@ -46,15 +49,7 @@ def state_information(
     """A matrix for each density that `family` returns. `whole` is as in `linearised`."""
 
     def outcomes(leaves: Leaves) -> tuple[PyTree, PyTree]:
-        result = family(leaves)
-        if not isinstance(result, Density | Solution):
-            raise ValueError(f"family(params) must return a density or a solution; got {shown(result)}.")
-        density, reports = (result.density, [result._report]) if isinstance(result, Solution) else (result, [])
-        if isinstance(result, Solution):
-            refuse_terms("fisher", result._model, result._domain, "Pass its density.", but=("Jumps", "Porous"))
-        absorbed = constant(np.zeros((*density.batch_shape, 2)))
-        if isinstance(result, Solution) and result._trial is not None:  # what a reset puts back is seen in the density
-            absorbed = result.absorbed
+        density, absorbed, reports = _observed(family(leaves))
         numbers, rest = eqx.partition(density, eqx.is_inexact_array)
         return (numbers, absorbed), (rest, reports)
 
@@ -63,6 +58,21 @@ def state_information(
     matrix, complete, steady = by_rows(lambda rows: _information(*rows, sizes), (density, absorbed, changes))
     report = Report(_judged(matrix, complete, steady, names=names))
     return Found(matrix, reports, report, density.atom if isinstance(density, FromPoint) else None)
+
+
+def _observed(result: object) -> tuple[Density | Density2D, Array, list[Report]]:
+    """The density of a result, what its walls have absorbed, and the checks that it has had."""
+    if isinstance(result, Density2D | Solution2D):
+        return plane.observed(result)
+    if not isinstance(result, Density | Solution):
+        raise ValueError(f"family(params) must return a density or a solution; got {shown(result)}.")
+    density, reports = (result.density, [result._report]) if isinstance(result, Solution) else (result, [])
+    if isinstance(result, Solution):
+        refuse_terms("fisher", result._model, result._domain, "Pass its density.", but=("Jumps", "Porous"))
+    absorbed = constant(np.zeros((*density.batch_shape, 2)))
+    if isinstance(result, Solution) and result._trial is not None:  # what a reset puts back is seen in the density
+        absorbed = result.absorbed
+    return density, absorbed, reports
 
 
 @light_stage
@@ -75,13 +85,16 @@ def _judged(matrix: Matrices, complete: _Verdicts, steady: _Verdicts, *, names: 
 
 @stage
 def _information(
-    density: Density, absorbed: Array, changes: PyTree, sizes: Sizes
+    density: Density | Density2D, absorbed: Array, changes: PyTree, sizes: Sizes
 ) -> tuple[Matrices, _Verdicts, _Verdicts]:
     """The matrices of an array of densities, whether their integrals converged, and whether their ends hold still.
 
     `changes` holds the derivatives of the densities' fields and of `absorbed`, on a last axis.
     """
-    matrix, complete, steady = each(_integrate, density, absorbed, *changes)
+    if isinstance(density, Density2D):
+        matrix, complete, steady = plane.information(density, absorbed, *changes)
+    else:
+        matrix, complete, steady = each(_integrate, density, absorbed, *changes)
     matrix, idle = without_idle(matrix, sizes)
     return matrix, complete | idle, steady | idle
 

@@ -7,7 +7,8 @@ leaves out t = 0.
 """
 
 from fpejax.plot.information import ellipses, fisher
+from fpejax.plot.plane import joint
 from fpejax.plot.records import residuals, states
 from fpejax.plot.solutions import animate, exits, heatmap, moments, waterfall
 
-__all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "moments", "residuals", "states", "waterfall"]
+__all__ = ["animate", "ellipses", "exits", "fisher", "heatmap", "joint", "moments", "residuals", "states", "waterfall"]

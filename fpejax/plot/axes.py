@@ -10,6 +10,7 @@ from matplotlib.mathtext import MathTextParser
 
 from fpejax._jax.tracing import is_traced
 from fpejax._jax.types import Tree
+from fpejax.numerics.inputs import Numbers, real
 
 LINEAR_RANGE = 30  # a linear scale shows a value this many times smaller than its largest, and not much less
 
@@ -20,6 +21,14 @@ def read_axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes; got a {type(ax).__name__}.")
     return ax
+
+
+def read_points(values: Numbers, name: str) -> np.ndarray:
+    x = np.asarray(real(known(values), name, 1))
+    if x.size < 2 or not np.isfinite(x).all() or not (np.diff(x) > 0).all():
+        got = np.array2string(x, threshold=6)
+        raise ValueError(f"{name} must be two or more finite, increasing points; got {got}.")
+    return x
 
 
 def as_text(name: str) -> str:

@@ -11,7 +11,8 @@ from matplotlib.ticker import SymmetricalLogLocator
 
 from fpejax.methods.solution import Solution
 from fpejax.numerics.inputs import Numbers, count, real
-from fpejax.plot.axes import against_time, decade, is_logarithmic, known, read_axes
+from fpejax.plane.results import Solution2D
+from fpejax.plot.axes import against_time, decade, is_logarithmic, known, read_axes, read_points
 
 _COLOUR_RANGE = 5  # the same for a peak in linear colours
 _FEWEST_POINTS = 2.5  # across a peak: the spacing is then the standard deviation of a Gaussian
@@ -147,6 +148,8 @@ def _edges(centers: np.ndarray) -> np.ndarray:
 
 
 def _times(solution: Solution) -> np.ndarray:
+    if isinstance(solution, Solution2D):
+        raise ValueError("This picture is of one variable. For the solution of an SDE2D, use plot.joint.")
     if not isinstance(solution, Solution) or np.ndim(solution.ts) != 1:
         raise ValueError(
             f"A picture takes the Solution of one run, not a batch or a part; got a {type(solution).__name__}."
@@ -187,8 +190,6 @@ def _with_narrow_peaks(solution: Solution, x: np.ndarray, p: np.ndarray) -> np.n
 def _sampled(solution: Solution, x: Numbers | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the points and the density there, with NaN where it is infinite."""
     ts = _times(solution)
-    x = _bulk(solution) if x is None else np.asarray(real(known(x), "x", 1))
-    if x.size < 2 or not np.isfinite(x).all() or not (np.diff(x) > 0).all():
-        raise ValueError(f"x must be two or more finite, increasing points; got {np.array2string(x, threshold=6)}.")
+    x = _bulk(solution) if x is None else read_points(x, "x")
     p = np.asarray(solution.pdf(x))
     return ts, x, np.where(np.isinf(p), np.nan, p)

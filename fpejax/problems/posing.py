@@ -43,7 +43,7 @@ Initial: TypeAlias = Density | Point | Periodic | Traced | None
 
 def read_model(model: object) -> Model:
     if not isinstance(model, Model):
-        raise ValueError(f"model must be a model, such as ModelA(...), Langevin(...) or SDE(...); got {shown(model)}.")
+        raise ValueError(f"model must be a model of one variable, such as ModelA(...) or SDE(...); got {shown(model)}.")
     return model
 
 

@@ -1,0 +1,98 @@
+"""What a model says of its own scales and wells, in whatever units it has."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from fpejax._jax.types import Scalar, by_precision
+from fpejax.numerics.arrays import safe_divide, safe_sqrt
+from fpejax.plane.grid import times
+from fpejax.plane.models import Box, Instant, Matrix, Points, Vector
+
+_DECADES = 40, 16  # on each side of one, within which scales are sought, in float64 and float32
+_TURNING = 4  # the change in the drift over a width, times the time, in widths. Inertia alone gives √3
+_NEWTON_STEPS = 48
+_DAMPING = 1e-3  # of the quickest rate, which keeps Newton's step finite along a direction with no force
+_FOUND = 0.1  # of the width of a well: a shorter step of Newton's has reached it
+
+
+def lengths(vectors: Float[Array, "... entries"]) -> Array:
+    """Their norms, with no square that could overflow."""
+    scale = lax.stop_gradient(jnp.abs(vectors).max(axis=-1))
+    return scale * safe_sqrt(jnp.sum(safe_divide(vectors, scale[..., None]) ** 2, axis=-1))
+
+
+def _scales(per_decade: int) -> np.ndarray:
+    decades = int(by_precision(*_DECADES))
+    return 10.0 ** (np.arange(-decades * per_decade, decades * per_decade + 1) / per_decade)
+
+
+def _linearised(now: Instant, point: Vector) -> tuple[Vector, Matrix]:
+    return jax.vmap(lambda change: jax.jvp(now.drift, (point,), (change,)), 0, (None, 1))(jnp.eye(2))
+
+
+def early_spread(now: Instant, point: Vector, time: Scalar) -> Float[Array, "2 4"]:
+    """A root of the covariance of paths from a point, after a short time. The drift carries noise to the other axis."""
+    noise = now.noise(point)
+    carried = time * times(jnp.nan_to_num(_linearised(now, point)[1], posinf=0.0, neginf=0.0), noise)
+    return jnp.sqrt(time) * jnp.hstack([noise + carried / 2, carried / np.sqrt(12)])
+
+
+def linear_time(now: Instant, point: Vector, box: Box) -> Scalar:
+    """About how long paths from a point spread freely, before they feel a force, another noise or a wall."""
+    room = jnp.where(box._walls, jnp.abs(box._ends - point[:, None]), jnp.inf)
+    room = jnp.where(box._rings, box._periods, jnp.where(room > 0, room, jnp.inf).min(axis=1))
+
+    def is_free(time: Scalar) -> Array:
+        widths = lengths(early_spread(now, point, time))
+        near = box._clipped(point[:, None] + widths[:, None] * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]))
+        drift, noise = now.drift(near), jnp.abs(now.noise(near)).sum(axis=1)
+        turned = time * jnp.abs(drift - drift[:, :1]).max(axis=1) > _TURNING * widths
+        changed = jnp.sqrt(time) * jnp.abs(noise - noise[:, :1]).max(axis=1) > widths / 2
+        # Where rounding alone moves the point, it is too early to tell.
+        seen = (widths > by_precision(1e-13, 1e-5) * jnp.abs(point)).all()
+        return ~(seen & (turned | changed) | (widths > room)).any() & jnp.isfinite(drift + noise).all()
+
+    ladder = jnp.asarray(_scales(2))
+    return ladder[jnp.maximum(jnp.argmin(jnp.append(jax.vmap(is_free)(ladder), False)) - 1, 0)]
+
+
+class Wells(NamedTuple):
+    """Where searches from points at every scale have ended."""
+
+    points: Points
+    found: Bool[Array, " searches"]  # whether the drift vanishes there, or pushes against a wall
+    stable: Bool[Array, " searches"]  # whether it also draws in from all sides
+    neutral: Bool[Array, " searches"]  # or at least pushes out to none
+
+
+def wells(now: Instant, box: Box) -> Wells:
+    scales = np.concatenate([_scales(4), -_scales(4)])
+    offsets = np.hstack([np.zeros((2, 1)), *(np.outer(way, scales) for way in ((1, 0), (0, 1), (1, 1), (1, -1)))])
+    bounded = box._walls | box._rings[:, None]
+    origin = jnp.sum(box._ends, axis=1) / np.maximum(bounded.sum(axis=1), 1)
+
+    def newton(point: Vector) -> tuple[Vector, tuple[Array, ...]]:
+        drift, ((a, b), (c, d)) = _linearised(now, point)
+        rate = jnp.abs(a + d) + jnp.sqrt(jnp.abs(a * d - b * c))
+        (a, b), (c, d) = safe_divide(jnp.array([[a, b], [c, d]]), rate)
+        step = times(jnp.array([[_DAMPING - d, b], [c, _DAMPING - a]]), drift) / (
+            (_DAMPING - a) * (_DAMPING - d) - b * c
+        )
+        after = box._clipped(point + safe_divide(step, rate))
+        return box._wrapped(after), (jnp.abs(after - point), rate, a + d, a * d - b * c)
+
+    def search(point: Vector) -> tuple[Array, ...]:
+        start = box._wrapped(box._clipped(point)), (jnp.zeros(2), *jnp.zeros(3))
+        point, (step, rate, trace, determinant) = lax.fori_loop(
+            0, _NEWTON_STEPS, lambda _, last: newton(last[0]), start
+        )
+        widths = lengths(early_spread(now, point, safe_divide(1.0, rate)))
+        found = ((step <= _FOUND * widths) & (widths > 0) & (widths < jnp.inf)).all()
+        return point, found, found & (trace < 0) & (determinant > _DAMPING**2), found & (trace < 0) & (determinant >= 0)
+
+    return Wells(*jax.vmap(search, 1, (1, 0, 0, 0))(origin[:, None] + offsets))
