@@ -38,7 +38,7 @@ def _relaxing(units: Units, sigma: float) -> fp.SDE:
 
 
 def killing(seed: int) -> float:
-    """du = -u ds + σ dW, killed at the rate b·u + c·u². The survival is exp(-A·u² - B·u - C), by Riccati's equations."""
+    """du = -u ds + σ dW, killed at the rate b·u + c·u². Riccati's equations give the survival, exp(-Au² - Bu - C)."""
     random, units = _draw(seed)
     sigma, start, s = between(random, 0.05, 2), random.uniform(-2, 2), between(random, 0.03, 10)
     b, c = random.uniform(-1, 1) / max(sigma, 1), random.choice([0, 1]) * between(random, 0.01, 3)
@@ -124,7 +124,7 @@ def porous(seed: int) -> float:
 
 
 def refractory(seed: int) -> float:
-    """The mean number of spikes of a perfect integrator. The n-th comes after an inverse Gaussian time and its waits."""
+    """The mean number of spikes of a perfect integrator. But for its waits, each has an inverse Gaussian time."""
     random, units = _draw(seed)
     sigma, wait, s = between(random, 0.15, 1.5), between(random, 0.003, 3), between(random, 0.5, 10)
     n = np.arange(1, 200)
@@ -153,7 +153,7 @@ def fick(seed: int) -> float:
 
 
 def backward(seed: int) -> float:
-    """A discounted call or a digital option on a geometric Brownian motion, from several starts, by Black and Scholes."""
+    """A call or a digital option from several starts, by Black and Scholes."""
     random, units = _draw(seed)
     sigma, rate, s = between(random, 0.05, 0.8), random.uniform(-0.03, 0.1), between(random, 0.02, 5)
     starts, digital = np.exp(sigma * s**0.5 * random.uniform(-2, 2, 5)), seed % 2

@@ -57,13 +57,12 @@ class Refractory(Instant):
 
     def staged(self, h: Scalar) -> SolveStage:
         solve, wait = self.inner.staged(h), self.wait + tiny()
-        returned = solve(h, self.source)
+        returned, (ageing, entry) = solve(h, self.source), _element(queue_size(self.source.size - 1))
+        staying = wait / (wait + h) * jnp.linalg.inv((wait * np.eye(entry.size) - h * ageing) / (wait + h))
 
         def solve_stage(t: Scalar, r: Masses) -> Stage:
             alive, queue = self._parts(r)
-            ageing, entry = _element(queue.size)
             # What still waits after the stage: of the queue, and of each unit that is absorbed meanwhile.
-            staying = wait / (wait + h) * jnp.linalg.inv((wait * np.eye(queue.size) - h * ageing) / (wait + h))
             held, entered = staying @ queue, staying @ entry
             stage = solve(t, alive)
             due = queue.sum() - held.sum() + (1 - entered.sum()) * stage.lost.sum()

@@ -123,7 +123,8 @@ def fluctuations(
     """Describe `of(x)`, by default x, in the stationary state of the model with its signals held at time t.
 
     On a `Ring`, x lies between `lo` and `hi`, so give an `of` that is periodic. A `MeanField` and a
-    domain with a `reset` are refused: drive them with a weak `Sine`, from `Periodic`. With `Jumps` there are no `rates`.
+    domain with a `reset` are refused: drive them with a weak `Sine`, from `Periodic`.
+    With `Jumps` there are no `rates`.
     """
     model = read_lone_model(model, "fluctuations")
     domain = read_fixed_domain(model, domain, "fluctuations")

@@ -99,7 +99,8 @@ def solve_at(
     rows, report = _solve(inputs, None if repeats else ts, padded, method)
     rows = on_device(resized(rows, ts.size) if rounded else rows)
     trial = None
-    if domain is not None and any(domain.exits) and domain.reset is None:
+    ends = "Killed" in model._terms or (domain is not None and any(domain.exits))
+    if ends and (domain is None or domain.reset is None):
         # The steps of a plan suit only the output times of its examples.
         trial = Trial(initial, FiniteVolume() if isinstance(method, Planned) else method)
     return Solution(ts, **rows, _model=model, _domain=domain, _trial=trial, _report=report, _method=label)
