@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
@@ -25,13 +25,13 @@ from fpejax.densities.grid import wrap
 from fpejax.models.domains import Ring
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
-from fpejax.stepping.paths import Points
 from fpejax.stepping.walk import Crowd, Step, Walk, Walkers
 
 _SPLIT = (3 - 5**0.5) / 2  # the first part's share of a step: golden, so that no period of a signal fits all three
 _REMOVED = 2 * _SPLIT * (1 - _SPLIT)  # the share of the bias that the split removes
 _PATHS_FOR_A_TRIAL = 8  # a trial path costs four steps for one, so the check adds about half to the work
 _LEAST_TRIALS = 64  # with fewer, a standard error cannot be estimated well enough
+_LEAST_PRESENT = 32  # trial paths that have not been killed, below which their mean and spread are not compared
 _SAMPLING_ERRORS = 3  # a bias below so many standard errors of the user's own average goes unnoticed beside them
 _LIMITS = 0.03, 0.1  # of the spread: the bias that any number of paths may have, and that even one path may not exceed
 _SURE = 2.5  # standard errors by which an estimate must pass half of the limit, beyond those that chance gives
@@ -44,6 +44,7 @@ _BIASES = (
     "the mean is off by about {bias} of the spread",
     "the spread is off by about {bias} of itself",
     "the absorbed share is off by about {bias} of 1/2, the largest spread that a share can have",
+    "the share that is killed or waits is off by about {bias} of 1/2, the largest spread that a share can have",
 )
 
 
@@ -57,10 +58,10 @@ def allowed_bias(paths: int) -> float:
 
 
 class Comparison(NamedTuple):
-    """The copies with whole steps less those with split ones, in x, (x - mean)² and the share at each wall."""
+    """Copies with whole steps less those with split ones: in x, (x - mean)², and the shares at each wall and absent."""
 
-    differences: Float[Array, "*times 4"]
-    errors: Float[Array, "*times 4"]  # the standard errors of those
+    differences: Float[Array, "*times 5"]
+    errors: Float[Array, "*times 5"]  # the standard errors of those
     mean: Float[Array, "*times"]
     variance: Float[Array, "*times"]
     relaxation: Float[Array, "*times"]  # k·h
@@ -73,8 +74,8 @@ class Copies(NamedTuple):
     relaxation: Scalar  # k·h in the last step
 
     @classmethod
-    def at(cls, x: Points) -> "Copies":
-        return cls(jax.vmap(Walkers.at)(jnp.stack([x, x])), jnp.zeros((), x.dtype))
+    def at(cls, start: Walkers) -> "Copies":
+        return cls(jax.tree.map(lambda part: jnp.stack([part, part]), start), jnp.zeros((), start.x.dtype))
 
 
 class Trials(eqx.Module):
@@ -107,11 +108,15 @@ class Trials(eqx.Module):
 
     def saved(self, copies: Copies) -> Comparison:
         pair = copies.pair
-        origin, x = self._from_origin(pair.x)
+        origin, places = self._from_origin(pair.x)
+        x = _among(~pair.absent, places)
         means = x.mean(axis=1, keepdims=True)
-        squares, gone = (x - means) ** 2, pair.gone.astype(x.dtype)
+        squares = _among(~pair.absent, (places - means) ** 2)
+        gone = jnp.concatenate([pair.gone, pair.absent[:, None]], axis=1).astype(x.dtype)
         variances = squares.mean(axis=1)
-        differences = jnp.concatenate([x[:1] - x[1:], squares[:1] - squares[1:], gone[0] - gone[1]])
+        enough = jnp.sum(~pair.absent, axis=1).min() >= _LEAST_PRESENT
+        moments = jnp.where(enough, jnp.stack([x[0] - x[1], squares[0] - squares[1]]), 0.0)
+        differences = jnp.concatenate([moments, gone[0] - gone[1]])
         # The variances are judged by their ratio, which is exact if one copy is just a multiple of the other.
         scatter = differences.at[1].set(squares[0] - safe_divide(variances[0], variances[1], 1.0) * squares[1])
         largest = jnp.abs(scatter).max(axis=1)  # taken out, since a fourth power of x may not fit float32
@@ -120,7 +125,7 @@ class Trials(eqx.Module):
 
     def _relaxation(self, pair: Walkers, step: Step) -> Scalar:
         """k·h, for the slope k of the straight line that fits the drift at the paths best."""
-        x, alive = self._from_origin(pair.x)[1][1], ~pair.gone[1].any(axis=0)
+        x, alive = self._from_origin(pair.x)[1][1], pair.alive[1]
         x = jnp.where(alive, x - safe_divide(jnp.sum(x, where=alive), jnp.sum(alive)), 0.0)
         spread = jnp.sqrt(jnp.mean(x**2))
         moves = self.walk.model(step.piece, step.t + step.h / 2).drift(pair.x[1]) * step.h
@@ -140,13 +145,21 @@ class Trials(eqx.Module):
         return origin, wrap(x - origin, -period / 2, period / 2)
 
 
+def _among(present: Bool[Array, "2 paths"], values: Float[Array, "2 paths"]) -> Float[Array, "2 paths"]:
+    """Values whose mean over all paths is that over the `present` ones, with the same standard error."""
+    weights = safe_divide(1.0 * present, jnp.mean(present, axis=1, keepdims=True, dtype=values.dtype))
+    mean = jnp.mean(weights * values, axis=1, keepdims=True)
+    return values + (weights - 1) * (values - mean)
+
+
 @light_stage
 def bias_checks(seen: Comparison, ts: Float[Array, " times"], excused: Flag, *, paths: int, dt: float) -> list[Check]:
     """One doubt at most, and none if `excused`."""
     travel = xp.cummax(seen.mean) + xp.cummax(-seen.mean)
     variance = seen.variance + (_ROUNDINGS * eps() * seen.mean) ** 2
     half = xp.full(ts.shape, 0.5)
-    scales = _REMOVED * xp.stack([xp.maximum(xp.sqrt(variance), _TRAVEL * travel), 2 * variance, half, half], axis=1)
+    spread = xp.maximum(xp.sqrt(variance), _TRAVEL * travel)
+    scales = _REMOVED * xp.stack([spread, 2 * variance, half, half, half], axis=1)
     bias, error = safe_divide(xp.abs(seen.differences), scales), safe_divide(seen.errors, scales)
     limit, chance = allowed_bias(paths), math.sqrt(2 * math.log(ts.size))  # the largest of so many normal draws
     shown = xp.where((bias <= limit) | (bias - (_SURE + chance) * error <= limit / 2), 0.0, bias)
@@ -154,7 +167,7 @@ def bias_checks(seen: Comparison, ts: Float[Array, " times"], excused: Flag, *, 
     expected = seen.relaxation / 4
     likely = (expected > limit) & (bias[:, 1] + _SURE * error[:, 1] > limit)
     in_spread = xp.where((shown[:, 1] == 0) & likely, expected, shown[:, 1])
-    by_kind = xp.stack([shown[:, 0], in_spread, shown[:, 2:].max(axis=1)])
+    by_kind = xp.stack([shown[:, 0], in_spread, shown[:, 2:4].max(axis=1), shown[:, 4]])
     worst = xp.argmax(by_kind.max(axis=1))
     return [
         verify(
@@ -185,7 +198,7 @@ def visited(seen: Comparison) -> Pair:
 
 
 @light_stage
-def step_checks(steps: Steps, seen: Comparison, h: Scalar, *, paths: int, ito: bool) -> list[Check]:
+def step_checks(steps: Steps, seen: Comparison, h: Scalar, *, paths: int, calculus: str) -> list[Check]:
     """At a step in x the two copies of a path part ways, or err alike. So there the bias is told from the step itself.
 
     A path that crosses a step of σ overshoots by Δσ·√h. One of the drift has the Péclet number ΔA·√h/σ, and a layer
@@ -202,13 +215,13 @@ def step_checks(steps: Steps, seen: Comparison, h: Scalar, *, paths: int, ito: b
     of_drift = _PER_PECLET * xp.minimum(in_push**2 * h, 2 * in_push * width) / noise
     of_drift = xp.minimum(of_drift, xp.where(width < np.inf, np.inf, safe_divide(in_push * h, spread)))
     bias = xp.where(is_step, xp.fmax(safe_divide(overshoot, spread), of_drift), 0.0).ravel()
-    lopsided = xp.where(is_step & (not ito), contrast, 0.0).ravel()
+    lopsided = xp.where(is_step & (calculus != "ito"), contrast, 0.0).ravel()
     limit, places = allowed_bias(paths), steps.places.ravel()
     return [
         require(
             ~(lopsided > limit / 2).any(),
-            "simulate cannot treat a step of Stratonovich noise, as at x = {x}: its Itô drift is infinite there. "
-            "Use solve, or write the step as a steep tanh and use a short dt.",
+            f"simulate cannot treat a step of {calculus.replace('strat', 'Strat')} noise, as at x = {{x}}: "
+            "its Itô drift is infinite there. Use solve, or write the step as a steep tanh and use a short dt.",
             x=places[xp.argmax(lopsided)],
         ),
         verify(

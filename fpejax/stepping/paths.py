@@ -23,7 +23,7 @@ Meetings: TypeAlias = Bool[Array, "2 paths"]  # with the left end, and with the 
 ByWall: TypeAlias = Float[Array, "2 paths"]
 
 
-def euler(now: Snapshot, x: Points, h: Scalar, normals: Points) -> tuple[Points, Points, Marks]:
+def euler(now: Snapshot, x: Points, h: Scalar | Points, normals: Points) -> tuple[Points, Points, Marks]:
     """The increments, their variances, and where the drift carried a path past its own zero."""
     variance = now.diffusion(x) * h
     drift, slope = jax.jvp(now.drift, (x,), (jnp.ones_like(x),))

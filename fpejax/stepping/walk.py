@@ -16,10 +16,13 @@ from fpejax.models.base import Snapshot
 from fpejax.models.domains import Domain, Ring
 from fpejax.models.mean_field import among, population_of
 from fpejax.models.walled import Walled
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.mesh import INWARD
 from fpejax.numerics.panels import clamp
+from fpejax.signals import value_at
 from fpejax.stepping import paths
-from fpejax.stepping.paths import Marks, Meetings, Points, SingularEnds
+from fpejax.stepping.events import Fates, jumped
+from fpejax.stepping.paths import ByWall, Marks, Meetings, Points, SingularEnds
 from fpejax.stepping.timeline import Timeline
 
 
@@ -30,10 +33,20 @@ class Walkers(NamedTuple):
     remainder: Points  # what rounding has left out of x. Without it, increments below half a rounding would be lost
     gone: Meetings  # which wall has absorbed each path, if any
     rough: Scalar  # the share of the paths for which the last step was far too long
+    fates: Fates | None
 
     @classmethod
-    def at(cls, x: Points) -> "Walkers":
-        return cls(x, jnp.zeros_like(x), jnp.zeros((2, x.size), bool), jnp.zeros((), x.dtype))
+    def at(cls, x: Points, fates: Fates | None) -> "Walkers":
+        return cls(x, jnp.zeros_like(x), jnp.zeros((2, x.size), bool), jnp.zeros((), x.dtype), fates)
+
+    @property
+    def absent(self) -> Marks:
+        """Which paths have been killed, or wait for a reset."""
+        return jnp.zeros(self.x.shape, bool) if self.fates is None else self.fates.absent
+
+    @property
+    def alive(self) -> Marks:
+        return ~self.gone.any(axis=-2) & ~self.absent
 
 
 class Crowd(NamedTuple):
@@ -44,7 +57,7 @@ class Crowd(NamedTuple):
 
     @classmethod
     def of(cls, walkers: Walkers) -> "Crowd":
-        return cls(walkers.x, 1.0 - walkers.gone.any(axis=0))
+        return cls(walkers.x, 1.0 * walkers.alive)
 
 
 class Step(NamedTuple):
@@ -60,6 +73,7 @@ class _Move(NamedTuple):
     remainder: Points
     met: Meetings  # with an absorbing wall
     rough: Marks
+    pushes: ByWall | None  # how far each wall has pushed it back, if one is porous
 
 
 class Walk(eqx.Module):
@@ -78,10 +92,14 @@ class Walk(eqx.Module):
         x = clamp(walkers.x, before)  # a wall may have jumped
         if population_of(now.model) is not None:
             now = among(now, clamp(crowd.x, before), crowd.weights)
+        fates, met, ring = walkers.fates, jnp.zeros_like(walkers.gone), isinstance(self.domain, Ring)
+        if fates is not None and now.model._terms:
+            x, fates, met = jumped(now, x, fates, h, walkers.alive, before, self.absorbing, ring)
         increment, variance, rough = paths.euler(now, x, h, normals)
-        move = _Move(*paths.compensated(x, increment + walkers.remainder), jnp.zeros_like(walkers.gone), rough)
+        pushes = jnp.zeros(met.shape) if any(self.domain.porous) else None
+        move = _Move(*paths.compensated(x, increment + walkers.remainder), jnp.zeros_like(met), rough, pushes)
 
-        if isinstance(self.domain, Ring):
+        if ring:
             moved = wrap(move.x, *self.ends)
         else:
             start = x, walkers.remainder
@@ -89,17 +107,24 @@ class Walk(eqx.Module):
             move = self._beside_ends(move, now, x, h, normals, jax.random.fold_in(key, 1))
             moved = paths.reflected(move.x, after)
 
-        gone = walkers.gone
+        gone, met = walkers.gone, jnp.where(met.any(axis=0), met, move.met)
+        if fates is not None:
+            present = ~fates.absent & ~gone.any(axis=0)
+            met, moved = met & present, jnp.where(present, moved, x)
+            if move.pushes is not None:
+                hazards = self._porosity(step, now)[:, None] * move.pushes
+                fates, passed = fates.after_walls(jnp.where(present & ~met.any(axis=0), hazards, 0.0))
+                met |= passed
         if self.domain.reset is not None:
-            # On average half of the step is left when a path comes back.
+            back, left, fates = self._returning(met.any(axis=0), fates, h)
             reset = jnp.full_like(x, self.domain.reset)
-            again = paths.euler(now, reset, h / 2, jax.random.normal(jax.random.fold_in(key, 2), x.shape))[0]
-            moved = jnp.where(move.met.any(axis=0), clamp(reset + again, after), moved)
-        elif any(self.domain.absorbing):
-            gone = jnp.where(gone.any(axis=0), gone, move.met)
+            again = paths.euler(now, reset, left, jax.random.normal(jax.random.fold_in(key, 2), x.shape))[0]
+            moved = jnp.where(back, clamp(reset + again, after), moved)
+        elif any(self.domain.exits):
+            gone = jnp.where(gone.any(axis=0), gone, met)
             moved = jnp.where(gone[0], after[0], jnp.where(gone[1], after[1], moved))
-        remainder = jnp.where(moved == move.x, move.remainder, 0.0)
-        new = Walkers(moved, remainder, gone, jnp.mean(move.rough & ~gone.any(axis=0), dtype=x.dtype))
+        new = Walkers(moved, jnp.where(moved == move.x, move.remainder, 0.0), gone, walkers.rough, fates)
+        new = new._replace(rough=jnp.mean(move.rough & new.alive, dtype=x.dtype))
         # A step of no length carries the derivative in the time of a jump. But it must not meet a wall that jumps.
         return choose(h == 0, walkers, new) if isinstance(self.timeline.model, Walled) else new
 
@@ -111,6 +136,22 @@ class Walk(eqx.Module):
     def _walls(self, piece: Index, t: Scalar) -> Pair:
         now = self.timeline.at(piece, t)
         return now.model.walls(now.t) if isinstance(now.model, Walled) else jnp.stack(self.ends)
+
+    def _porosity(self, step: Step, now: Snapshot) -> Pair:
+        """The hazard for each unit of a wall's push. It pushes at the rate Qp/2, and its outflow is speed·p."""
+        walled = self.timeline.model
+        assert isinstance(walled, Walled)
+        speeds = jnp.stack([value_at(0.0 if wall is None else wall.speed, now.t) for wall in walled.pores])
+        noise = now.diffusion(self._walls(step.piece, step.t + step.h / 2))
+        return jnp.where(speeds > 0, safe_divide(2 * speeds, noise), 0.0)
+
+    def _returning(self, met: Marks, fates: Fates | None, h: Scalar) -> tuple[Marks, Array, Fates | None]:
+        """Which paths come back, and how much of the step is then left. On average a wall takes one halfway."""
+        if fates is None or self.domain.refractory is None:
+            return met, h / 2, fates
+        wait = jnp.where(met, h / 2 + self.domain.refractory, fates.wait)
+        left = jnp.maximum(h - wait, 0.0)
+        return (wait > 0) & (wait <= h), left, fates._replace(wait=jnp.maximum(wait - h, 0.0))
 
     def _between_walls(
         self,
@@ -135,7 +176,8 @@ class Walk(eqx.Module):
             total = increment + remainder + push[0] - push[1]
             # The law beside one wall says nothing of a step that crosses from one to the other.
             wide = variance > (walls[0][1] - walls[0][0]) ** 2
-            return _Move(*paths.compensated(x, total), met & present & absorbs, free.rough | wide)
+            pushes = None if free.pushes is None else push
+            return _Move(*paths.compensated(x, total), met & present & absorbs, free.rough | wide, pushes)
 
         return when(ordinary.any(), stopped, free)
 
@@ -150,9 +192,19 @@ class Walk(eqx.Module):
             point, near, taken = singular.step(now, x, h, normals, key)
             passed = self.absorbing[:, None] & ~near & (INWARD[:, None] * (plain.x - singular.ends[:, None]) <= 0)
             remainder = jnp.where(near, 0.0, plain.remainder)
-            return _Move(jnp.where(near, point, plain.x), remainder, plain.met | taken | passed, plain.rough & ~near)
+            met, rough = plain.met | taken | passed, plain.rough & ~near
+            return _Move(jnp.where(near, point, plain.x), remainder, met, rough, plain.pushes)
 
         return when(jnp.isfinite(singular.ends).any(), replaced, plain)
+
+
+class Health(NamedTuple):
+    """How a run stands at an output time."""
+
+    rough: Scalar
+    lost: Index  # paths that have blown up
+    possible: Flags | None  # as in `Fates`
+    followed: Array | None
 
 
 class Ensemble(eqx.Module):
@@ -166,5 +218,9 @@ class Ensemble(eqx.Module):
         normals = jax.random.normal(noise_key, walkers.x.shape)
         return self.walk.step(walkers, step, normals, wall_key, Crowd.of(walkers))
 
-    def saved(self, walkers: Walkers) -> tuple[Points, Scalar]:
-        return walkers.x, walkers.rough
+    def saved(self, walkers: Walkers) -> tuple[Points, Health]:
+        x, fates = walkers.x, walkers.fates
+        health = Health(walkers.rough, jnp.sum(~jnp.isfinite(x)), None, None)
+        if fates is None:
+            return x, health
+        return jnp.where(fates.absent, jnp.nan, x), health._replace(possible=fates.possible, followed=fates.followed)
