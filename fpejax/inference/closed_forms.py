@@ -21,7 +21,7 @@ ClosedForm: TypeAlias = Callable[[Model, Transition], PerStep]
 
 def closed_form(model: Model, domain: Domain) -> ClosedForm | None:
     """The transition density, if the model has one, is constant, and meets no wall."""
-    if not is_constant(model) or not isinstance(domain, Interval) or any(domain.absorbing):
+    if not is_constant(model) or not isinstance(domain, Interval) or any(domain.exits):
         return None
     if type(model) is OrnsteinUhlenbeck and not any(domain.bounded):
         return _gaussian

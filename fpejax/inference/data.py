@@ -82,8 +82,8 @@ class Snapshots(eqx.Module):
     """Independent samples of x at each of some increasing times, from runs that began at `t0`.
 
     `samples[i]` holds those of `times[i]`; their numbers may differ, and a NaN is missing.
-    `initial` is as in `solve`. With an absorbing wall the samples are those of the survivors, and
-    any that lie on the wall are left out. Traced times must all be after `t0`.
+    `initial` is as in `solve`. Where paths can end, the samples are those of the survivors, and
+    any that lie on a wall that absorbs are left out. Traced times must all be after `t0`.
     """
 
     times: Float[Array, " times"]
@@ -126,8 +126,8 @@ class Snapshots(eqx.Module):
 class Exits(eqx.Module):
     """When each trial ended, and at which wall. All trials began at `t0` from `initial`, as in `solve`.
 
-    A side is 0 or false for the left wall, 1 or true for the right, and NaN for a trial that was
-    still running at that time. `times` may be traced, unsorted and repeated; a NaN is a missing
+    A side is 0 or false for the left wall, 1 or true for the right, 2 for a trial that was `Killed`, and
+    NaN for one that was still running at that time. `times` may be traced, unsorted and repeated; a NaN is a missing
     trial, so it pads them for a `vmap` over conditions. A time that is not after `t0` has a term
     of -inf, and adds nothing to a gradient.
 
@@ -184,8 +184,10 @@ def no_row(wrong: Array, name: str, column: Array, cause: str, **quoted: Array) 
 
 def _known_side(times: Any, sides: Any) -> Check:
     # A value that differs from itself is NaN, and a side beside a missing time is only padding.
-    wrong = (sides != 0) & (sides != 1) & (sides == sides) & (times == times)
-    cure = "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running."
+    wrong = (sides != 0) & (sides != 1) & (sides != 2) & (sides == sides) & (times == times)
+    cure = (
+        "but must be 0 for the left wall, 1 for the right, or NaN for a trial that was still running (or 2 if killed)."
+    )
     return no_row(wrong, "sides", sides, cure)
 
 

@@ -7,6 +7,8 @@ From a point, early exits obey
 so what is interpolated is t·(ln g + 1.5 ln t), which is then a parabola. A grid loses its relative
 accuracy at the earliest times, and there the parabola is continued. The other wall takes the share exp(-κ/t) of
 those paths first, which matters for a start beside it.
+
+A trial that is killed, or jumps out, can end at once. Before the first knot such a rate is held level.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -14,16 +16,17 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from fpejax._jax.tracing import frozen
+from fpejax._jax.tracing import choose, frozen
 from fpejax._jax.types import Pair, Scalar
 from fpejax.inference.exit_rates import Rates
 from fpejax.numerics.panels import locate
 from fpejax.planning.knots import DEPTH, Knots, until_within
 
 RUNNING = 2  # the column of `Rates` for a trial that has not ended
-_POWERS = 1.5, 1.5, 0.0  # of t, in the law of short times for each column
+KILLED = 3  # and that for one that was killed, if any can be
+_POWERS = 1.5, 1.5, 0.0, 0.0  # of t, in the law of short times for each column
 _DEEPEST = 100.0  # below the peak, a term is only known to be that low
 _LENIENCY = 3.0, 10.0  # one that lies d below it may err by 1 + (d/this)² times as much: before the peak, and after
 _LATEST_ONSET = 0.5  # of the last knot, so that the last anchor lies within the run
@@ -48,22 +51,28 @@ class Curves(NamedTuple):
     unit: Scalar
     knots: Knots
     rates: Rates  # times t, and without the power of t
-    peaks: Float[Array, "3"]  # of ln(t·g), and of ln of the mass
+    peaks: Float[Array, " columns"]  # of ln(t·g), of ln of the mass, and of ln of the rate of killing
     peak_times: Pair
-    onsets: Float[Array, "3"]  # the earliest time at which each column is trusted
+    onsets: Float[Array, " columns"]  # the earliest time at which each column is trusted
     shadows: Pair  # κ
+    sudden: Bool[Array, "4"] | None  # whether a trial can end so at once
 
     @classmethod
-    def through(cls, knots: Knots, rates: Rates, latest_onsets: Pair, shadows: Pair) -> "Curves":
-        """A rate is continued by the law of short times only before `latest_onsets`."""
+    def through(cls, knots: Knots, rates: Rates, latest_onsets: Pair, shadows: Pair, jumps: bool) -> "Curves":
+        """A rate is continued by the law of short times only before `latest_onsets`, and never if a trial `jumps`."""
         unit = frozen(knots[-1])
         t = knots[:, None] / unit
-        smooth = Rates(t * (rates.logs + np.array(_POWERS) * jnp.log(t)), t * rates.biases, t * rates.errors)
+        powers = np.array(_POWERS[: rates.logs.shape[1]])
+        smooth = Rates(t * (rates.logs + powers * jnp.log(t)), t * rates.biases, t * rates.errors)
         times, levels = frozen((t[:, 0], lax.cummax(frozen(rates.logs[:, :2] + jnp.log(t)).T, axis=1)))
-        latest = jnp.clip(latest_onsets / unit, times[0], _LATEST_ONSET)
-        onsets = jnp.append(jnp.minimum(until_within(DEPTH, times, levels), latest), times[0])
-        peaks, peak_times = jnp.append(levels[:, -1], 0.0), times[jnp.argmax(levels, axis=1)]
-        return cls(unit, t[:, 0], smooth, peaks, peak_times, onsets, shadows / unit)
+        sudden = jnp.array([jumps, jumps, False, True]) if jumps or powers.size > KILLED else None
+        latest = jnp.clip(0.0 if jumps else latest_onsets / unit, times[0], _LATEST_ONSET)
+        onsets = jnp.append(
+            jnp.minimum(until_within(DEPTH, times, levels), latest), jnp.full(powers.size - RUNNING, times[0])
+        )
+        peaks = jnp.concatenate([levels[:, -1], jnp.zeros(1), frozen(rates.logs[:, KILLED:]).max(axis=0)])
+        peak_times = times[jnp.argmax(levels, axis=1)]
+        return cls(unit, t[:, 0], smooth, peaks, peak_times, onsets, shadows / unit, sudden)
 
     def at(self, waits: PerWait, columns: Columns) -> Terms:
         """At positive waits."""
@@ -84,11 +93,19 @@ class Curves(NamedTuple):
         early = jnp.where(ended, jnp.minimum(continued / t, values), values * t / edge)
         logs = jnp.where(t < edge, early, values) - jnp.where(ended, _POWERS[0] * jnp.log(t), 0.0)
         errors += jnp.where(ended & (t < edge), jnp.abs(curvature) / t, 0.0)
+        if self.sudden is not None:
+            logs, errors = choose(self.sudden[columns] & (t < edge), self._level(t, columns), (logs, errors))
 
         depth = self.peaks[columns] - logs - ended * jnp.log(t)
         leniency = 1 + (depth / jnp.where(t < self.peak_times[side], *_LENIENCY)) ** 2
         errors = jnp.where(depth > _DEEPEST, 0.0, errors / leniency)
         return Terms(logs, *frozen((errors, jnp.where((depth > DEPTH) | (t < edge), 0.0, biases))))
+
+    def _level(self, t: PerWait, columns: Columns) -> tuple[PerWait, PerWait]:
+        """ln of the rate at the first knot, and by how much it would differ at t if it went on as a power."""
+        knots = self.knots[:2, None]
+        first, second = self.rates.logs[:2, columns] / knots - jnp.array(_POWERS)[columns] * jnp.log(knots)
+        return first, jnp.abs((second - first) * jnp.log(knots[0] / t) / jnp.log(knots[1] / knots[0]))
 
     def _interpolate(self, t: PerWait, columns: Columns) -> Terms:
         """The cubic through the four nearest knots. Its error is what a fifth would add, and that of the knots."""

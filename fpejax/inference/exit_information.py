@@ -18,6 +18,7 @@ from fpejax._jax.staging import light_stage, round_size
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import eps
 from fpejax.densities.information import Matrices
+from fpejax.inference.endings import is_a_chance, killing_rate
 from fpejax.inference.parameters import Leaves
 from fpejax.inference.scores import (
     Found,
@@ -32,7 +33,6 @@ from fpejax.inference.scores import (
 )
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.methods.solution import ByWall, Series, Solution
-from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Report, Status, verify
 from fpejax.problems.solve import solve_at
@@ -63,18 +63,19 @@ def exit_information(family: Callable[[Leaves], object], leaves: Leaves, sizes: 
     solution = _read(family(leaves))
     with quietly():
         looks = _looks(frozen(solution.ts))
-        survey = _repeated(solution, looks, rough=True).absorbed
+        survey = _ended(_repeated(solution, looks, rough=True))[0]
     edges, outputs = _edges(solution.ts, looks, survey)
 
     def outcomes(leaves: Leaves) -> tuple[tuple[ByWall, Series], Report]:
         run = _read(family(leaves))
         binned = _repeated(run, _from_start(run.ts, edges))
-        return (_chances(binned.ts, binned.absorbed, binned.exit_rate), binned.mass), binned._report
+        return (_chances(binned.ts, *_ended(binned)), binned.mass), binned._report
 
     with quietly():
         values, slopes, report = linearised(outcomes, leaves)
     matrix, checks = _summed(*values, *slopes, outputs, solution.ts, sizes)
-    return Found(matrix, [solution._report], Report.joined([report, Report(checks)]))
+    rules = [] if solution._killed is None else [is_a_chance(frozen(solution._killed))]
+    return Found(matrix, [solution._report], Report.joined([report, Report([*checks, *rules])]))
 
 
 def _read(result: object) -> Solution:
@@ -84,11 +85,22 @@ def _read(result: object) -> Solution:
         )
     if result._trial is None:
         raise ValueError(
-            'With of="exits" a trial ends at a wall, so the domain must be an Interval with one that is "absorbing", '
-            f"and with no reset; got {shown(result._domain)}."
+            'With of="exits" a trial ends at a wall, so the domain must be an Interval with one that is "absorbing" '
+            f"or Porous, and with no reset; got {shown(result._domain)}. A Killed model needs no such wall."
         )
-    refuse_terms('fisher with of="exits"', result._model, result._domain, 'Use of="state".', but=("Jumps", "Porous"))
     return result
+
+
+def _ended(solution: Solution) -> tuple[ByWall, ByWall]:
+    """What each wall has absorbed, and at what rate. Any killing is one more wall."""
+    if solution._killed is None:
+        return solution.absorbed, solution.exit_rate
+    return _beside(solution.absorbed, solution._killed), _beside(solution.exit_rate, killing_rate(solution))
+
+
+@light_stage
+def _beside(by_wall: ByWall, more: Series) -> ByWall:
+    return xp.concatenate([by_wall, more[:, None]], axis=1)
 
 
 def _repeated(solution: Solution, ts: Times, rough: bool = False) -> Solution:

@@ -55,11 +55,11 @@ _PerSpan: TypeAlias = Float[Array, " spans"]
 
 
 class Rates(NamedTuple):
-    """A row for each knot, and columns for the left wall, the right wall and survival."""
+    """A row for each knot, and columns for the left wall, the right wall, survival and any killing."""
 
-    logs: Float[Array, "knots 3"]
-    biases: Float[Array, "knots 3"]  # by how much they may be too high
-    errors: Float[Array, "knots 3"]  # a bound, with no sign
+    logs: Float[Array, "knots columns"]
+    biases: Float[Array, "knots columns"]  # by how much they may be too high
+    errors: Float[Array, "knots columns"]  # a bound, with no sign
 
 
 class _Spans(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from fpejax._jax.staging import round_size, stage
 from fpejax._jax.tracing import concrete, frozen, is_known, is_traced
@@ -20,12 +20,14 @@ from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.inference import delays
 from fpejax.inference.data import Exits, no_row
-from fpejax.inference.exit_curves import RUNNING, Curves, Terms
+from fpejax.inference.endings import killing_rate
+from fpejax.inference.exit_curves import KILLED, RUNNING, Curves, Terms
 from fpejax.inference.exit_rates import Rates, exit_rates, led_in, log_rate
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_signal, signals_of
 from fpejax.models.domains import Domain, Interval
+from fpejax.models.events import has_dense_jumps, terms_of
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.checks import Report, Status, verify
 from fpejax.planning.jumps import with_switches
@@ -33,11 +35,13 @@ from fpejax.planning.knots import Course, Knots, distinct, lay_knots
 from fpejax.planning.start import extent_of
 from fpejax.problems.posing import Initial, pose
 from fpejax.problems.solve import solve
-from fpejax.signals import Formula, Signal, schedule
+from fpejax.signals import Formula, schedule
 
 _KNOTS = 60  # for the default cells
 _FEWEST_KNOTS = 0.5  # times that number, however few the cells
 _BEFORE_MEAN = 4  # the first knot is at least so many times earlier than the mean wait
+_FINER_WITH_TERMS = 1.5  # times that number, at least, where a whole run gives the rates and knots cost little
+_BEFORE_ONSET = 1000  # times, at most, for a trial that jumps out or is killed before any can have diffused out
 _SHORTEST_DELAYED = 1e-6  # of the longest wait. A start that varies leaves every wait possible, down to none
 _DOUBTFUL = 2e-2  # the error of a term near the peak
 _DOUBTFUL_TOTAL = 0.5  # that of their sum. So much parts the maximum from one standard error away
@@ -49,10 +53,12 @@ _Trials: TypeAlias = Float[Array, " trials"]
 
 
 def exit_terms(model: Model, data: Exits, domain: Domain | None, method: Method) -> tuple[_Trials, tuple[Report, ...]]:
-    if not isinstance(domain, Interval) or not any(domain.absorbing) or domain.reset is not None:
+    killed = "Killed" in model._terms
+    domain = domain or (model._support() if killed else None)
+    if not isinstance(domain, Interval) or not (killed or any(domain.exits)) or domain.reset is not None:
         raise ValueError(
-            'A trial of Exits ends at a wall, so domain must be an Interval with one that is "absorbing", '
-            f"and with no reset; got {domain}."
+            'A trial of Exits ends at a wall, so domain must be an Interval with one that is "absorbing" or Porous, '
+            f"and with no reset; got {domain}." + " A Killed model needs no such wall." * killed
         )
     # Only the padding is compiled for each number of trials.
     times, sides = _padded(data.times, data.sides)
@@ -108,13 +114,13 @@ def _terms(
     *,
     room: int,
 ) -> tuple[_Trials, Report, Report]:
-    columns = jnp.where(jnp.isnan(sides), RUNNING, sides > 0).astype(int)
+    columns = jnp.where(jnp.isnan(sides), RUNNING, jnp.where(sides == 2, KILLED, sides > 0)).astype(int)
     if isinstance(start, Density):
         edges = delays.quantiles(start)
         t0, waits = start._moments()[0], times - edges[0]
     else:
         t0, waits = start, times - start
-    if isinstance(method, FiniteVolume) and times.size > _MANY_TRIALS:
+    if isinstance(method, FiniteVolume) and times.size > _MANY_TRIALS and not has_dense_jumps(model):
         method = FiniteVolume(round(method.cells * (times.size / _MANY_TRIALS) ** (1 / 4)), method.dt)
     curves, report = _curves(model, initial, domain, method, t0, frozen(waits), isinstance(start, Density), room)
 
@@ -149,29 +155,38 @@ def _curves(
     else:
         extent = extent_of(pose(*frozen((model, initial, domain, t0 + jnp.stack([0, last]))), method)[0])
     course = Course(*frozen((model, domain, t0, extent, last)))
-    onsets = course.onsets()
+    onsets = course._replace(domain=_wholly_absorbing(domain)).onsets()
     first = jnp.fmin(onsets.min(), waits.mean(where=valid) / _BEFORE_MEAN)
-    first = first if isinstance(initial, Point) else jnp.maximum(first, shortest)
+    first = first / _BEFORE_ONSET if model._terms else first
+    first = first if isinstance(initial, Point) and not terms_of(model, domain) else jnp.maximum(first, shortest)
+    latest_onsets = jnp.full(2, np.inf) if isinstance(initial, Point) else onsets
 
-    walls = [wall for wall in (domain.lo, domain.hi) if isinstance(wall, Signal)]
     finer = max(method.cells / FiniteVolume().cells, _FEWEST_KNOTS) if isinstance(method, FiniteVolume) else 1.0
-    jumps, enough_room = distinct(schedule([*signals_of(model), *walls])[0] - t0, last, room)
+    finer = max(finer, _FINER_WITH_TERMS) if terms_of(model, domain) else finer
+    both: PyTree = model, domain
+    jumps, enough_room = distinct(schedule(signals_of(both))[0] - t0, last, room)
     knots = lay_knots(course, first, onsets, jumps, round(_KNOTS * finer))
     rates, report = _rates(model, initial, domain, method, t0, knots)
     report = Report.joined([report, Report([enough_room])])
-    latest_onsets = jnp.full(2, np.inf) if isinstance(initial, Point) else onsets
-    return Curves.through(knots, rates, latest_onsets, course.shadows()), report
+    return Curves.through(knots, rates, latest_onsets, course.shadows(), "Jumps" in model._terms), report
+
+
+def _wholly_absorbing(domain: Interval) -> Interval:
+    """Exits begin at a porous wall when they would at one that takes all."""
+    left, right = ("absorbing" if exits else "reflecting" for exits in domain.exits)
+    return Interval(domain.lo, domain.hi, left, right) if any(domain.porous) else domain
 
 
 def _rates(
     model: Model, initial: Initial, domain: Interval, method: Method, t0: Scalar, knots: Knots
 ) -> tuple[Rates, Report]:
-    if isinstance(method, FiniteVolume) and not isinstance(model, MeanField):
+    if isinstance(method, FiniteVolume) and not isinstance(model, MeanField) and not terms_of(model, domain):
         waits = led_in(knots)
         rates, checks = exit_rates(*pose(model, initial, domain, t0 + waits, method), waits, method)
         return rates, Report(checks)
     solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
-    logs = log_rate(jnp.column_stack([solution.exit_rate, solution.mass])[1:])
+    killing = [killing_rate(solution)] if "Killed" in model._terms else []
+    logs = log_rate(jnp.column_stack([solution.exit_rate, solution.mass, *killing])[1:])
     return Rates(logs, jnp.zeros(logs.shape), jnp.zeros(logs.shape)), solution._report
 
 

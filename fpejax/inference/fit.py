@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm, poisson
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from fpejax._jax.functions import Traced, traceable
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import row
+from fpejax.densities.point import Point
 from fpejax.inference.climb import QuasiNewton, climb
 from fpejax.inference.curvature import Shape, Spot, Vector
 from fpejax.inference.data import Data, Snapshots, Trajectory, no_row
@@ -34,9 +37,11 @@ from fpejax.methods.moments import Moments
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
 from fpejax.numerics.checks import enforce
+from fpejax.planning.waits import integrals
 from fpejax.stepping.problem import Transition
 
 _ROUGH_STEPS = 400  # on the stand-in, whose maximum is only a first guess
+_MOST_JUMPS = 12  # in one step of it
 
 
 def fit(
@@ -147,6 +152,10 @@ def _stand_in(builder: _Builder, model: Model | Observed, data: Data, domain: Do
     """A Gaussian likelihood or a coarse filter: rough, but cheap, smooth and finite however poor the parameters."""
     if isinstance(data, Trajectory) and isinstance(model, Observed):
         return Objective(lambda params: rough_total(_built(builder, params), data, domain))
+    if isinstance(model, Model) and model._terms:
+        if isinstance(data, Trajectory) and not isinstance(domain, Ring) and model._terms == ("Jumps",):
+            return WholeObjective(_by_euler_jumps, builder, *flat_steps(data))
+        return None
     if isinstance(data, Trajectory) and not isinstance(domain, Ring):
         return WholeObjective(_by_euler_steps, builder, *flat_steps(data))
     if isinstance(data, Snapshots) and domain is None:
@@ -156,6 +165,18 @@ def _stand_in(builder: _Builder, model: Model | Observed, data: Data, domain: Do
 
 def _by_euler_steps(params: Leaves, builder: _Builder, steps: Transition, counted: Array) -> Scored:
     return jnp.sum(euler_terms(_built(builder, params), steps), where=counted), ()
+
+
+def _by_euler_jumps(params: Leaves, builder: _Builder, steps: Transition, counted: Array) -> Scored:
+    """The same with a Poisson number of jumps, whose law is taken to be Gaussian."""
+    model, count = _built(builder, params), np.arange(_MOST_JUMPS + 1)[:, None]
+    shift, variance = integrals(model, steps, None)
+    ((rate, law, relative, *_),) = model._leaps(steps.x0, steps.t0 + steps.wait / 2)
+    mean, scatter = (law.x0, 0.0) if isinstance(law, Point) else law._moments()
+    times = count if relative else count > 0
+    shift, variance = shift + times * (mean if relative else mean - steps.x0), variance + times * scatter
+    logs = norm.logpdf(steps.x1 - steps.x0, shift, jnp.sqrt(variance)) + poisson.logpmf(count, rate * steps.wait)
+    return jnp.sum(logsumexp(logs, axis=0), where=counted), ()
 
 
 def _by_moments(params: Leaves, builder: _Builder, data: Snapshots) -> Scored:

@@ -118,7 +118,8 @@ def read_input(model: Any, data: Any, method: Any, domain: Any) -> tuple[Method,
             "The steps of one member of a MeanField depend on the population, which a Trajectory does not show. "
             "Use Snapshots, or an SDE whose drift holds the known average as a function of t."
         )
-    refuse_terms("A likelihood", model, domain, "Use maximize, with the density from solve.")
+    if not method.general:
+        refuse_terms(type(method).__name__, model, domain, "Use FiniteVolume().")
     method.prepare(model, np.zeros(1), domain)
     inputs = observed or model, data, domain
     rules = (_rules if observed is None else _rules_with_noise)(
@@ -139,10 +140,12 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
     model, data, where = frozen((model, data, domain or model._support()))
     if isinstance(data, Exits):
         cure = "an exit at a wall that does not absorb. Pass a domain in which it does, or use NaN for no exit."
-        shut = sum((data.sides == side) & (not absorbs) for side, absorbs in enumerate(where.absorbing)) > 0
-        return Report(
-            [*model.checks(), *data.checks(), no_row(shut & ~jnp.isnan(data.times), "sides", data.sides, cure)]
-        )
+        shut = sum((data.sides == side) & (not absorbs) for side, absorbs in enumerate(where.exits)) > 0
+        rules = [no_row(shut & ~jnp.isnan(data.times), "sides", data.sides, cure)]
+        if "Killed" not in model._terms:
+            cure = "but must be 0 for the left wall, 1 for the right, or NaN. The side 2 needs a Killed model."
+            rules.append(no_row((data.sides == 2) & ~jnp.isnan(data.times), "sides", data.sides, cure))
+        return Report([*model.checks(), *data.checks(), *rules])
     if isinstance(data, Snapshots):
         times = data.times[:, None]
         counted = jnp.where(on_absorbing_wall(data, where), jnp.nan, data.samples)

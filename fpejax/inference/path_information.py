@@ -26,11 +26,12 @@ from fpejax._jax.types import Flag, Flags, Index, Scalar, by_precision
 from fpejax.densities.base import Density
 from fpejax.densities.information import FisherMatrix, Matrices
 from fpejax.densities.point import Point
+from fpejax.inference.endings import is_steady
 from fpejax.inference.parameters import Leaves, Parameters
 from fpejax.inference.scores import Found, Sizes, floor_of, is_a_number, quietly, relative_error, sizes_of
 from fpejax.inference.state_information import state_information
 from fpejax.methods.finite_volume import FiniteVolume
-from fpejax.models.base import Model, Snapshot, is_constant
+from fpejax.models.base import Model, Snapshot
 from fpejax.models.domains import Domain
 from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import constant
@@ -97,8 +98,9 @@ def path_fisher(
 
     model = model_of(parameters.leaves)
     domain = read_fixed_domain(model, domain, "path_fisher")
-    refuse_terms("path_fisher", model, domain, "For a run from a given start, use fisher.")
-    if not is_constant(model):
+    cure = "It needs a path that has a place at every time. For a run from a given start, use fisher."
+    refuse_terms("path_fisher", model, domain, cure, but=("Jumps", "Porous"))
+    if not is_steady(model, domain):
         raise ValueError(f"A model that depends on t has no stationary law. {_NONE}")
     with quietly():
         starts, at_rest = _starts((model, domain, waits))

@@ -23,14 +23,17 @@ from fpejax.densities.point import Point
 from fpejax.inference import expansion
 from fpejax.inference.closed_forms import ClosedForm, closed_form
 from fpejax.inference.data import Trajectory, no_row
-from fpejax.inference.endings import can_end, on_walls, walls_at
+from fpejax.inference.endings import can_end, is_steady, on_walls, surviving, walls_at
 from fpejax.inference.expansion import PerStep
+from fpejax.inference.filtering.noiseless import noiseless_terms
+from fpejax.inference.filtering.scouting import obstacle
 from fpejax.inference.gaps import across_gap
 from fpejax.inference.transitions import log_transition
 from fpejax.methods.base import Method
 from fpejax.methods.finite_volume import FiniteVolume
 from fpejax.models.base import Model, is_constant
 from fpejax.models.domains import Domain, Interval, Ring
+from fpejax.models.events import terms_of
 from fpejax.numerics.arrays import constant, safe_log
 from fpejax.numerics.checks import Report, Status
 from fpejax.numerics.layout import Support
@@ -98,14 +101,26 @@ def path_terms(
     if isinstance(method, FiniteVolume) and (form := closed_form(model, where)):
         return _in_shape(_in_closed_form(model, steps, counted, form=form), data._values.shape), ()
     model, domain = with_switches((model, domain), _span(steps))
-    where = domain or where
+    where, local = domain or where, isinstance(method, FiniteVolume) and not terms_of(model, domain)
     if can_end(where):
         steps, counted = _until_absorbed(where, steps, counted)
     progress = _Progress(constant(np.zeros(counted.size)), 1.0 * counted)
+    settled = False
     doubtful, reports = None, [Report(rules)] if (rules := switch_checks((model, domain))) else []
-    if isinstance(method, FiniteVolume) and where.reset is None:
+    if local and where.reset is None:
         progress = _expanded(model, steps, where, progress)
-    if isinstance(method, FiniteVolume) and isinstance(where, Interval) and where.reset is None and not where.moves:
+    elif terms_of(model, domain) and not obstacle(model, domain):
+        inside = surviving(where, data)
+        logs, filtered = noiseless_terms(model, data, inside, domain, method)
+        progress, reports = _with_filtered(progress, logs, inside), list(filtered)
+        settled = not can_end(where)  # the chance of ending on a wall takes a run of its own
+    if (
+        local
+        and isinstance(method, FiniteVolume)
+        and isinstance(where, Interval)
+        and where.reset is None
+        and not where.moves
+    ):
         for index in _few_gaps(model, progress):
             logs, error = _across_gap(model, where, steps, index)
             if _is_usable(error):  # if not, its NaN must stay out of the gradient
@@ -121,7 +136,7 @@ def path_terms(
         cause = (
             "and FiniteVolume has not resolved the step to it ({count} in all). If it is no mistake, use more cells."
         )
-    elif progress.open():
+    elif progress.open() and not settled:
         progress, doubtful, report = _by_solving(model, steps, domain, method, progress)
         reports.append(report)
         cause = "and the method doubts its own density there ({count} in all)."
@@ -159,6 +174,12 @@ def _until_absorbed(domain: Domain, steps: Transition, counted: _Marks) -> tuple
     steps = steps._replace(x1=jnp.where(ends[0], walls[0], jnp.where(ends[1], walls[1], steps.x1)))
     counted &= ~begins.any(axis=0)
     return row(steps, jnp.where(counted, np.arange(counted.size), counted.argmax())), counted
+
+
+@light_stage
+def _with_filtered(progress: _Progress, logs: Array, filtered: Bool[Array, "*paths rows"]) -> _Progress:
+    logs, filtered = (xp.pad(part.ravel(), (0, progress.share.size - part.size)) for part in (logs, filtered))
+    return _Progress(logs, xp.where(filtered, 0.0, progress.share))
 
 
 def _few_gaps(model: Model, progress: _Progress) -> list[Index]:
@@ -321,9 +342,10 @@ def _by_solving(
         inside = row(solution.density, 1)._logpdf(jnp.where(ends.any(), solution.mean[1], step.x1))
         return jnp.where(ends.any(), safe_log(jnp.sum(ends * solution.absorbed[1])), inside), solution._report
 
-    timeless = is_constant(model) and not (domain and domain.moves)  # times from zero keep their digits in float32
+    timeless = is_steady(model, domain)  # times from zero keep their digits in float32
     needed = progress.share > 0
-    block = int(np.clip(_FLOATS_IN_BLOCK // method.footprint(model, 2), 1, _BLOCK))
+    floats = method.prepare(model, constant(np.zeros(1)), domain).footprint(model, 2)
+    block = int(np.clip(_FLOATS_IN_BLOCK // floats, 1, _BLOCK))
     logs, reports = where_needed(one, steps, needed, block)
     doubtful = needed & ~reports.ok()
     first = row(reports, doubtful.argmax())

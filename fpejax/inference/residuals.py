@@ -15,7 +15,7 @@ from fpejax._jax.types import tiny
 from fpejax.densities.point import Point
 from fpejax.inference.data import Trajectory
 from fpejax.inference.doubts import complain
-from fpejax.inference.endings import on_walls
+from fpejax.inference.endings import on_walls, surviving
 from fpejax.inference.expansion import PerStep
 from fpejax.inference.filtering.ladder import as_in_data, finest_level, unless_invalid
 from fpejax.inference.filtering.scores import filtered_scores
@@ -28,6 +28,7 @@ from fpejax.inference.paths import cheap_terms, euler_terms, flat_steps
 from fpejax.methods.base import Method
 from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import terms_of
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.bases import gauss
 from fpejax.numerics.checks import Report
@@ -77,7 +78,11 @@ def scored(
         ladder, start = prepare(model.model, model._sensor, model.initial, data, domain, finest)
     else:
         model, domain = with_switches((model, domain), real([rows.times.min(), rows.times.max()], "times"))
-        scores, left = _of_short_steps(model, *flat_steps(data), domain or model._support(), shape=data._values.shape)
+        where, shape = domain or model._support(), data._values.shape
+        if terms_of(model, domain):  # of which the expansion knows nothing
+            scores, left = constant(np.full(shape, np.nan)), surviving(where, data)
+        else:
+            scores, left = _of_short_steps(model, *flat_steps(data), where, shape=shape)
         if is_known(left) and not np.any(np.asarray(left)):
             return scores, left, [rules]
         ladder, start = prepare(model, NoNoise(), Point(rows.values[0, 0]), data, domain, finest)

@@ -28,7 +28,7 @@ _PLANNED_TAIL = 1e-7  # of the mass. Beyond it the few cells of a plan put ln p 
 
 def on_absorbing_wall(data: Snapshots, domain: Domain) -> Bool[Array, "times samples"]:
     """Which samples have been absorbed."""
-    walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.absorbing, strict=True) if absorbs)
+    walls = (wall for wall, absorbs in zip((domain.lo, domain.hi), domain.exits, strict=True) if absorbs)
     return (
         sum((data.samples == value_at(wall, data.times[:, None]) for wall in walls), jnp.zeros(data.samples.shape)) > 0
     )
@@ -50,7 +50,7 @@ def sample_terms(
     stand_in = jnp.where(seen.any(axis=1, keepdims=True), own_row, data.samples.ravel()[seen.argmax()])
     samples = jnp.where(seen, data.samples, frozen(stand_in))
     if type(method) is FiniteVolume:
-        method = ForSamples(method, jnp.where(seen, data.samples, jnp.nan))
+        method = ForSamples(method.prepare(model, data.times, domain), jnp.where(seen, data.samples, jnp.nan))
     solution = solve_ensemble(model, data, domain, method)
     density, mass = row((solution.density, solution.mass), np.s_[-len(samples) :])
     logs = each(lambda one, x: jax.vmap(one._logpdf)(x), density, samples) - jnp.log(mass[:, None])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
+from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, shown
 from fpejax._jax.types import Pair, by_precision, eps
@@ -17,10 +18,10 @@ from fpejax.densities.base import Density
 from fpejax.densities.information import Matrices
 from fpejax.densities.point import FromPoint
 from fpejax.densities.rows import by_rows, each
+from fpejax.inference.endings import is_a_chance
 from fpejax.inference.parameters import Leaves
 from fpejax.inference.scores import Found, Sizes, is_a_number, least_chance, linearised, without_idle
 from fpejax.methods.solution import Solution
-from fpejax.models.events import refuse_terms
 from fpejax.numerics.arrays import constant, safe_divide
 from fpejax.numerics.checks import Check, Report, Status, verify
 from fpejax.plane import information as plane
@@ -56,23 +57,30 @@ def state_information(
     (numbers, absorbed), changes, (rest, reports) = linearised(outcomes, leaves, whole)
     density = eqx.combine(numbers, rest)
     matrix, complete, steady = by_rows(lambda rows: _information(*rows, sizes), (density, absorbed, changes))
-    report = Report(_judged(matrix, complete, steady, names=names))
+    rules = [is_a_chance(frozen(absorbed[..., 2:]))] if absorbed.shape[-1] > 2 else []
+    report = Report([*rules, *_judged(matrix, complete, steady, names=names)])
     return Found(matrix, reports, report, density.atom if isinstance(density, FromPoint) else None)
 
 
 def _observed(result: object) -> tuple[Density | Density2D, Array, list[Report]]:
-    """The density of a result, what its walls have absorbed, and the checks that it has had."""
+    """The density of a result, the chances of having no place, and the checks that it has had."""
     if isinstance(result, Density2D | Solution2D):
         return plane.observed(result)
     if not isinstance(result, Density | Solution):
         raise ValueError(f"family(params) must return a density or a solution; got {shown(result)}.")
     density, reports = (result.density, [result._report]) if isinstance(result, Solution) else (result, [])
-    if isinstance(result, Solution):
-        refuse_terms("fisher", result._model, result._domain, "Pass its density.", but=("Jumps", "Porous"))
     absorbed = constant(np.zeros((*density.batch_shape, 2)))
     if isinstance(result, Solution) and result._trial is not None:  # what a reset puts back is seen in the density
         absorbed = result.absorbed
+    if isinstance(result, Solution):
+        absorbed = _with_absent(absorbed, result._killed, result._waiting)
     return density, absorbed, reports
+
+
+@light_stage
+def _with_absent(absorbed: Array, killed: Array | None, waiting: Array | None) -> Array:
+    """To have been killed, and to wait for a reset, are outcomes as the walls are."""
+    return xp.concatenate([absorbed, *(part[..., None] for part in (killed, waiting) if part is not None)], axis=-1)
 
 
 @light_stage
@@ -100,7 +108,7 @@ def _information(
 
 
 def _integrate(
-    density: Density, absorbed: Pair, density_change: PyTree, absorbed_change: Array
+    density: Density, absorbed: Float[Array, " outcomes"], density_change: PyTree, absorbed_change: Array
 ) -> tuple[Matrices, _Verdicts, _Verdicts]:
     (numbers, rest), still = eqx.partition(density, eqx.is_inexact_array), frozen(density)
     atoms, tails = still._atoms(), density._tails()

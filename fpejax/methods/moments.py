@@ -170,7 +170,7 @@ def _initial_moments(problem: Problem, order: int) -> tuple[Float[Array, " order
     if order == 4:
         message = (
             "Moments(order=4) needs a start with a finite fourth moment; the stationary state of the paper's "
-            f"models has one if alpha**2 < lam / 2 (Itô: lam / 1.5). {_OTHERS}, or Moments()."
+            f"models has one if alpha**2 < lam / 2 (Itô: lam / 1.5; isothermal: lam / 2.5). {_OTHERS}, or Moments()."
         )
         checks.append(require(jnp.isfinite(moments[3]), message))
     return jnp.stack(moments), checks

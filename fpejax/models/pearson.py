@@ -51,7 +51,7 @@ class _PaperModel(PearsonModel):
 
     def _variance_rule(self, t: Array) -> tuple[str, dict[str, Array]]:
         lam, alpha = self._values(t, "lam", "alpha")
-        bound = "lam" if self._phi else "2 * lam"
+        bound = ("2 * lam", "lam", "2 * lam / 3")[int(self._phi)]
         rule = f"alpha**2 < {bound}; got alpha**2 = {{square}} and lam = {{lam}}"
         return rule, {"square": alpha**2, "lam": lam}
 

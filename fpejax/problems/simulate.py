@@ -171,7 +171,7 @@ def _simulate(
         rows += without_derivative(rows, stepped, _ACROSS_A_STEP)
     if inputs[0]._terms and is_traced((rows, problem.timeline)):
         for part in (_rates(inputs[0], ts[-1], rows[-1]), problem.timeline.knots):
-            rows += without_derivative(part, np.True_, _IN_A_RATE)
+            rows += without_derivative(part, constant(True), _IN_A_RATE)
     lost, smooth = _outcome(health)
     if has_interfaces(model := frozen(inputs[0]), Kind.ANY):
         found = steps_between(model, frozen(problem.timeline).samples(), visited(seen))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -125,7 +124,7 @@ def jumped(
         x = jnp.where(due, wrap(x, *ends) if ring else clamp(x, ends), x)
         return arrived(x, fates, met, jnp.where(fates.killed | met.any(axis=0), 0.0, left))
 
-    start = arrived(x, fates, np.zeros((2, x.size), bool), jnp.where(present, frozen(h), 0.0))
+    start = arrived(x, fates, jnp.zeros((2, x.size), bool), jnp.where(present, frozen(h), 0.0))
     end = bounded_while(lambda _, flight: anywhere(flight.due.any()), next_event, start, _MOST_IN_A_STEP)[1]
     clock = jnp.maximum(end.fates.clock - end.rates.sum(axis=0) * end.left, 0.0)
     return end.x, end.fates._replace(clock=clock, followed=fates.followed & ~end.due.any()), end.met

@@ -16,6 +16,7 @@ from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Scalar
 from fpejax.inference.filtering.ticks import Ticks
 from fpejax.models.base import is_constant
+from fpejax.models.events import has_dense_jumps
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.mesh import Mesh
 from fpejax.numerics.panels import search
@@ -50,6 +51,23 @@ class _Matrix(Move):
 
     def __call__(self, tick: Ticks, masses: Masses) -> Masses:
         return jnp.where(tick.length > 0, self.matrix @ masses, masses)
+
+
+class _Powers(Move):
+    """For a constant model whose steps are as dear as a matrix, and ticks of any length.
+
+    A tick is a sum of lengths `unit`·2^k, each with its matrix. What is left, less than one unit, is interpolated.
+    """
+
+    matrices: Float[Array, "powers nodes nodes"]
+    unit: Scalar
+
+    def __call__(self, tick: Ticks, masses: Masses) -> Masses:
+        whole = frozen(tick.length / self.unit).astype(jnp.int32)
+        masses += (tick.length / self.unit - whole) * (self.matrices[0] @ masses - masses)
+        for k, matrix in enumerate(jnp.unstack(self.matrices)):
+            masses = jnp.where(whole >> k & 1, matrix @ masses, masses)
+        return masses
 
 
 class _Steps(Move):
@@ -94,7 +112,9 @@ def move_on(
         return _StepsInTime(timeline, mesh, boundary, kept, steps)
     table = tabulate(timeline.model, constant(np.zeros(1, mesh.nodes.dtype)), mesh.points)
     if even and mesh.cells <= _LARGEST_MATRIX:
-        return _Matrix(_matrix(mesh, table, boundary, kept, _longest(ticks.length)))
+        return _by_squaring(mesh, table, boundary, kept, _longest(ticks.length), even=True)
+    if has_dense_jumps(timeline.model):
+        return _by_squaring(mesh, table, boundary, kept, _longest(ticks.length), even=False)
     return _Steps(_constant(mesh, table, boundary, kept), steps)
 
 
@@ -119,11 +139,16 @@ def _stepped(operator: Operator, tick: Ticks, masses: Masses, count: int) -> Mas
 
 
 @stage
-def _matrix(mesh: Mesh, tables: Table, boundary: Boundary, kept: Scalar, length: Scalar) -> Float[Array, "nodes nodes"]:
+def _by_squaring(mesh: Mesh, tables: Table, boundary: Boundary, kept: Scalar, length: Scalar, *, even: bool) -> Move:
     """As many steps as there are cells, a power of two, by squaring one. A far tail needs that many."""
     stepper = Stepper(FOURTH_ORDER, _constant(mesh, tables, boundary, kept), length / mesh.cells)
     units = jnp.eye(boundary.gathered(mesh.nodes).size)
     step = jax.vmap(lambda unit: stepper(jnp.zeros(()), unit).last.masses, out_axes=1)(units)
-    matrix = lax.scan(lambda matrix, _: (matrix @ matrix, None), step, length=mesh.cells.bit_length() - 1)[0]
+    last, earlier = lax.scan(
+        lambda one, _: (one @ one, None if even else one), step, length=mesh.cells.bit_length() - 1
+    )
+    matrices = last if earlier is None else jnp.concatenate([earlier, last[None]])
     # Each squaring doubles the rounding of the mass, and every term of a record would have the same error.
-    return matrix / jnp.where(boundary.absorbing.any() & (tables.reset is None), 1.0, matrix.sum(axis=0))
+    leaks = (boundary.absorbing.any() | (tables.speeds is not None)) & (tables.reset is None)
+    matrices /= jnp.where(leaks | (tables.killing is not None), 1.0, matrices.sum(axis=-2, keepdims=True))
+    return _Matrix(matrices) if even else _Powers(matrices, stepper.h)

@@ -21,14 +21,16 @@ from fpejax._jax.types import Flag, Pair, Scalar, tiny
 from fpejax.densities.named import Gaussian
 from fpejax.densities.pearson import PearsonStationary
 from fpejax.inference.data import Trajectory
+from fpejax.inference.endings import is_steady
 from fpejax.inference.filtering.extent import CORE, NEGLIGIBLE, Extent
 from fpejax.inference.filtering.recursion import Filter, Passage, moments, run
 from fpejax.inference.filtering.sensors import Sensor, Sites
 from fpejax.inference.filtering.setting import Aim, Ladder, Setting
 from fpejax.inference.filtering.ticks import PerRow, Rows, Schedule, Ticks, on_lattice
 from fpejax.methods.finite_volume import FiniteVolume
-from fpejax.models.base import Model, is_constant
+from fpejax.models.base import Model
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import has_dense_jumps
 from fpejax.models.pearson import OrnsteinUhlenbeck
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.checks import Report, stop_at_errors
@@ -55,9 +57,9 @@ def prepare(
     model: Model, sensor: Sensor, initial: Initial, data: Trajectory, domain: Domain | None, finest: int
 ) -> tuple[Ladder, Report]:
     """The meshes of a filter up to the level `finest`, and the checks of its start. Known errors are raised."""
-    if domain is not None and domain.moves:
-        raise ValueError(f"A filter needs walls that stand still; got {domain}. Measure x from the wall instead.")
-    rows, constant = Rows.of(data), is_constant(model)
+    if cause := obstacle(model, domain):
+        raise ValueError(cause)
+    rows, constant = Rows.of(data), is_steady(model, domain)
     if not constant:
         refuse_blurred(rows.times[0], "The times of the Trajectory")
         if not is_traced(rows.times) and np.ptp(rows.times[:, 0]) and not _stands_alone(initial):
@@ -94,6 +96,23 @@ def prepare(
     )
     found = iterate(functools.partial(_improve, finest=finest), frozen(setting), found, _MOST_PASSES)
     return Ladder.of(setting, *found, finest), Report([*checks, *start.checks])
+
+
+def obstacle(model: Model, domain: Domain | None) -> str:
+    """Why no filter can run, if none can."""
+    if domain is not None and domain.moves:
+        return f"A filter needs walls that stand still; got {domain}. Measure x from the wall instead."
+    if domain is not None and domain.refractory is not None:
+        return (
+            "A filter cannot treat a refractory time, in which a path has no state to observe. "
+            "Give each stretch between two resets as a path of its own, in a domain with no reset."
+        )
+    if has_dense_jumps(model) and not is_steady(model, domain):
+        return (
+            "A filter cannot treat Jumps by a size in a model that depends on t, where each step would need a new "
+            "matrix. Cut the record into stretches in which the model is constant."
+        )
+    return ""
 
 
 @stage

@@ -19,8 +19,9 @@ from fpejax.inference.filtering.extent import Extent, mesh_of
 from fpejax.inference.filtering.moves import move_on
 from fpejax.inference.filtering.recursion import Filter, Opening
 from fpejax.inference.filtering.sensors import NoNoise, Sensor, Sites, Weights
-from fpejax.inference.filtering.ticks import Counts, PerRow, RowFlags, Rows, Schedule, Ticks, by_need
+from fpejax.inference.filtering.ticks import Counts, PerRow, RowFlags, Rows, Schedule, Ticks, by_need, one_for_each
 from fpejax.models.domains import Domain, Ring
+from fpejax.models.events import has_dense_jumps
 from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.crossings import Crossings
 from fpejax.numerics.layout import Support
@@ -99,7 +100,8 @@ class Ladder(NamedTuple):
         rows = setting.rows
         if has_interfaces(model, Kind.MOVING):  # `pose` has put the refusal of their derivative in the time
             rows = rows._replace(waits=rows.waits + (t0 - frozen(t0)))
-        return cls(setting, layout, setting.lattice or by_need(rows, needs, jumps), start)
+        uneven = one_for_each(rows) if has_dense_jumps(model) else None
+        return cls(setting, layout, setting.lattice or uneven or by_need(rows, needs, jumps), start)
 
     @property
     def finest(self) -> int:

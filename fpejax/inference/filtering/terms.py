@@ -1,5 +1,7 @@
 """The terms of ln L of a `Trajectory` under an `Observed` model."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 
@@ -44,7 +46,14 @@ def noisy_terms(
 ) -> tuple[Array, tuple[Report, ...]]:
     ladder, start = prepare(observed.model, observed._sensor, observed.initial, data, domain, finest_level(method))
     seen = ladder.setting.rows.seen
-    progress = refine(lambda level: _answer(ladder, level), seen, _size, levels(ladder))
+    return refined_terms(ladder, start, data, lambda level: _answer(ladder, level), seen)
+
+
+def refined_terms(
+    ladder: Ladder, start: Report, data: Trajectory, answer: Callable[[int], Answer], seen: RowFlags
+) -> tuple[Array, tuple[Report, ...]]:
+    """The terms that `answer` gives on ever finer meshes, and their checks."""
+    progress = refine(answer, seen, _size, levels(ladder))
     terms, accuracy = _concluded(progress, seen, data._values)
     reports = start, Report([*fault_checks(ladder, data, progress.last.faults, progress.last.at_edges), accuracy])
     return unless_invalid(terms + unfollowed_edges(ladder), reports), reports

@@ -94,6 +94,12 @@ def on_lattice(rows: Rows) -> Schedule | None:
 
 
 @light_stage
+def one_for_each(rows: Rows) -> Schedule:
+    """A tick for each wait, for a move that is as exact over any length."""
+    return _divided(rows, xp.ones(rows.waits.shape, np.int32), size=rows.waits.shape[1])
+
+
+@light_stage
 def by_need(rows: Rows, needs: PerRow, jumps: Float[Array, " jumps"]) -> Schedule:
     """A fixed number of ticks, of which the spare ones are shared out as `needs` is, and a cut at each jump."""
     count = rows.waits.shape[1]
