@@ -11,11 +11,11 @@ from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.plane.density import Density2D
 from fpejax.plane.grid import Grid
 from fpejax.plane.models import SDE2D, Box, Instant, Points, is_a_correlation
-from fpejax.plane.scouting import wells
 from fpejax.plane.splines import gauss_rule
 
 TOLERANCE = 1e-3  # on the L1 error
 _GAIN = 2.5  # the distance between the runs, over the error of the finer. It is 4 or more for a smooth density
+_NEAR_MISS = 4  # tolerances, which half as many cells again will cure
 _MOST_MOMENT_ERROR = 0.01  # of a variance. Tails that are cut, and a faint remnant beside a wall, show only there
 _FAR = 0.1  # a power of the largest float, beyond which a model overflows because the density has run away
 _PROBES = np.linspace(-0.5, 1.5, 65)  # of a grid's sides, at which a model is tried
@@ -35,20 +35,21 @@ def compared(fine: Density2D, rough: Density2D, ts: Array, *, cells: tuple[int, 
         return jnp.where(one._atom, 0.0, distance / _GAIN), jnp.where(one._atom, 0.0, change / _GAIN)
 
     distances, changes = (jnp.nan_to_num(part.ravel(), nan=jnp.inf) for part in fine._each(errors, rough))
-    resolved, more = distances.max() <= TOLERANCE, f"Use Plane(cells={2 * max(cells)})"
+    resolved, growth = distances.max() <= TOLERANCE, jnp.where(distances.max() < _NEAR_MISS * TOLERANCE, 1.5, 2.0)
     return [
         verify(
             Status.UNRESOLVED,
             resolved,
             f"The L1 error is about {{error}} at t = {{t}}, above {TOLERANCE:g}, with {cells[0]} × {cells[1]} cells. "
-            f"{more}, or variables in which the density is smoother and less curved.",
+            "Use Plane(cells={more}), or variables in which the density is smoother and less curved.",
             error=distances.max(),
             t=ts.ravel()[distances.argmax()],
+            more=jnp.ceil(growth * max(cells)),
         ),
         verify(
             Status.TRUNCATED,
             ~resolved | (changes.max() <= _MOST_MOMENT_ERROR),
-            "The density is right, but a variance has a relative error of about {error} at t = {t}: it rests on a "
+            "A variance has a relative error of about {error} at t = {t}, since it rests on a "
             "heavy tail, or on the little that a wall has left. Use a variable such as ln x, or end the run sooner.",
             error=changes.max(),
             t=ts.ravel()[changes.argmax()],
@@ -79,17 +80,3 @@ def is_defined(now: Instant, box: Box, grid: Grid, failed: Flag) -> Check:
 def correlation_rule(model: SDE2D, box: Box, grids: Grid, ts: Array) -> Check:
     """For a function, which is tried on each of a row of grids."""
     return is_a_correlation(jax.vmap(lambda grid, t: Instant(model, t).correlation(_probes(grid, box, 0.0)))(grids, ts))
-
-
-@stage
-def hides_no_well(now: Instant, box: Box, grid: Grid, exposure: Scalar) -> Check:
-    """Both runs leave out the far tails, and so would miss a slow escape over a barrier that is higher than those."""
-    found = wells(now, box)
-    places = grid.frame.back(box._wrapped(found.points, grid.frame.corner))
-    hidden = found.stable & ((places < 0) | (places > 1)).any(axis=0)
-    x, y = found.points[:, hidden.argmax()]
-    message = (
-        "The run is so long that mass may have crossed to the well at x = {x} and y = {y}, over a barrier too high "
-        "for a grid to follow. Shorten the run, or put a wall on the barrier if it is never crossed."
-    )
-    return verify(Status.TRUNCATED, ~hidden.any() | (exposure < TOLERANCE), message, x=x, y=y)

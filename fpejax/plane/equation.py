@@ -40,7 +40,7 @@ class Fields(NamedTuple):
 
     @classmethod
     def of(cls, now: Instant, mesh: Mesh, frame: Frame, velocity: Frame | None = None) -> "Fields":
-        points, back = sample_points(mesh, frame), inverse(frame.sides)
+        points, back = _sample_points(mesh, frame), inverse(frame.sides)
         drift = now.drift(points) if velocity is None else now.drift(points) - velocity(mesh.nodes)
         noise = times(back, now.noise(points))
         return cls(times(back, drift), noise[:, None, 0] * noise[:, 0] + noise[:, None, 1] * noise[:, 1])
@@ -55,13 +55,18 @@ class Fields(NamedTuple):
         outwards = jnp.maximum(self.drift * _surfaces(mesh, edges * np.array([-1, 1])), 0.0)
         return outwards + _PENALTY * frozen(self.across / _widths(mesh)) * _surfaces(mesh, edges)
 
+    def blocked(self, mesh: Mesh, grid: Grid, box: Box) -> AtNodes:
+        """The weights of the flow into reflecting walls across which there is no noise to bring it back."""
+        reflecting = 1.0 * (grid.closed & box._walls & ~box._absorbing)
+        return jnp.where(self.across == 0, self.outflows(mesh, reflecting), 0.0).sum(axis=0)
+
     @property
     def across(self) -> Points:
         """The diffusion along each axis."""
         return jnp.stack([self.diffusion[0, 0], self.diffusion[1, 1]])
 
 
-def sample_points(mesh: Mesh, frame: Frame) -> Points:
+def _sample_points(mesh: Mesh, frame: Frame) -> Points:
     inset = by_precision(*_INSET)
     u = (jnp.clip(basis.nodes, inset * basis.widths, 1 - inset * basis.widths) for basis in mesh)
     return frame(jnp.stack(jnp.meshgrid(*u, indexing="ij")))

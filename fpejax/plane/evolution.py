@@ -21,14 +21,17 @@ from fpejax.stepping.schemes import FOURTH_ORDER
 from fpejax.stepping.timeline import Timeline
 
 MAX_STEPS = 4096
-MOST_JAMMED = 1e-4
+MOST_JAMMED, MOST_DROPPED = 1e-4, 1e-2  # of the mass. Beyond either, a run is given up
 JAMMED = (
     "The drift carries mass into a reflecting wall across which there is no noise, so it has no density there. "
     "For a particle with inertia, use a steep force in place of the wall, or an absorbing wall."
 )
-_TOLERANCE = 1e-4  # on the L1 error of a step, by an estimate of lower order than the step itself
+_TOLERANCE = 2e-4  # on the L1 error of a step, by an estimate of lower order than the step itself
 _MOST_STRAIN = 1.4  # e-folds of a width in one step, over which one factorisation still serves every stage
 _MOST_GATHERED = 1e-4  # the mass that may reach the open edges in one step
+# A tail runs away to infinity if it has drawn the grid out to so many widths of the bulk, and if a step is also less
+# than this share of the time so far.
+_RUNAWAY = 300, 1e-5
 _LEAST_STEPS = 6  # between a jump and the next output time
 _LOOKS = 24  # the least steps through a model that changes with time
 
@@ -39,13 +42,14 @@ class State(NamedTuple):
     log_mass: Scalar
     absorbed: Ends
     decay: Scalar  # the rate at which the mass fell in the last step
+    dropped: Scalar  # the share of the survivors that new grids have left out
     exposure: Scalar  # about how much could have crossed the open edges, if something beyond them drew it
     jammed: Scalar  # the mass that the drift has driven into reflecting walls with no noise across them
 
     @classmethod
     def first(cls, grid: Grid, coefficients: Coefficients) -> "State":
         zero = jnp.zeros(())
-        return cls(grid, coefficients, zero, jnp.zeros((2, 2)), zero, zero, zero)
+        return cls(grid, coefficients, zero, jnp.zeros((2, 2)), zero, zero, zero, zero)
 
 
 class _Stages(NamedTuple):
@@ -77,6 +81,12 @@ def instants(timeline: Timeline, piece: Index) -> Callable[[Scalar], Instant]:
     return lambda t: Instant(cast(SDE2D, during(t).model), during(t).t)
 
 
+def _narrowness(mesh: Mesh, coefficients: Coefficients) -> Scalar:
+    """The length of the grid over the width of the density, along the axis where that is greater."""
+    views = (mesh.first, coefficients @ mesh.second.areas), (mesh.second, mesh.first.areas @ coefficients)
+    return jnp.stack([marginal @ basis.mass @ marginal for basis, marginal in views]).max()
+
+
 def evolve(timeline: Timeline, box: Box, start: State, resolution: Resolution) -> Marched:
     """The states at the output times."""
     absorbs = box._absorbing.any()
@@ -85,7 +95,7 @@ def evolve(timeline: Timeline, box: Box, start: State, resolution: Resolution) -
         model = instants(timeline, piece)
         grid, ends = renewed(state.grid, state.coefficients, box, resolution)
         mesh = Mesh.of(grid)
-        before = moved(state.grid, state.coefficients, mesh, ends)
+        before, kept = moved(state.grid, state.coefficients, mesh, ends)
         fields = Fields.of(model(t + h / 2), mesh, grid.frame)
         ahead = forecast(fields, mesh, grid, before, box, h)
 
@@ -107,20 +117,23 @@ def evolve(timeline: Timeline, box: Box, start: State, resolution: Resolution) -
         rim_before, rim = (jnp.sum(mesh.rim(frozen(one)) * ~grid.closed) for one in (before, after))
         # Steps need be no more accurate than the grid, whose ripples show when it is too coarse.
         tolerance = _TOLERANCE * resolution.looseness + ripples(*frozen((state.grid.axes, state.coefficients)))
+        runs_away = (_narrowness(mesh, frozen(before)) > _RUNAWAY[0]) & (h < _RUNAWAY[1] * (t - timeline.ts[0]))
+        hopeless = (state.jammed > MOST_JAMMED) | (state.dropped > MOST_DROPPED) | (runs_away & (rim > rim_before))
         errors = [
             jnp.sum(mesh.weights * jnp.abs(error)) / tolerance,
             (ahead.strain / _MOST_STRAIN) ** FOURTH_ORDER.order,
             (rim - rim_before) / (_MOST_GATHERED * resolution.looseness),
-            jnp.where(state.jammed < MOST_JAMMED, 0.0, jnp.inf),
+            jnp.where(hopeless, jnp.inf, 0.0),
         ]
         state = state._replace(
             grid=Grid(grid.frame.after(ahead.last), grid.axes, grid.closed),
             coefficients=after,
+            dropped=state.dropped + frozen(1 - kept),
             exposure=state.exposure + frozen(h) * ahead.rate * rim,
         )
-        if (reflects := box._walls & ~box._absorbing).any():
-            blocked = jnp.where(fields.across == 0, fields.outflows(mesh, 1.0 * (grid.closed & reflects)), 0.0)
-            state = state._replace(jammed=state.jammed + frozen(h * jnp.sum(blocked * mesh.values(before))))
+        if box._walls.any():
+            jammed = h * jnp.sum(fields.blocked(mesh, grid, box) * mesh.values(before))
+            state = state._replace(jammed=state.jammed + frozen(jammed))
         if absorbs:
             fall, lost = state.decay * h - jnp.log(total), taken.last.lost.reshape(2, 2)
             gone = -jnp.exp(state.log_mass) * jnp.expm1(-fall) * safe_divide(lost, lost.sum())

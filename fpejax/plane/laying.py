@@ -66,11 +66,12 @@ def renewed(grid: Grid, coefficients: Coefficients, box: Box, resolution: Resolu
     return choose(serves, (grid, whole), (new, ends))
 
 
-def moved(old: Grid, coefficients: Coefficients, new: Mesh, ends: Ends) -> Coefficients:
-    """The density on the grid that `relaid` gave, with a mass of one."""
+def moved(old: Grid, coefficients: Coefficients, new: Mesh, ends: Ends) -> tuple[Coefficients, Scalar]:
+    """The density on the grid that `relaid` gave, with a mass of one, and the share of it that lay there."""
     first, second = (transfer(frozen(axis), basis, pair) for axis, basis, pair in zip(old.axes, new, ends, strict=True))
     coefficients = first @ coefficients @ second.T
-    return coefficients / new.total(coefficients)
+    total = new.total(coefficients)
+    return coefficients / total, total
 
 
 def cropped(frame: Frame, ends: Ends) -> Frame:

@@ -17,9 +17,9 @@ from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Status, limit_bytes, require, stop_at_errors, verify
 from fpejax.numerics.inputs import count, real
 from fpejax.numerics.records import Record
-from fpejax.plane import doubts, resting
+from fpejax.plane import barriers, doubts, resting
 from fpejax.plane.density import Density2D
-from fpejax.plane.evolution import JAMMED, MAX_STEPS, MOST_JAMMED, State, evolve, instants
+from fpejax.plane.evolution import JAMMED, MAX_STEPS, MOST_DROPPED, MOST_JAMMED, State, evolve, instants
 from fpejax.plane.laying import Resolution
 from fpejax.plane.models import SDE2D, Box, Ends, Instant
 from fpejax.plane.starts import Gaussian2D, Normal, Point2D, Start, first_grid, inside, is_whole, spread_point
@@ -30,6 +30,10 @@ _FEWEST_CELLS = 12
 _ROUGHER = 2 / 3, 4.0  # the cells of the second run as a share of the first's, and its looseness
 _BLOCK_FLOATS = 20  # for each spline and each spline of the shorter axis: the blocks, their factors, and copies
 _CELL_FLOATS = 900  # for each cell: the terms at its nodes, and its part of the matrix
+_DROPPED = (
+    "A mass of {mass} has left the grid by its tails. If paths run off to infinity, "
+    "end them at an absorbing wall. If not, use more cells."
+)
 _STEPPED = (
     "An SDE2D with a comparison, a sign or a floor of x or y has no derivative. Write a kink with jnp.abs or "
     "jnp.maximum, and smooth a step with jnp.tanh."
@@ -77,12 +81,14 @@ class Plane(Record):
         now, box, grid = frozen((now, box, grid))
         message = (
             "No stationary density was found: the drift does not hold the mass together, or the noise does not spread "
-            "it in both directions. Use solve with `initial`, or a Box with walls."
+            "it in both directions and between all its wells. Use solve with `initial`, or a Box with walls."
         )
         checks = [
             doubts.is_defined(now, box, settled.grid, ~settled.found),
+            *([require(~(resting.jammed_share(now, box, settled) > MOST_JAMMED), JAMMED)] if box._walls.any() else []),
             require(settled.found, message),
             *_rules(now.model, box, row(grid, None), now.t[None]),
+            *barriers.at_rest(now, box, frozen(density)),
         ]
         return density, checks + doubts.compared(frozen(density), other, now.t, cells=fine.cells)
 
@@ -96,7 +102,8 @@ class Plane(Record):
         density, absorbed = _unless_stepped((density, absorbed), model)
         model, box, ts, last = frozen((model, box, ts, last))
         checks += _rules(model, box, frozen(density._grid), ts)
-        checks.append(doubts.hides_no_well(Instant(model, ts[-1]), box, last.grid, last.exposure))
+        checks += barriers.hides_no_way_out(Instant(model, ts[-1]), box, last.grid, last.exposure)
+        checks.append(verify(Status.TRUNCATED, last.dropped < doubts.TOLERANCE, _DROPPED, mass=last.dropped))
         return (density, absorbed), checks + doubts.compared(frozen(density), other, ts, cells=fine.cells)
 
 
@@ -132,10 +139,12 @@ def _run(
     states, last, reached, finished = _march(timeline, box, grid, coefficients, resolution=resolution)
     stalled = (
         f"The run reached only t = {{t}}: its steps shrank to nothing, or were more than {MAX_STEPS}. The model may "
-        "blow up there, or squeeze the density onto a curve. If not, use more cells, or a shorter run."
+        "blow up there, which an absorbing wall cures, or squeeze the density onto a curve. If not, use more cells, "
+        "or a shorter run."
     )
     checks += [
-        require(last.jammed < MOST_JAMMED, JAMMED),
+        require(last.jammed <= MOST_JAMMED, JAMMED),
+        verify(Status.UNFINISHED, last.dropped <= MOST_DROPPED, _DROPPED, mass=last.dropped),
         doubts.is_defined(*frozen((Instant(cast(SDE2D, timeline.model), reached), box)), last.grid, ~finished),
         verify(Status.UNFINISHED, finished, stalled, t=reached),
     ]

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen
-from fpejax._jax.types import Flag, Index
+from fpejax._jax.types import Flag, Index, Scalar
 from fpejax.plane.blocks import Factors, solved
 from fpejax.plane.equation import Equation, Fields
 from fpejax.plane.grid import Coefficients, Frame, Grid, Mesh, moments
@@ -55,6 +55,15 @@ def settle(now: Instant, box: Box, *, resolution: Resolution) -> Settled:
 def refined(now: Instant, box: Box, settled: Settled, *, resolution: Resolution) -> tuple[Grid, Coefficients]:
     grid, peak, _ = _following(settled, box, resolution)
     return grid, _at_rest(now, box, grid, peak)
+
+
+@stage
+def jammed_share(now: Instant, box: Box, settled: Settled) -> Scalar:
+    """The flow into walls that cannot turn it back, as a share of the flow across the grid."""
+    mesh = Mesh.of(settled.grid)
+    fields, values = Fields.of(now, mesh, settled.grid.frame), jnp.abs(mesh.values(settled.coefficients))
+    flow = jnp.sum((jnp.abs(fields.drift) + fields.across) * mesh.weights * values)
+    return jnp.sum(fields.blocked(mesh, settled.grid, box) * values) / flow
 
 
 def _first_grid(now: Instant, box: Box, cells: tuple[int, int]) -> tuple[Grid, Points]:

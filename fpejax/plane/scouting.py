@@ -68,6 +68,17 @@ class Wells(NamedTuple):
     found: Bool[Array, " searches"]  # whether the drift vanishes there, or pushes against a wall
     stable: Bool[Array, " searches"]  # whether it also draws in from all sides
     neutral: Bool[Array, " searches"]  # or at least pushes out to none
+    passes: Bool[Array, " searches"]  # whether it is a saddle between the walls, which leads out of a well
+    widths: Points  # of the paths from there, when they first feel the force
+    covariances: Float[Array, "2 2 searches"]  # of the linear model of a well at rest, in those units
+
+
+def _at_rest(now: Instant, point: Vector, rate: Scalar, units: Vector) -> Matrix:
+    """The C with J C + C Jᵀ + Q = 0."""
+    (a, b), (c, d) = _linearised(now, point)[1] / rate * units / units[:, None]
+    noise, determinant = now.noise(point) / jnp.sqrt(rate) / units[:, None], a * d - b * c
+    turned = jnp.array([[d, -b], [-c, a]]) @ noise
+    return (determinant * noise @ noise.T + turned @ turned.T) / (-2 * (a + d) * determinant)
 
 
 def wells(now: Instant, box: Box) -> Wells:
@@ -93,6 +104,16 @@ def wells(now: Instant, box: Box) -> Wells:
         )
         widths = lengths(early_spread(now, point, safe_divide(1.0, rate)))
         found = ((step <= _FOUND * widths) & (widths > 0) & (widths < jnp.inf)).all()
-        return point, found, found & (trace < 0) & (determinant > _DAMPING**2), found & (trace < 0) & (determinant >= 0)
+        neutral, on_wall = found & (trace < 0) & (determinant >= 0), box._walls & (point[:, None] == box._ends)
+        passes = found & (determinant < -(_DAMPING**2)) & ~on_wall.any()
+        return (
+            point,
+            found,
+            neutral & (determinant > _DAMPING**2),
+            neutral,
+            passes,
+            widths,
+            _at_rest(now, point, rate, widths),
+        )
 
-    return Wells(*jax.vmap(search, 1, (1, 0, 0, 0))(origin[:, None] + offsets))
+    return Wells(*jax.vmap(search, 1, (1, 0, 0, 0, 0, 1, 2))(origin[:, None] + offsets))

@@ -78,8 +78,10 @@ def test_coloured_noise_gives_the_known_variance(rate):
 
 
 def test_a_barrier_too_high_for_the_grid_is_flagged():
-    with pytest.warns(fp.AccuracyWarning, match="Plane"):
-        assert not fp.stationary(particle(spring=-1.0, quartic=1.0, noise=0.005)).ok
+    with pytest.warns(fp.AccuracyWarning, match="cross so seldom"):
+        assert not fp.stationary(particle(spring=-1.0, quartic=1.0, noise=0.008)).ok
+    with pytest.warns(fp.AccuracyWarning, match="may escape"):
+        assert not fp.stationary(particle(quartic=-1.0, noise=0.005)).ok
 
 
 def test_a_free_particle_has_no_stationary_density():
