@@ -20,6 +20,7 @@ SECTIONS = (
     "exits",
     "information",
     "noisy",
+    "plane",
     "events",
     "large",
     "audit",

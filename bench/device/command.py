@@ -21,7 +21,7 @@ from bench.measure import machine
 
 SECTIONS = {
     name: f"bench.device.{name}"
-    for name in ("methods", "questions", "fisher", "sweep", "audit", "moments", "pdem", "planned", "pulse")
+    for name in ("methods", "questions", "fisher", "sweep", "audit", "moments", "pdem", "planned", "pulse", "plane")
 }
 _CARD_SECONDS = 510  # so that the command, with its start and its exit, ends within nine minutes
 _SMOKE_SECONDS = 3600  # only a guard against a hang, since the machine may be slow or busy

@@ -32,6 +32,7 @@ _MOST_GATHERED = 1e-4  # the mass that may reach the open edges in one step
 # A tail runs away to infinity if it has drawn the grid out to so many widths of the bulk, and if a step is also less
 # than this share of the time so far.
 _RUNAWAY = 300, 1e-5
+_SLIGHT_LOSS = 0.05  # of the mass in a step. The flow through the walls tells a smaller one better than what is left
 _LEAST_STEPS = 6  # between a jump and the next output time
 _LOOKS = 24  # the least steps through a model that changes with time
 
@@ -135,7 +136,9 @@ def evolve(timeline: Timeline, box: Box, start: State, resolution: Resolution) -
             jammed = h * jnp.sum(fields.blocked(mesh, grid, box) * mesh.values(before))
             state = state._replace(jammed=state.jammed + frozen(jammed))
         if absorbs:
-            fall, lost = state.decay * h - jnp.log(total), taken.last.lost.reshape(2, 2)
+            lost = taken.last.lost.reshape(2, 2)
+            slight = jnp.abs(lost.sum()) < _SLIGHT_LOSS
+            fall = jnp.where(slight, -jnp.log1p(-(slight * lost.sum())), state.decay * h - jnp.log(total))
             gone = -jnp.exp(state.log_mass) * jnp.expm1(-fall) * safe_divide(lost, lost.sum())
             decay = frozen(jnp.where(h > 0, jnp.maximum(safe_divide(fall, h), 0.0), state.decay))
             state = state._replace(log_mass=state.log_mass - fall, absorbed=state.absorbed + gone, decay=decay)

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpejax._jax.refusal import without_derivative
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, is_traced, row, shown
 from fpejax._jax.types import Scalar, Tree, precision
-from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Status, limit_bytes, require, stop_at_errors, verify
 from fpejax.numerics.inputs import count, real
 from fpejax.numerics.records import Record
@@ -22,6 +20,7 @@ from fpejax.plane.density import Density2D
 from fpejax.plane.evolution import JAMMED, MAX_STEPS, MOST_DROPPED, MOST_JAMMED, State, evolve, instants
 from fpejax.plane.laying import Resolution
 from fpejax.plane.models import SDE2D, Box, Ends, Instant
+from fpejax.plane.refusal import refusing
 from fpejax.plane.starts import Gaussian2D, Normal, Point2D, Start, first_grid, inside, is_whole, spread_point
 from fpejax.stepping.timeline import Timeline
 
@@ -77,7 +76,7 @@ class Plane(Record):
             _densities(grid, coefficients, box),
             _densities(settled.grid, settled.coefficients, frozen(box)),
         )
-        density = _unless_stepped(density, now.model)
+        density = _unless_stepped(density, now.model, now.t, box)
         now, box, grid = frozen((now, box, grid))
         message = (
             "No stationary density was found: the drift does not hold the mass together, or the noise does not spread "
@@ -99,7 +98,7 @@ class Plane(Record):
         (density, absorbed), last, own = _run(timeline, start, box, fine)
         stop_at_errors(checks := checks + own)
         (other, _), _, _ = _run(*frozen((timeline, start, box)), rough)
-        density, absorbed = _unless_stepped((density, absorbed), model)
+        density, absorbed = _unless_stepped((density, absorbed), model, start, box, ts)
         model, box, ts, last = frozen((model, box, ts, last))
         checks += _rules(model, box, frozen(density._grid), ts)
         checks += barriers.hides_no_way_out(Instant(model, ts[-1]), box, last.grid, last.exposure)
@@ -110,15 +109,9 @@ class Plane(Record):
 _densities, _inside = stage(Density2D._of), stage(inside)
 
 
-def _unless_stepped(result: Tree, model: SDE2D) -> Tree:
+def _unless_stepped(result: Tree, model: SDE2D, *rest: object) -> Tree:
     """The nodes do not follow a step in the model, so a derivative would miss the part that crosses it."""
-    if not is_traced(result) or not model._may_jump():
-        return result
-
-    def refused(leaf: Array) -> Array:
-        return leaf + without_derivative(leaf, constant(np.True_), _STEPPED) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(refused, result)
+    return refusing(result, (model, rest), _STEPPED) if is_traced((model, rest)) and model._may_jump() else result
 
 
 def _rules(model: SDE2D, box: Box, grids: Any, ts: Array) -> list[Check]:

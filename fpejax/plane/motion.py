@@ -39,7 +39,7 @@ class Motion(NamedTuple):
 
     def at(self, wait: Scalar) -> tuple[Frame, Frame]:
         """The map from the moved grid to the first, and its derivative in time."""
-        step = wait / 2**_DOUBLINGS
+        step = wait / 2.0**_DOUBLINGS
 
         def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             growth, change = state  # exp(Gτ) - 1, which keeps its digits however short τ is, and z(τ) - z(0)

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from fpejax._jax.refusal import without_derivative
 from fpejax._jax.staging import stage
 from fpejax._jax.tracing import frozen, is_traced
 from fpejax._jax.types import Index, Scalar, eps
-from fpejax.numerics.arrays import constant, safe_divide
+from fpejax.numerics.arrays import safe_divide
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.plane.density import Density2D
 from fpejax.plane.evolution import JAMMED, instants
 from fpejax.plane.grid import times
 from fpejax.plane.models import SDE2D, Box, Instant, Points, is_a_correlation
+from fpejax.plane.refusal import refusing
 from fpejax.plane.starts import Gaussian2D, Start, inside, is_whole
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
@@ -49,9 +49,10 @@ def simulated(
     model: SDE2D, start: Start, box: Box, ts: Array, key: PRNGKeyArray, settings: Settings
 ) -> tuple[Float[Array, "paths times 2"], list[Check]]:
     points, checks = _simulated(Timeline(cast(Any, model), ts), start, box, key, settings)
-    drawn = isinstance(start, Density2D) and is_traced(start)
-    if is_traced(points) and (drawn or box._absorbing.any() or model._may_jump()):
-        points += without_derivative(points, constant(np.True_), _NO_DERIVATIVE)
+    if is_traced(inputs := (model, start, box, ts)) and (box._absorbing.any() or model._may_jump()):
+        points = refusing(points, inputs, _NO_DERIVATIVE)
+    elif isinstance(start, Density2D):
+        points = refusing(points, start, _NO_DERIVATIVE)
     return points, checks
 
 

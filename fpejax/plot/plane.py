@@ -46,7 +46,8 @@ def joint(
     beside.fill_betweenx(y, np.asarray(second.pdf(y)), alpha=0.6)
     beside.set_xlim(left=0)
     beside.tick_params(labelleft=False)
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1 + _STRIP + 3 * _GAP, 0, 2 * _GAP, 1)), label="$p(x, y)$")
+    key = ax.inset_axes((1 + _GAP, 1 + 3 * _GAP, 2 * _GAP, _STRIP - 2 * _GAP))
+    ax.figure.colorbar(mesh, cax=key, label="$p$")
     return ax
 
 

@@ -23,27 +23,27 @@ def test_a_heston_call_has_its_price():
     assert np.isclose(price, 16.07015, atol=1e-3)
 
 
-def test_a_drift_round_a_ring_and_towards_an_absorbing_wall_in_float32():
+def test_a_drift_round_a_ring_and_into_a_wall_with_its_gradient_in_float32():
     t = np.array([0.3, 2.0])
-    with jax.enable_x64(False):
+
+    def run(push):
         box = fp.Box(fp.Ring(0, 2 * np.pi), fp.Interval(0, np.inf, "absorbing"))
-        model = fp.SDE2D(lambda x, y, t: (2.0, -1.0), lambda x, y, t: (1.0, 1.0))
+        model = fp.SDE2D(lambda x, y, t: (2.0, -push), lambda x, y, t: (1.0, 1.0))
         sol = fp.solve(model, [0, *t], fp.Plane(32), initial=fp.Point2D(6, 1), domain=box)
+        return sol.absorbed[1:].sum(), sol
+
+    def exact(push):
+        return scipy.stats.invgauss(1 / push).cdf(t)
+
+    with jax.enable_x64(False):
+        slope, sol = jax.grad(run, has_aux=True)(1.0)
         cosine = sol.expect(lambda x, y: jnp.cos(x))
     assert sol.mass.dtype == cosine.dtype == np.float32
     mass, absorbed = np.asarray(sol.mass), np.asarray(sol.absorbed)
-    np.testing.assert_allclose(absorbed[1:, 1, 0], scipy.stats.invgauss(1).cdf(t), atol=3e-4)
+    np.testing.assert_allclose(absorbed[1:, 1, 0], exact(1), atol=3e-4)
     np.testing.assert_allclose(mass + absorbed.sum(axis=(1, 2)), 1, atol=2e-6)
     np.testing.assert_allclose(np.asarray(cosine)[1:], np.exp(-t / 2) * np.cos(6 + 2 * t), atol=3e-4)
-
-
-def test_the_gradient_of_a_run_is_that_of_the_linear_system():
-    def mean(spring):
-        start = fp.Gaussian2D([1, 0], np.eye(2) / 16)
-        return fp.solve(oscillator(spring), [0, 2], fp.Plane(32), initial=start).mean[1, 0]
-
-    exact = scipy.linalg.expm_frechet(2 * np.array([[0, 1], [-1, -0.5]]), 2 * np.array([[0, 0], [-1, 0]]))[1][0, 0]
-    assert np.isclose(jax.grad(mean)(1.0), exact, rtol=1e-4)
+    assert np.isclose(float(slope), (exact(1.001) - exact(0.999)).sum() / 0.002, rtol=2e-3)
 
 
 def test_a_batch_of_fisher_matrices_loses_only_its_impossible_member():
