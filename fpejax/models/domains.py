@@ -145,8 +145,8 @@ class Interval(Record):
         return self.absorbing[0] or self.porous[0], self.absorbing[1] or self.porous[1]
 
     def __repr__(self) -> str:
-        parts = {"lo": self.lo, "hi": self.hi, "left": self.pores[0] or self.left, "right": self.pores[1] or self.right}
-        parts |= {"reset": self.reset, "refractory": self.refractory}
+        walls = {"left": self.pores[0] or self.left, "right": self.pores[1] or self.right}
+        parts = {"lo": self.lo, "hi": self.hi, **walls, "reset": self.reset, "refractory": self.refractory}
         return f"Interval({', '.join(f'{name}={describe(part)}' for name, part in parts.items() if part is not None)})"
 
 

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -38,7 +39,7 @@ class Law(eqx.Module):
             chances = masses / masses.sum()
         return cls(leap.offset + leap.stretch * z, chances, leap.relative)
 
-    def passes(self, places: Float[Array, "2 places"], outward: Array) -> Bool[Array, "2 places"]:
+    def passes(self, places: Float[Array, "2 places"], outward: np.ndarray) -> Bool[Array, "2 places"]:
         """Whether a jump from just inside each place may land beyond it, at any of the times."""
         beyond = self.values.ravel() - (0.0 if self.relative else places[..., None])
         return xp.any((outward[:, None, None] * beyond > 0) & (self.chances.ravel() > 0), axis=-1)

@@ -92,6 +92,5 @@ def _times(table: Table, at_start: Table, x: Float[Array, " probes"], x0: Scalar
 def _without_travel(seen: Survey, settles: bool) -> Survey:
     """What passes by leaves a smooth trace, and the later it does the less it matters. At rest only the end counts."""
     weights = (seen.weights / (1 + xp.log1p(seen.times * by_precision(*_EVENTS) / seen.times[-1]))).at[-1].set(1.0)
-    parts = {name: getattr(seen, name) for name in ("masses", "below", "above")}
-    last = {name: xp.where(settles, part[:, -1:], part) for name, part in parts.items()}
-    return seen._replace(travel=0 * seen.travel, weights=weights, **last)
+    masses, below, above = (xp.where(settles, part[:, -1:], part) for part in (seen.masses, seen.below, seen.above))
+    return seen._replace(travel=0 * seen.travel, weights=weights, masses=masses, below=below, above=above)
