@@ -30,6 +30,7 @@ _MOST_SWITCHES = 32  # of the function, each of which gets an edge
 _JOINING = 4096  # roundings. The first point of a panel lies about a thousandth of the way across it
 _GIVEN_ORDER = 4  # Gauss points in a panel that is a cell of a grid
 _MOST_NEGATIVE = 1e-6  # of the integral; less is taken for rounding
+_OVERFLOWING = 1e-4  # of the largest float. A function that peaks there has only ceased to be finite
 _LEAST_POWER = 1e-6  # ν at a singular end; less is taken for the 0 of 1/x, which has no integral
 
 
@@ -67,7 +68,13 @@ def _usable(function: Traced, x: Array, inside: Array, grid: Panels) -> Array:
 
 @stage
 def normalised(
-    function: Traced, lo: Scalar, hi: Scalar, edges: Float[Array, " edges"] | None = None, *, periodic: bool
+    function: Traced,
+    lo: Scalar,
+    hi: Scalar,
+    edges: Float[Array, " edges"] | None = None,
+    *,
+    periodic: bool,
+    name: str = "initial(x)",
 ) -> tuple[FunctionDensity, list[Check]]:
     """The function over its integral on (lo, hi). Without the `edges` of panels, it is first sought at every scale."""
     still = frozen(function)
@@ -89,7 +96,8 @@ def normalised(
     if found is not None:
         grid = _cut(grid, found.after + motions_of(function, found), found.real)
     nodes, weights = grid.rule()
-    masses = weights * _usable(function, nodes, weights > 0, grid)
+    # Where it is switched off, the branch that is not taken may overflow, and spoil a gradient.
+    masses = weights * _usable(function, nodes, (weights > 0) & (still(nodes) != 0), grid)
     edges = grid.edges[ENDS]
     gaps = jnp.where(singular, INWARD * (edges - jnp.where(singular, ends, 0.0)), 0.0)
     near, further = _usable(function, edges + INWARD * gaps * np.array([[0], [1]]), singular, grid)
@@ -101,15 +109,15 @@ def normalised(
     checks = [
         require(
             jnp.sum(jnp.minimum(masses, 0)) >= -_MOST_NEGATIVE * jnp.abs(norm),
-            "initial(x) must not be negative; it is at x = {x}. Give a domain on which it is a density.",
+            f"{name} must not be negative; it is at x = {{x}}. Give a domain on which it is a density.",
             x=nodes.ravel()[jnp.argmin(masses)],
         ),
+        require(norm > 0, f"{name} is zero or NaN wherever it was tried. For a very narrow one use Gaussian or Point."),
         require(
-            norm > 0, "initial(x) is zero or NaN wherever it was tried. For a very narrow start use Gaussian or Point."
-        ),
-        require(
-            (powers > _LEAST_POWER).all() & (leak < layout.negligible() * norm),
-            "initial(x) must have a finite integral, but it does not fall off. Give a finite domain.",
+            (powers > _LEAST_POWER).all()
+            & (leak < layout.negligible() * norm)
+            & (still(center) < _OVERFLOWING / tiny()),
+            f"{name} must have a finite integral, but it does not fall off. Make it zero outside a finite domain.",
         ),
     ]
     return FunctionDensity(function, grid, norm, Tails(edges, gaps, powers), periodic), checks

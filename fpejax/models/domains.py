@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from fpejax._jax.tracing import concrete, shown
+from fpejax._jax.tracing import concrete, is_traced, shown
 from fpejax._jax.types import Scalar, eps
 from fpejax.numerics.checks import Check, require
 from fpejax.numerics.inputs import real
@@ -73,7 +73,7 @@ class Interval(Record):
         self.bounded = (_is_finite(self.lo), _is_finite(self.hi))
         self.reset = None if reset is None else real(reset, "reset", 0)
         wait = real(refractory, "refractory", 0)
-        self.refractory = None if concrete(wait) == 0 else wait
+        self.refractory = None if not is_traced(refractory) and concrete(wait) == 0 else wait
         if any(porous and not finite for porous, finite in zip(self.porous, self.bounded, strict=True)):
             raise ValueError("A Porous wall needs a finite place. Give that end of the Interval one.")
         if reset is not None and not any(self.exits):

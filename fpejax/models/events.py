@@ -14,15 +14,19 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from fpejax._jax.functions import Traced
 from fpejax._jax.tracing import shown
 from fpejax.densities.base import Density
+from fpejax.densities.function import normalised
 from fpejax.densities.point import Point
 from fpejax.models.base import Leap, Model, Wrapper
 from fpejax.models.domains import Domain
 from fpejax.models.mean_field import MeanField
 from fpejax.numerics.checks import Check
+from fpejax.numerics.inputs import real
 from fpejax.signals import Formula, Parameter, Signal, parameter, parameter_checks, value_at
 
+LawLike: TypeAlias = Density | Point | Callable[[Array], ArrayLike]
 RateLike: TypeAlias = ArrayLike | Signal | Callable[[Array, Array], ArrayLike]
 
 
@@ -71,33 +75,41 @@ class Killed(_Eventful):
 class Jumps(_Eventful):
     """`model`, whose paths jump at `rate`: a number, a signal or a function of (x, t).
 
-    They jump `by` a size, or `to` a place, that is drawn from a density or is a `Point`. A jump past an absorbing
-    wall is absorbed. One past another wall, or past the end of the range where the model is defined, stops there.
+    They jump `by` a size, or `to` a place, that is drawn from a density or is a `Point`. A function of x serves as
+    a density, and is scaled to an integral of one.
+
+    A jump past an absorbing wall is absorbed. One past another wall, or past the end of the range where the model is
+    defined, stops there.
     """
 
     by: Density | Point | None
     to: Density | Point | None
+    _rules: list[Check] = eqx.field(repr=False)  # of a function that stands for a density
 
-    def __init__(
-        self, model: Model, rate: RateLike, *, by: Density | Point | None = None, to: Density | Point | None = None
-    ) -> None:
+    def __init__(self, model: Model, rate: RateLike, *, by: LawLike | None = None, to: LawLike | None = None) -> None:
         if (by is None) == (to is None):
             raise ValueError(
                 f"Jumps needs either `by`, a size, or `to`, a place; got {'neither' if by is None else 'both'}. "
                 "For two kinds of jump, put one Jumps inside another."
             )
         name, law = ("by", by) if to is None else ("to", to)
+        self._rules = []
+        if callable(law) and not isinstance(law, Signal):
+            ends = (real(end, "an end") for end in (-jnp.inf, jnp.inf))
+            law, self._rules = normalised(Traced(law, name, ("x",)), *ends, periodic=False, name=f"{name}(x)")
         if not isinstance(law, Density | Point) or (isinstance(law, Density) and law.batch_shape):
-            raise ValueError(f"{name} must be one density, such as Gaussian(0, 1), or a Point(x); got {shown(law)}.")
+            raise ValueError(
+                f"{name} must be one density, such as Gaussian(0, 1), a function of x or a Point(x); got {shown(law)}."
+            )
         self._wrap(model, rate)
-        self.by, self.to = by, to
+        self.by, self.to = (law, None) if to is None else (None, law)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", by=None", "").replace(", to=None", "")
 
     def checks(self, times: Float[Array, " times"] | None = None) -> list[Check]:
         rate = parameter_checks(self.rate, "The rate of Jumps", times, signed=False)
-        return [*self.model.checks(times), *rate, *self._law.checks()]
+        return [*self.model.checks(times), *rate, *self._rules, *self._law.checks()]
 
     @property
     def _law(self) -> Density | Point:

@@ -119,6 +119,8 @@ def _improved(search: _Search, table: Table, support: Support, absorbing: Flags 
     masses = _masses(mesh, cells, level)
     below, above = layout.running_sum(masses)[:-1], layout.running_sum(masses, True)[1:]
     following, median = _bulk_scale(mesh, scale, below, keep_center=absorbing is not None)
+    if absorbing is not None:
+        following, median = _near_start(mesh, following, median, support)
 
     # What lies between the bulk and an absorbing wall, or between two peaks, matters however little mass it holds.
     drains = exits if table.speeds is None else exits | (table.speeds > 0)
@@ -175,6 +177,14 @@ def _bulk_scale(mesh: Mesh, scale: Scale, below: Float[Array, " nodes"], keep_ce
     crowded = (xp.abs(x[median] - scale.poles) < xp.maximum(_CROWDED * width, _CROWDED * mesh.gaps)).any()
     width = xp.maximum(width, xp.where(crowded, xp.min(xp.abs(center - scale.poles)), 0.0))
     return Scale(center, width, scale.poles), median
+
+
+def _near_start(mesh: Mesh, bulk: Scale, median: Index, support: Support) -> tuple[Scale, Index]:
+    """An endless stay gathers as far out as the mesh goes, while the way out is still decided near the start."""
+    room = xp.max(xp.where(xp.isinf(ends := xp.stack([support.lo, support.hi])), 0.0, xp.abs(ends - bulk.center)))
+    is_far = xp.isinf(ends).any() & (room > 0) & (bulk.width > xp.sqrt(room) * xp.sqrt(support.last - support.first))
+    start = nearest_inner(mesh, bulk.center)
+    return bulk._replace(width=xp.where(is_far, room, bulk.width)), xp.where(is_far, start, median)
 
 
 def _quantile_monitor(

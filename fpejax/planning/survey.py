@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import iterate, light_stage
-from fpejax._jax.tracing import frozen
+from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flag, Flags, Pair, Scalar, by_precision, tiny
 from fpejax.models.base import Model
 from fpejax.numerics import layout
@@ -22,6 +22,7 @@ from fpejax.numerics.mesh import ENDS, INWARD
 from fpejax.operators.boundaries import Walls
 from fpejax.operators.cells import Cells
 from fpejax.operators.chain import discretise
+from fpejax.operators.laws import Law
 from fpejax.operators.table import Table
 from fpejax.planning.placing import Scale, equidistributed, rounding_gap
 from fpejax.planning.rough_run import RoughSteps, first_masses, plain_run, rough_inputs, rough_steps, without_spikes
@@ -40,6 +41,7 @@ _NEAR = 3  # in ξ from the start. Further out, the cells of the first mesh grow
 _CORE, _CORE_POWER = 4, 3  # the inverse of the tail at which the core ends, and how fast it fades beyond
 _WALL_LAYER = 0.02  # of the interquartile range. The tail at an ordinary wall stops at the mass within this distance
 _ABSORBING_GAP = 1e-2  # of the way to the start, at most. An absorbing end takes the lump, so the start lies outside it
+_JUMPED_PAST = 1e-8  # the most that counts for a tail, of the mass that one jump would take past a wall
 # Each pair is for float64 and float32.
 _DEEPEST = 1e-50, 1e-18  # the mass that a survey leaves out: far less than a real run does
 _FOLLOWED = 1e-24, 1e-12  # a smaller tail draws no more nodes
@@ -107,7 +109,7 @@ def _one_pass(last: Survey, tables: Table, steps: RoughSteps) -> tuple[tuple[Sur
     first = first_masses(last, steps)
     masses = xp.concatenate([first[None], plain_run(last, steps, first, chains, tables)]).T
     peclet = xp.abs(cells.rise)[steps.rows].T
-    below, above = _tails(last, masses)
+    below, above = _tails(last, masses, tables.laws)
     core = masses * xp.minimum(_CORE * xp.minimum(below, above), 1.0) ** _CORE_POWER
     seen = last._replace(
         masses=masses,
@@ -123,7 +125,7 @@ def _one_pass(last: Survey, tables: Table, steps: RoughSteps) -> tuple[tuple[Sur
     return (seen, seen._replace(mesh=following, reached=seen.reaches(deepest))), settled
 
 
-def _tails(seen: Survey, masses: BySnapshot) -> tuple[BySnapshot, BySnapshot]:
+def _tails(seen: Survey, masses: BySnapshot, laws: tuple[Law, ...]) -> tuple[BySnapshot, BySnapshot]:
     """The mass on each side of each node. At an ordinary wall it stops short of zero, as nothing is singular there."""
     nodes, lengths = seen.mesh.nodes, xp.pad(seen.mesh.lengths, 1, mode="edge")[:, None]
     share = safe_divide(lengths[1:], lengths[:-1] + lengths[1:])
@@ -138,7 +140,14 @@ def _tails(seen: Survey, masses: BySnapshot) -> tuple[BySnapshot, BySnapshot]:
         return xp.where(reach == wall, xp.sum(near * masses, axis=0), 0.0)
 
     support = seen.support
-    return below + layer(support.lo, support.first), above + layer(support.hi, support.last)
+    below, above = below + layer(support.lo, support.first), above + layer(support.hi, support.last)
+    # A mesh must reach a wall that takes what jumps past it, even if no mass comes near.
+    walls = xp.where(seen.absorbing, xp.stack([support.lo, support.hi]), -INWARD * np.inf)
+    for law in (row(law, 0) for law in laws if law.relative):
+        past = INWARD[:, None, None] * (nodes[:, None] + law.values - walls[:, None, None]) < 0
+        taken = xp.minimum(xp.where(past, law.chances, 0.0).sum(axis=-1) @ masses, _JUMPED_PAST)
+        below, above = below + taken[0], above + taken[1]
+    return below, above
 
 
 def _nearest(seen: Survey, masses: BySnapshot, tables: Table, steps: RoughSteps) -> Pair:

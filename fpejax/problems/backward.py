@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from fpejax._jax.functions import Traced
 from fpejax._jax.staging import stage
-from fpejax._jax.tracing import frozen
+from fpejax._jax.tracing import frozen, row
 from fpejax._jax.types import Flag, Index, Scalar, by_precision, eps, precision
 from fpejax.densities.point import Point
 from fpejax.methods.estimates import DOUBTFUL, DOUBTFUL_TAIL
@@ -83,7 +83,7 @@ def backward(
     """The average of f at `ts[-1]`, over the paths that start from x at each of the times. One run serves all x.
 
     A path counts as zero if it was killed or absorbed, or if it waits for a reset at the end. One that starts beyond
-    an absorbing wall is absorbed at once. The last row is f(x) itself. f may have kinks and steps.
+    an absorbing wall is absorbed at once. Between the walls the last row is f(x). f may have kinks and steps.
 
     Errors count against the average of |f|. Where that is below a millionth of its largest value, for any x at this
     or an earlier time, they count against that millionth. Ask for such a value alone to get its own digits.
@@ -91,6 +91,8 @@ def backward(
     model, ts, points = read_lone_model(model, "backward"), read_times(ts), real(x, "x")
     if not isinstance(chosen := read_method(method), FiniteVolume):
         raise ValueError(f"backward cannot use {chosen!r}, which follows one density. Use FiniteVolume().")
+    if ts.size < 2:
+        raise ValueError(f"ts must hold a start and the time at which f is read, as in [0, 1]; got {ts}.")
     if not points.size:
         raise ValueError("x must hold at least one number.")
     domain = read_domain(model, domain)
@@ -120,7 +122,8 @@ def _backward(
     last, edges, counted = _last(f, frames, dynamics, coverage, masses)
     visits, on_fine = _visits(frozen(grid), smooth.importance)
     rows, stepped = carried_back(dynamics, last, visits, edges, Adaptive(method.dt, method.max_steps))
-    value, judged = _conclude(f, frames, grid, coverage, rows, x)
+    resets = domain is not None and domain.reset is not None
+    value, judged = _conclude(f, frames, grid, coverage, rows, x, resets=resets)
     rates = rate_checks(*frozen((problem.timeline, grid.fine, on_fine)))
     return value, [*checks, *rules, *laid, *rates, counted, *stepped, *judged]
 
@@ -210,18 +213,20 @@ def _between(mesh: Mesh, whole: Bool[Array, "2"], values: Masses, y: Float[Array
 
 @stage
 def _conclude(
-    f: Traced, timeline: Timeline, grid: Grid, coverage: Coverage, rows: Values, x: Array
+    f: Traced, timeline: Timeline, grid: Grid, coverage: Coverage, rows: Values, x: Array, *, resets: bool
 ) -> tuple[Array, list[Check]]:
     mesh, boundary, ts = grid.fine, grid.boundary, timeline.ts
     points = boundary.wrapped(x.ravel(), mesh.nodes)
     whole = boundary.absorbing | (boundary.period(mesh.nodes) is not None)
     stride = max(mesh.cells // int(by_precision(*_FOR_SLOPES)), 1)
 
-    def at(t: Scalar, now: Values) -> tuple[Array, Array, Array]:
+    def at(t: Scalar, now: Values) -> tuple[Array, Array, Array, Array]:
         shift, scale = _frame(timeline, now.piece, t)
         y, ends = (points - shift) / scale, mesh.nodes[ENDS]
         slack = 2 * mesh.gaps + NEAREST * eps() * (jnp.abs(ends) + jnp.abs(shift / scale))
-        beyond = (ends[:, None] - y) * INWARD[:, None] > slack[:, None]
+        outwards = (ends[:, None] - y) * INWARD[:, None]
+        beyond, on_walls = outwards > slack[:, None], outwards >= (3 * mesh.gaps - slack)[:, None]
+        absorbed = (on_walls & (boundary.absorbing & coverage.reached)[:, None]).any(axis=0) & (not resets)
         # Beyond a wall the value is that on it. In the gap at a singular end it is level, but keeps its slope.
         inside = frozen(clamp(y, ends))
         moved = inside + jnp.where(beyond.any(axis=0), ends[beyond.argmax(axis=0)], y)
@@ -229,17 +234,18 @@ def _conclude(
         fine = functools.partial(_between, mesh, whole, boundary.at_nodes(now.fine))
         value = fine(inside) + (fine(moved, stride) - fine(inside, stride))
         coarse = _between(grid.coarse, whole, boundary.at_nodes(now.coarse), inside)
-        return value, frozen(coarse), (beyond & ~boundary.absorbing[:, None]).any(axis=0)
+        value -= jnp.where(absorbed, frozen(value), 0.0)
+        outside = (beyond & ~boundary.absorbing[:, None]).any(axis=0)
+        return value, jnp.where(absorbed, 0.0, frozen(coarse)), outside, absorbed
 
-    earlier = jax.tree.map(lambda leaf: leaf[:-1], (ts, rows))
-    value, coarse, outside = jax.vmap(at)(*earlier)
-    last = f(points)
-    checks = _judge(*frozen((value, coarse, outside, last, coverage, ts, points))) if ts.size > 1 else []
+    at_times = jax.vmap(at)(ts, rows)
+    (value, coarse, outside, absorbed), last = row(at_times, slice(-1)), jnp.where(at_times[-1][-1], 0.0, f(points))
+    checks = _judge(*frozen((value, coarse, outside, absorbed, last, coverage, ts, points)))
     return jnp.concatenate([value, last[None]]).reshape(ts.size, *x.shape), checks
 
 
 def _judge(
-    value: _Rows, coarse: Array, outside: Array, last: Array, coverage: Coverage, ts: Times, x: Array
+    value: _Rows, coarse: Array, outside: Array, absorbed: Array, last: Array, coverage: Coverage, ts: Times, x: Array
 ) -> list[Check]:
     rough, size, doubt = jnp.moveaxis(coarse, 1, 0)
     largest = jax.lax.cummax(jnp.abs(size).max(axis=1))[:, None]
@@ -248,8 +254,8 @@ def _judge(
     limit = jnp.where(scale < _SMALL * largest, DOUBTFUL_TAIL, DOUBTFUL)
 
     def where(badness: _Rows) -> dict[str, Array]:
-        row, column = jnp.unravel_index(jnp.argmax(badness), badness.shape)
-        return {"t": ts[row], "x": x[column]}
+        time, point = jnp.unravel_index(jnp.argmax(badness), badness.shape)
+        return {"t": ts[time], "x": x[point]}
 
     error, cut = safe_divide(error_from(value - rough), scale), safe_divide(jnp.abs(doubt), scale)
     contained = (cut < DOUBTFUL / 2).all()
@@ -269,7 +275,7 @@ def _judge(
         ),
         verify(
             Status.TRUNCATED,
-            (scale > 0).all() | ~is_open,
+            ((scale > 0) | absorbed).all() | ~is_open,
             "f is zero wherever the paths can be followed, so the value is too small to find. Start nearer to where "
             "it is not.",
         ),

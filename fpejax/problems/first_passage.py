@@ -75,11 +75,12 @@ def first_passage(model: Model, x0: ArrayLike, domain: Interval) -> FirstPassage
     too large for floating point. An infinite end absorbs if the process explodes, and so gets there
     in a finite time. A `reset` of the domain plays no part.
 
-    A `Killed` path ends too. Its time counts, and it leaves by neither wall.
+    A `Killed` path ends too, so such a model needs no wall. Its time counts, and it leaves by neither.
     """
     model = read_lone_model(model, "first_passage")
     read_fixed_domain(model, domain, "first_passage")
-    if not isinstance(domain, Interval) or domain.left == domain.right == "reflecting":
+    is_killed = "Killed" in model._terms
+    if not isinstance(domain, Interval) or (domain.left == domain.right == "reflecting" and not is_killed):
         raise ValueError(
             f'first_passage needs an absorbing wall, as in Interval(-1, 1, right="absorbing"); got {domain}.'
         )

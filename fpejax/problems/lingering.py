@@ -15,7 +15,7 @@ from jaxtyping import Float
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage, stage
 from fpejax._jax.tracing import frozen, row
-from fpejax._jax.types import Flags, Scalar, by_precision
+from fpejax._jax.types import Flags, Scalar, by_precision, eps
 from fpejax.densities.base import Density
 from fpejax.methods.chain_method import conclude
 from fpejax.methods.estimates import DOUBTFUL, Advice
@@ -39,8 +39,10 @@ from fpejax.stepping.books import Books
 from fpejax.stepping.grid import Grid, correction, error_from
 from fpejax.stepping.problem import Problem
 from fpejax.stepping.start import initial_masses, with_queue
+from fpejax.stepping.timeline import Timeline
 
 _STEPS = 3
+_LIFETIMES = 1e8, 1e4  # in a step, in float64 and float32
 _CELLS_FOR_JUMPS = 1500  # more than a run has, as their matrix is factorised only once
 _MOVING = 1e-4, 1e-2  # in float64 and float32: a density that the last step changes by more is not at rest
 _ENDLESS = 0.1  # a moment is, if the next one is more than this share of h times as large
@@ -86,6 +88,9 @@ def _lingered(
     if domain.refractory is not None:
         starts = with_queue(starts, np.zeros(1), grid)
     tables = [tabulate(model, problem.ts[:1], mesh.points) for mesh in grid.meshes]
+    trial = _long_steps(*frozen((grid.coarse, tables[1], grid.boundary, starts[1], problem.ts)))
+    ts = _long_enough(problem.ts, trial, frozen(tables[1]), settles=settles)
+    problem = dataclasses.replace(problem, timeline=Timeline(model, ts))
     fine = _long_steps(grid.fine, tables[0], grid.boundary, starts[0], problem.ts)
     coarse = _long_steps(*frozen((grid.coarse, tables[1], grid.boundary, starts[1], problem.ts)))
     rules = rate_checks(*frozen((problem.timeline, grid.fine, fine.masses[:1])))
@@ -101,6 +106,18 @@ def _long_steps(mesh: Mesh, table: Table, boundary: Boundary, start: Masses, ts:
         return (books.after(solve(h, books.masses)),) * 2
 
     return lax.scan(step, Books.opened(operator.collect(h, start)), length=_STEPS)[1]
+
+
+@light_stage
+def _long_enough(ts: Float[Array, "3"], trial: Books, table: Table, *, settles: bool) -> Float[Array, "3"]:
+    """The times with a step that suits the slowest decay. A derivative in a small rate would lose digits to more."""
+    if settles:  # a rate that is zero everywhere has set no scale of time
+        idle = (xp.stack(table.rates) == 0).all()
+        slowest = xp.where(idle, xp.abs(trial.masses[1] - trial.masses[0]).sum() + eps(), 1.0)
+    else:
+        slowest = xp.exp(xp.diff(trial.log_survival, prepend=0.0).max())
+    share = by_precision(*_LIFETIMES) * slowest
+    return ts.at[-1].set(ts[-1] * xp.where((share > 0) & (share < 1), share, 1.0))
 
 
 @light_stage
@@ -164,7 +181,8 @@ def _moments(
         verify(
             Status.UNRESOLVED,
             errors.max() < limit,
-            "first_passage has not converged: its relative error is about {error}. " + _BY_SOLVING,
+            "first_passage has not converged: its relative error is {error} or more. Bring the walls closer, or put "
+            "one where paths no longer come back from.",
             error=errors.max(),
         ),
     ]

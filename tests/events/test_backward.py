@@ -36,6 +36,11 @@ def test_a_barrier_option_has_its_price_at_every_start_and_time():
     np.testing.assert_allclose(result.value[0, 1, 0], 9.11122, rtol=1e-6)
 
 
+def test_a_start_on_or_beyond_an_absorbing_wall_is_worth_nothing():
+    result = fp.backward(stock(), lambda x: 1 + call(x), [0, 0.9, 1], np.array([[1, 80], [89, 90]]), domain=BARRIER)
+    assert result.ok and not result.value.any()
+
+
 def test_a_step_in_the_payoff_is_placed_exactly():
     x = np.array([[95, 99.9], [100, 140]])
     result = fp.backward(stock(), lambda x: 1.0 * (x > 100), [0, 0.9, 1], x)

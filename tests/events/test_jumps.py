@@ -52,3 +52,24 @@ def test_the_variance_has_its_derivatives_even_at_a_rate_of_zero(rate):
     slopes = jax.grad(lambda p: fp.solve(kicked(*p), [0, 1], initial=fp.Point(0.0)).variance[1])
     exact = -np.expm1(-2) / 2 * np.array([0.29, rate, rate])
     np.testing.assert_allclose(slopes(jnp.array([rate, 0.5, 0.04])), exact, rtol=1e-4, atol=1e-9)
+
+
+def test_a_wall_that_only_jumps_can_pass_gives_the_chance_of_ruin():
+    insurer, ruin = fp.Jumps(textbook(1.25), 1.0, by=fp.Point(-1.0)), fp.Interval(0, np.inf, "absorbing")
+    np.testing.assert_allclose(fp.first_passage(insurer, 0.5, ruin).p_left, 1 - 0.2 * np.exp(0.4), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_exponential_bursts_rest_in_a_gamma_density():
+    bursts, x = fp.Jumps(textbook(a1=-1.0), 3.0, by=lambda z: jnp.where(z > 0, jnp.exp(-2 * z), 0)), np.array([0.5, 3])
+    np.testing.assert_allclose(fp.stationary(bursts).pdf(x), scipy.stats.gamma(3, scale=0.5).pdf(x), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_passage_and_a_rest_have_their_derivatives_at_a_rate_of_zero():
+    def answers(rate):
+        walls, quick = fp.Interval(-1, 1, "absorbing", "absorbing"), textbook(a1=-1e3, q0=1e3)
+        passage = fp.first_passage(fp.Jumps(WALK, rate, to=fp.Point(0.0)), 0.0, walls)
+        return passage.mean_time, fp.stationary(fp.Jumps(quick, rate, to=fp.Point(1.0))).mean
+
+    np.testing.assert_allclose(jax.jvp(answers, (0.0,), (1.0,))[1], [1 / 6, 1e-3], rtol=1e-4)

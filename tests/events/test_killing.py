@@ -81,6 +81,20 @@ def test_each_spike_is_later_by_the_waits_before_it():
     np.testing.assert_allclose(sol.exit_rate[:, 1], sum(spikes), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_rate_of_firing_has_its_derivative_at_no_refractory_time():
+    def firing(wait):
+        threshold = fp.Interval(-np.inf, 1, right="absorbing", reset=0.0, refractory=wait)
+        return fp.solve(textbook(2.0, q0=0.25), [0, 0.1], domain=threshold).exit_rate[1, 1]
+
+    np.testing.assert_allclose(jax.jvp(firing, (0.0,), (1.0,)), [2, -4], rtol=1e-4)
+
+
+def test_a_lifetime_needs_no_wall():
+    life = fp.first_passage(killed(WALK, c0=2.0), 0.0, fp.Interval(-np.inf, np.inf))
+    np.testing.assert_allclose([life.mean_time, life.variance], [0.5, 0.25], rtol=1e-6)
+
+
 def test_ficks_law_rests_evenly_across_a_step_in_the_noise():
     model = fp.SDE(lambda x, t: 0.0, lambda x, t: jnp.where(x > 0.3, 3.0, 1 + x), "isothermal")
     x, walls = np.array([0.1, 0.299, 0.301, 0.9]), fp.Interval(0, 1)
@@ -103,6 +117,7 @@ def run(model=WALK, domain=None, method=None):
         (lambda: run(domain=fp.Interval(0, 1, right="absorbing", reset=0.5, refractory=-1.0)), "refractory"),
         (lambda: fp.Interval(0, 1, right="absorbing", refractory=1.0), "refractory.*reset"),
         (lambda: fp.Jumps(WALK, 1.0), "neither"),
+        (lambda: run(fp.Jumps(WALK, 1.0, by=lambda z: jnp.exp(-z))), r"by\(x\) must have a finite integral"),
         (lambda: fp.Jumps(WALK, 1.0, by=START, to=START), "both"),
         (lambda: fp.stationary(fp.Killed(OU, 1.0)), "Killed"),
         (lambda: fp.fluctuations(fp.Killed(OU, 1.0)), "Killed"),

@@ -111,3 +111,13 @@ def test_the_derivatives_follow_a_step_in_the_noise():
 
     point = np.array([0.6, 0.2, 1.5])
     np.testing.assert_allclose(jax.grad(mean_time)(point), jax.grad(exact)(point), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "radius", "x0"), [(3, 1.0, 2.0), (3, 1e-9, 5e-9), (4, 1.0, 2.0), (2.5, 3.0, 4.0)]
+)
+def test_a_sphere_captures_a_walk_with_smoluchowskis_chance(dimensions, radius, x0):
+    result = fp.first_passage(textbook(inverse=dimensions - 1, q0=2.0), x0, fp.Interval(radius, np.inf, "absorbing"))
+    np.testing.assert_allclose(
+        [result.p_left, result.mean_time], [(radius / x0) ** (dimensions - 2), np.inf], rtol=1e-6
+    )
