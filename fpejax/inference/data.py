@@ -126,10 +126,11 @@ class Snapshots(eqx.Module):
 class Exits(eqx.Module):
     """When each trial ended, and at which wall. All trials began at `t0` from `initial`, as in `solve`.
 
-    A side is 0 or false for the left wall, 1 or true for the right, 2 for a trial that was `Killed`, and
-    NaN for one that was still running at that time. `times` may be traced, unsorted and repeated; a NaN is a missing
-    trial, so it pads them for a `vmap` over conditions. A time that is not after `t0` has a term
-    of -inf, and adds nothing to a gradient.
+    A side is 0 or false for the left wall, 1 or true for the right, 2 for a trial that was `Killed`,
+    and NaN for one that was still running at that time.
+
+    `times` may be traced, unsorted and repeated; a NaN is a missing trial, so it pads them for a `vmap`
+    over conditions. A time that is not after `t0` has a term of -inf, and adds nothing to a gradient.
 
     `t0` may be a density, for a delay that varies from trial to trial. The model's own clock then reads
     the mean of that density as each trial begins.

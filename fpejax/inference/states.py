@@ -91,7 +91,7 @@ def smooth(model: Observed, data: Trajectory, method: Method | None = None, *, d
     """The density of the hidden state at each time of `data`.
 
     A value of NaN asks for the state at its time, so rows of NaN after the last value give a forecast.
-    Between absorbing walls, the path is taken to survive until the last time. The other arguments,
+    A path that can be absorbed or killed is taken to survive until the last time. The other arguments,
     the errors and the warnings are those of `log_likelihood`.
     """
     if not isinstance(model, Observed):

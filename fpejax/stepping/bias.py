@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from fpejax._jax.host import xp
 from fpejax._jax.staging import light_stage
@@ -109,9 +109,9 @@ class Trials(eqx.Module):
     def saved(self, copies: Copies) -> Comparison:
         pair = copies.pair
         origin, places = self._from_origin(pair.x)
-        x = _among(~pair.absent, places)
+        x = _among(pair, places)
         means = x.mean(axis=1, keepdims=True)
-        squares = _among(~pair.absent, (places - means) ** 2)
+        squares = _among(pair, (places - means) ** 2)
         gone = jnp.concatenate([pair.gone, pair.absent[:, None]], axis=1).astype(x.dtype)
         variances = squares.mean(axis=1)
         enough = jnp.sum(~pair.absent, axis=1).min() >= _LEAST_PRESENT
@@ -145,8 +145,11 @@ class Trials(eqx.Module):
         return origin, wrap(x - origin, -period / 2, period / 2)
 
 
-def _among(present: Bool[Array, "2 paths"], values: Float[Array, "2 paths"]) -> Float[Array, "2 paths"]:
-    """Values whose mean over all paths is that over the `present` ones, with the same standard error."""
+def _among(pair: Walkers, values: Float[Array, "2 paths"]) -> Float[Array, "2 paths"]:
+    """Values whose mean over all paths is that over those with a place, with the same standard error."""
+    if pair.fates is None:
+        return values
+    present = ~pair.absent
     weights = safe_divide(1.0 * present, jnp.mean(present, axis=1, keepdims=True, dtype=values.dtype))
     mean = jnp.mean(weights * values, axis=1, keepdims=True)
     return values + (weights - 1) * (values - mean)

@@ -92,12 +92,12 @@ class Walk(eqx.Module):
         x = clamp(walkers.x, before)  # a wall may have jumped
         if population_of(now.model) is not None:
             now = among(now, clamp(crowd.x, before), crowd.weights)
-        fates, met, ring = walkers.fates, jnp.zeros_like(walkers.gone), isinstance(self.domain, Ring)
+        fates, jumped_out, ring = walkers.fates, jnp.zeros_like(walkers.gone), isinstance(self.domain, Ring)
         if fates is not None and now.model._terms:
-            x, fates, met = jumped(now, x, fates, h, walkers.alive, before, self.absorbing, ring)
+            x, fates, jumped_out = jumped(now, x, fates, h, walkers.alive, before, self.absorbing, ring)
         increment, variance, rough = paths.euler(now, x, h, normals)
-        pushes = jnp.zeros(met.shape) if any(self.domain.porous) else None
-        move = _Move(*paths.compensated(x, increment + walkers.remainder), jnp.zeros_like(met), rough, pushes)
+        pushes = jnp.zeros(jumped_out.shape) if any(self.domain.porous) else None
+        move = _Move(*paths.compensated(x, increment + walkers.remainder), jnp.zeros_like(walkers.gone), rough, pushes)
 
         if ring:
             moved = wrap(move.x, *self.ends)
@@ -107,10 +107,10 @@ class Walk(eqx.Module):
             move = self._beside_ends(move, now, x, h, normals, jax.random.fold_in(key, 1))
             moved = paths.reflected(move.x, after)
 
-        gone, met = walkers.gone, jnp.where(met.any(axis=0), met, move.met)
+        gone, met = walkers.gone, move.met
         if fates is not None:
             present = ~fates.absent & ~gone.any(axis=0)
-            met, moved = met & present, jnp.where(present, moved, x)
+            met, moved = jnp.where(jumped_out.any(axis=0), jumped_out, met) & present, jnp.where(present, moved, x)
             if move.pushes is not None:
                 hazards = self._porosity(step, now)[:, None] * move.pushes
                 fates, passed = fates.after_walls(jnp.where(present & ~met.any(axis=0), hazards, 0.0))

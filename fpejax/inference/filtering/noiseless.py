@@ -31,6 +31,7 @@ from fpejax.numerics.mesh import Mesh
 from fpejax.operators.base import Masses
 from fpejax.operators.boundaries import Boundary
 
+_SHARERS = 8  # nodes that hold a value. With four, its density would err far more than the chain does
 _FAINTEST = 0.45  # a power of the smallest float. A derivative squares the mass at a value, which must not underflow
 
 
@@ -40,7 +41,7 @@ def noiseless_terms(
     """Those that are `counted`, and zero for the rest."""
     strands = _strands(data)
     first = Point(Rows.of(strands).values[0, 0])
-    ladder, start = prepare(model, NoNoise(), first, strands, domain, finest_level(method))
+    ladder, start = prepare(model, NoNoise(_SHARERS), first, strands, domain, finest_level(method))
     counted = counted.reshape(-1, counted.shape[-1])
 
     def answer(level: int) -> Answer:

@@ -16,7 +16,7 @@ from fpejax._jax.tracing import choose, frozen
 from fpejax._jax.types import Flag, Index, Pair, Scalar
 from fpejax.inference.filtering.ticks import Ticks
 from fpejax.numerics import portable
-from fpejax.numerics.interpolation import lagrange
+from fpejax.numerics.interpolation import NEAREST, lagrange
 from fpejax.numerics.layout import running_sum
 from fpejax.operators.base import Masses
 from fpejax.signals import Parameter, value_at
@@ -26,7 +26,6 @@ _NARROWEST = 1.05  # in cells, of a Gaussian on the nodes. With its polynomial, 
 _CLEAR_OF_WALLS = 5  # standard deviations. A widened Gaussian that a wall cut off would lose the moments it is to keep
 _FARTHEST = 40  # standard deviations, beyond which a Gaussian underflows, and a polynomial beside it must not overflow
 _WINDINGS = 2  # on each side, of a Gaussian error round a ring
-_SHARERS = 8  # nodes that hold a value without noise. With four, that would err far more than the chain does
 _OFFSETS = 96  # values on each side of y, over which the density of a noise is integrated
 _E_FOLDS = -11.0, 8.0  # of the typical change between two values, which those span
 _EVERY_COUNT = 48  # offsets of whole numbers are all taken up to this, and then ever fewer:
@@ -172,9 +171,11 @@ class AnyNoise(Sensor):
 class NoNoise(Sensor):
     """y = x. The filter then starts afresh from each value, which serves a model that is not `Observed`."""
 
+    sharers: int = eqx.field(static=True, default=NEAREST)  # the nodes that hold a value
+
     def weights(self, sites: Sites, y: Scalar, t: Scalar) -> Weights:
         x, shift = _in_order(sites.offsets(y))
-        nearest, weights = lagrange(jnp.zeros(1), x, _SHARERS)
+        nearest, weights = lagrange(jnp.zeros(1), x, self.sharers)
         point = jnp.zeros_like(x).at[nearest[0]].set(weights[0])
         return Weights(jnp.roll(point, -shift), jnp.zeros(()), jnp.zeros(x.size, bool))
 
