@@ -62,5 +62,8 @@ def _mean_killing(model: Model, density: Density, ts: Series) -> Series:
 
 @light_stage
 def is_a_chance(killed: Array) -> Check:
-    message = "The information is that of chances, but a negative rate of Killed adds mass: killed reaches {least}."
-    return require(~(killed < -(eps() ** 0.5)).any(), message + " Pass fisher the density.", least=killed.min())
+    message = (
+        "A negative rate of Killed adds mass, so the outcomes have no chances: killed reaches {least}. "
+        "Keep that rate positive, or ask about the density alone."
+    )
+    return require(~(killed < -(eps() ** 0.5)).any(), message, least=killed.min())

@@ -20,7 +20,7 @@ from fpejax.densities.base import Density
 from fpejax.densities.point import Point
 from fpejax.inference import delays
 from fpejax.inference.data import Exits, no_row
-from fpejax.inference.endings import killing_rate
+from fpejax.inference.endings import is_a_chance, killing_rate
 from fpejax.inference.exit_curves import KILLED, RUNNING, Curves, Terms
 from fpejax.inference.exit_rates import Rates, exit_rates, led_in, log_rate
 from fpejax.methods.base import Method
@@ -187,7 +187,8 @@ def _rates(
     solution = solve(model, jnp.append(t0, t0 + knots), method, initial=initial, domain=domain)
     killing = [killing_rate(solution)] if "Killed" in model._terms else []
     logs = log_rate(jnp.column_stack([solution.exit_rate, solution.mass, *killing])[1:])
-    return Rates(logs, jnp.zeros(logs.shape), jnp.zeros(logs.shape)), solution._report
+    rules = [Report([is_a_chance(frozen(solution.killed))])] if killing else []
+    return Rates(logs, jnp.zeros(logs.shape), jnp.zeros(logs.shape)), Report.joined([solution._report, *rules])
 
 
 def _doubts(terms: Terms, times: _Trials) -> Report:

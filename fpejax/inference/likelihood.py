@@ -158,6 +158,9 @@ def _rules(model: Model, data: Data, domain: Domain | None) -> Report:
         cure = "but the path has already ended on an absorbing wall. Replace what follows that with NaN."
         rules.append(no_row((begins & ~ends).any(axis=0), "values", values, cure))
         values = jnp.where(ends.any(axis=0), jnp.nan, values)
+    if (killing := model._killing(values, times)) is not None:
+        cure = "where the rate of Killed is negative. That adds mass, so a path has no probability."
+        rules.append(no_row((killing < 0) & ~jnp.isnan(values), "values", values, cure))
     return Report([*rules, _in_support(model, where, times, values, "values")])
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from fpejax._jax.host import xp
 from fpejax._jax.refusal import without_derivative
@@ -21,9 +21,10 @@ from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.methods.base import limit_steps
-from fpejax.models.base import Model, Snapshot
+from fpejax.models.base import Model, Wrapper
 from fpejax.models.domains import Domain, Ring
-from fpejax.models.events import terms_of
+from fpejax.models.events import Jumps, Killed, terms_of
+from fpejax.models.mean_field import MeanField
 from fpejax.models.periodic import Periodic
 from fpejax.numerics.arrays import constant
 from fpejax.numerics.checks import Check, Status, guarded, limit_bytes, require, stop_at_errors, verify
@@ -47,7 +48,7 @@ from fpejax.problems.posing import (
 )
 from fpejax.stepping import paths, stretches
 from fpejax.stepping.bias import Copies, Trials, bias_checks, step_checks, trial_count, visited
-from fpejax.stepping.events import Fates, rates_at
+from fpejax.stepping.events import Fates
 from fpejax.stepping.walk import Ensemble, Health, Walk, Walkers
 
 _WORKING_FLOATS = 40  # about what a step holds for each path, beside two for each output time
@@ -59,8 +60,8 @@ _ACROSS_A_STEP = (
 )
 
 _IN_A_RATE = (
-    "simulate has no derivative that changes the rate of Killed or Jumps along a path, or its times: that of each "
-    "path misses the change in when its events come. Differentiate solve."
+    "simulate has no derivative in the rate of Killed or Jumps or in the times, and none at all if that rate is a "
+    "function of (x, t): that of each path misses the change in when its events come. Differentiate solve."
 )
 
 _Initial: TypeAlias = Density | Point | Periodic | Callable[[Array], Array] | None
@@ -89,7 +90,7 @@ def simulate(
     mean or of the spread is above 3/√n_paths of the spread, held between 0.03 and 0.1.
 
     A derivative is that of the paths, so it is refused if a wall absorbs, if the model has a step in x,
-    or if it changes a rate of killing or of jumps.
+    or if it may change a rate of killing or of jumps.
     """
     model, ts = read_model(model), read_times(ts)
     most = min(count(max_steps, "max_steps", 1), stretches.MOST_STEPS)
@@ -170,7 +171,8 @@ def _simulate(
         stepped = has_step(problem.model, frozen(problem.timeline).samples(), center, problem.domain)
         rows += without_derivative(rows, stepped, _ACROSS_A_STEP)
     if inputs[0]._terms and is_traced((rows, problem.timeline)):
-        for part in (_rates(inputs[0], ts[-1], rows[-1]), problem.timeline.knots):
+        parts = jax.tree.leaves((_behind_rates(inputs[0], rows), problem.timeline.knots))
+        for part in filter(eqx.is_inexact_array, parts):
             rows += without_derivative(part, constant(True), _IN_A_RATE)
     lost, smooth = _outcome(health)
     if has_interfaces(model := frozen(inputs[0]), Kind.ANY):
@@ -229,9 +231,10 @@ def _porous_rule(singular_ends: Pair, porous: Flags) -> Check:
     return require(~wrong.any(), message, x=singular_ends[xp.argmax(wrong)])
 
 
-@stage
-def _rates(model: Model, t: Scalar, x: paths.Points) -> Array:
-    return rates_at(Snapshot(model, t), x)
+def _behind_rates(model: Model, rows: Array) -> list[PyTree]:
+    """What the rates of events may depend on."""
+    own = [model.rate, rows if model.reads_x else None] if isinstance(model, Killed | Jumps) else []
+    return own + (_behind_rates(model.model, rows) if isinstance(model, Wrapper | MeanField) else [])
 
 
 @light_stage

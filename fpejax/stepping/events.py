@@ -77,7 +77,7 @@ def _draws(words: Int[Array, "paths words"]) -> tuple[Int[Array, "paths words"],
     return jax.vmap(one, out_axes=(0, 1))(words)
 
 
-def rates_at(now: Snapshot, x: Points) -> Float[Array, "kinds paths"]:
+def _rates_at(now: Snapshot, x: Points) -> Float[Array, "kinds paths"]:
     """The rate of killing, and then that of each kind of jump."""
     killing = now.model._killing(x, now.t)
     leaving = (leap.rate for leap in now.model._leaps(x, now.t))
@@ -102,7 +102,7 @@ def jumped(
     """The paths after the time h of jumps and killing alone, one event after another; and which a wall absorbed."""
 
     def arrived(x: Points, fates: Fates, met: Meetings, left: Points) -> _Flight:
-        rates = jnp.where(left > 0, frozen(rates_at(now, x)), 0.0)
+        rates = jnp.where(left > 0, frozen(_rates_at(now, x)), 0.0)
         allowed = ((rates >= 0) | ~jnp.isfinite(x)).all(axis=1)
         fates = fates._replace(possible=fates.possible & jnp.stack([allowed[0], allowed[1:].all()]))
         return _Flight(x, fates, met, left, jnp.where(rates > 0, rates, 0.0))

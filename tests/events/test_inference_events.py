@@ -75,6 +75,8 @@ def test_trials_end_at_a_porous_wall_or_are_killed_or_run_on():
     trials = fp.Exits(times, np.where(kinds == 1, np.nan, kinds), initial=fp.Point(0.5))
     terms = fp.log_likelihood(fp.Killed(brownian(), 0.7), trials, domain=porous(2.0)).terms
     np.testing.assert_allclose(terms, np.log(endings((2.0, 0.7), times)[kinds, np.arange(times.size)]), atol=1e-3)
+    with pytest.raises(ValueError, match="negative rate of Killed"):
+        fp.log_likelihood(fp.Killed(brownian(), -0.7), trials, domain=porous(2.0))
 
 
 @pytest.mark.slow
@@ -115,6 +117,7 @@ NEURON = fp.Interval(-np.inf, 1, right="absorbing", reset=0, refractory=0.1)
         (lambda: fp.log_likelihood(merton(MERTON), PATH, fp.Spectral()), "Spectral cannot treat Jumps"),
         (lambda: fp.path_fisher(lambda p: fp.Killed(OU, p), 1.0, 1), "path_fisher cannot treat Killed"),
         (lambda: fp.path_fisher(lambda p: brownian(p), 1.0, 1, domain=NEURON), "path_fisher cannot treat refractory"),
+        (lambda: fp.log_likelihood(fp.Killed(OU, -1), PATH), "rate of Killed is negative"),
         (lambda: fp.smooth(fp.Observed(OU, 0.1), PATH, domain=NEURON), "cannot treat a refractory time"),
         (lambda: fp.log_likelihood(OU, fp.Exits([1], [2]), domain=porous(1)), "side 2 needs a Killed model"),
         (

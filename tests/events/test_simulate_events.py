@@ -74,3 +74,16 @@ def test_a_neuron_is_nan_for_the_share_of_the_time_that_it_waits():
     paths = fp.simulate(neuron, [0, 0.001, 0.01], KEY, 4 * PATHS, dt=1e-4, domain=threshold)
     for x in np.asarray(paths).T:
         assert_mean(np.isnan(x), 9.46080 * 0.002)
+
+
+@pytest.mark.slow
+def test_a_derivative_follows_the_size_of_a_jump_and_refuses_its_rate():
+    def mean(size, rate):
+        model = fp.Jumps(fp.OrnsteinUhlenbeck(0.0, 0.0, 0.5), rate, by=fp.Point(size))
+        return fp.simulate(model, [0, 1], KEY, PATHS, dt=0.5, initial=fp.Point(0.0))[:, 1].mean()
+
+    assert abs(jax.grad(mean)(0.5, 2.0) - 2) < 4 * (2 / PATHS) ** 0.5
+    with pytest.raises(ValueError, match="no derivative in the rate"):
+        jax.grad(mean, 1)(0.5, 2.0)
+    with pytest.raises(ValueError, match="none at all if that rate is a function"):
+        jax.grad(mean)(0.5, lambda x, t: 1 + x**2)
