@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from fpejax._jax.staging import stage
+from fpejax._jax.tracing import concrete
 from fpejax._jax.types import Flag, Scalar
 from fpejax.numerics.checks import Check, Status, require, verify
 from fpejax.plane.density import Density2D
@@ -55,6 +56,12 @@ def compared(fine: Density2D, rough: Density2D, ts: Array, *, cells: tuple[int, 
             t=ts.ravel()[changes.argmax()],
         ),
     ]
+
+
+def is_near_miss(comparison: list[Check]) -> bool:
+    """Whether it is known that half as many cells again are needed, and will do."""
+    error = concrete(comparison[0].values["error"])
+    return error is not None and bool(TOLERANCE < error < _NEAR_MISS * TOLERANCE)
 
 
 def _probes(grid: Grid, box: Box, reach: float) -> Points:

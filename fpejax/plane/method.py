@@ -27,8 +27,9 @@ from fpejax.stepping.timeline import Timeline
 _CELLS, _CELLS_AT_REST = 48, 72  # along each axis. A stationary density takes only one solve at that size
 _FEWEST_CELLS = 12
 _ROUGHER = 2 / 3, 4.0  # the cells of the second run as a share of the first's, and its looseness
-_BLOCK_FLOATS = 20  # for each spline and each spline of the shorter axis: the blocks, their factors, and copies
-_CELL_FLOATS = 900  # for each cell: the terms at its nodes, and its part of the matrix
+_SECOND_TRY = Resolution((72, 72), 1 / 4)  # to which a default run is the rougher one
+_BLOCK_FLOATS = 32  # for each spline and each spline of the shorter axis: the blocks, their factors, and copies
+_CELL_FLOATS = 1700  # for each cell: the terms at its nodes, and its part of the matrix
 _DROPPED = (
     "A mass of {mass} has left the grid by its tails. If paths run off to infinity, "
     "end them at an absorbing wall. If not, use more cells."
@@ -43,6 +44,7 @@ class Plane(Record):
     """Galerkin's method with cubic splines, on a grid that follows the density. It is the method for an `SDE2D`.
 
     `cells` is their number along each axis, or a pair: by default 48 for `solve` and 72 for `stationary`.
+    Outside `jit` and `vmap`, a default `solve` that narrowly fails its check is run again with 72.
     The error falls as the fourth power of `cells`, and the time grows almost as fast.
     """
 
@@ -96,14 +98,19 @@ class Plane(Record):
         timeline = Timeline(cast(Any, model), ts)
         stop_at_errors(checks := [*start.checks(), _inside(*frozen((start, box)))] if isinstance(start, Record) else [])
         (density, absorbed), last, own = _run(timeline, start, box, fine)
-        stop_at_errors(checks := checks + own)
+        stop_at_errors(own)
         (other, _), _, _ = _run(*frozen((timeline, start, box)), rough)
+        comparison = doubts.compared(frozen(density), other, frozen(ts), cells=fine.cells)
+        if self.cells is None and doubts.is_near_miss(comparison):
+            other = frozen(density)
+            (density, absorbed), last, own = _run(timeline, start, box, _SECOND_TRY)
+            comparison = doubts.compared(frozen(density), other, frozen(ts), cells=_SECOND_TRY.cells)
         density, absorbed = _unless_stepped((density, absorbed), model, start, box, ts)
         model, box, ts, last = frozen((model, box, ts, last))
-        checks += _rules(model, box, frozen(density._grid), ts)
+        checks += own + _rules(model, box, frozen(density._grid), ts)
         checks += barriers.hides_no_way_out(Instant(model, ts[-1]), box, last.grid, last.exposure)
         checks.append(verify(Status.TRUNCATED, last.dropped < doubts.TOLERANCE, _DROPPED, mass=last.dropped))
-        return (density, absorbed), checks + doubts.compared(frozen(density), other, ts, cells=fine.cells)
+        return (density, absorbed), checks + comparison
 
 
 _densities, _inside = stage(Density2D._of), stage(inside)
