@@ -106,6 +106,12 @@ def test_the_time_of_killing_adds_to_the_information_of_exits():
     np.testing.assert_allclose(fp.fisher(run, p, of="exits").matrix[1], slopes.T / chances(p) @ slopes, atol=1e-4)
 
 
+def test_the_moments_of_an_isothermal_model_feel_the_whole_slope_of_its_noise():
+    model = fp.ModelA(1.0, 0.5, 1.0, calculus="isothermal")
+    moments = fp.solve(model, [0, 1, 60], fp.Moments(), initial=fp.Point(1.0))
+    np.testing.assert_allclose([moments.mean[1], moments.variance[2]], [np.exp(-0.75), 1 / (2 - 3 * 0.25)], rtol=1e-6)
+
+
 PATH = fp.Trajectory([0, 1, 2], [0.1, 0.2, 0.3])
 NEURON = fp.Interval(-np.inf, 1, right="absorbing", reset=0, refractory=0.1)
 
