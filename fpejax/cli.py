@@ -17,7 +17,7 @@ from fpejax.selfcheck import TRIALS, self_check
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="fpejax", description="The one-dimensional Fokker-Planck equation on JAX.")
+    parser = argparse.ArgumentParser(prog="fpejax", description="The Fokker-Planck equation on JAX.")
     commands = parser.add_subparsers(dest="command")
     paper = commands.add_parser("paper", help="reproduce the figures and numbers of Hasegawa's paper")
     paper.add_argument("--out", type=Path, default=Path("paper"), metavar="DIR", help="where to write (default: paper)")

@@ -41,7 +41,7 @@ class _Eventful(Wrapper):
         if isinstance(model, MeanField):
             raise ValueError(f"{name} cannot hold a MeanField. Put it inside: MeanField({name}(model, ...), force).")
         if not isinstance(model, Model):
-            raise ValueError(f"model must be a model, such as ModelA(...) or SDE(...); got {shown(model)}.")
+            raise ValueError(f"{name} needs a model of one variable, such as SDE(...); got {shown(model)}.")
         self.model, self.calculus = model, model.calculus
         self.reads_x = callable(rate) and not isinstance(rate, Signal)
         self.rate = Formula(rate, "rate", ("x", "t")) if self.reads_x else parameter(rate, "rate")  # type: ignore[arg-type]
