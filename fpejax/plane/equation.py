@@ -21,6 +21,7 @@ from fpejax._jax.types import Scalar, by_precision
 from fpejax.numerics.arrays import safe_divide
 from fpejax.plane.grid import AtNodes, Coefficients, Frame, Grid, Mesh, inverse, times
 from fpejax.plane.models import Box, Ends, Instant, Points
+from fpejax.plane.splines import GAUSS, Basis
 
 # For each term, how often w is differentiated along each axis, and how often p is.
 _TESTS = np.array([[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [0, 2], [3, 0], [0, 3], [1, 0], [0, 1]])
@@ -52,7 +53,9 @@ class Fields(NamedTuple):
 
     def outflows(self, mesh: Mesh, edges: Ends) -> Points:
         """κ times the weights of the nodes, along those edges of each axis that are marked by a one."""
-        outwards = jnp.maximum(self.drift * _surfaces(mesh, edges * np.array([-1, 1])), 0.0)
+        # Where the noise vanishes at the wall, so does the penalty, and p leaves at the speed (b - ½∇Q)·n.
+        slopes = jnp.stack([_end_slopes(mesh.first, self.across[0]), _end_slopes(mesh.second, self.across[1].T).T])
+        outwards = jnp.maximum((self.drift - slopes / 2) * _surfaces(mesh, edges * np.array([-1, 1])), 0.0)
         return outwards + _PENALTY * frozen(self.across / _widths(mesh)) * _surfaces(mesh, edges)
 
     def blocked(self, mesh: Mesh, grid: Grid, box: Box) -> AtNodes:
@@ -70,6 +73,12 @@ def _sample_points(mesh: Mesh, frame: Frame) -> Points:
     inset = by_precision(*_INSET)
     u = (jnp.clip(basis.nodes, inset * basis.widths, 1 - inset * basis.widths) for basis in mesh)
     return frame(jnp.stack(jnp.meshgrid(*u, indexing="ij")))
+
+
+def _end_slopes(basis: Basis, values: AtNodes) -> AtNodes:
+    """The derivative along the first axis at its two ends, and zero between them."""
+    ends, inner = np.array([0, -1]), np.array([GAUSS, -1 - GAUSS])
+    return basis.ends.T @ ((values[inner] - values[ends]) / (basis.nodes[inner] - basis.nodes[ends])[:, None])
 
 
 def _surfaces(mesh: Mesh, factors: Ends) -> Points:

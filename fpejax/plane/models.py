@@ -122,7 +122,10 @@ class Instant(NamedTuple):
 
 
 class Box(Record):
-    """The domain of x and that of y. Each is an `Interval` whose walls stand still, a `Ring`, or None for the line."""
+    """The domain of x and that of y. Each is an `Interval` whose walls stand still, a `Ring`, or None for the line.
+
+    No current of probability crosses a reflecting wall. With correlated noise such a wall pushes both variables.
+    """
 
     first: Interval | Ring | None
     second: Interval | Ring | None

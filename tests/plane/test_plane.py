@@ -66,6 +66,15 @@ def test_a_point_spreads_along_the_variable_with_no_noise_in_any_units():
     np.testing.assert_allclose(sol.covariance[1] / np.outer(units, units), [[1 / 3, 1 / 2], [1 / 2, 1]], rtol=1e-3)
 
 
+def test_walls_absorb_where_the_noise_vanishes_until_almost_nothing_is_left():
+    genes = fp.SDE2D(lambda x, y, t: (0.0, -y), lambda x, y, t: (jnp.sqrt(x * (1 - x)), 1.0))
+    box = fp.Box(fp.Interval(0, 1, "absorbing", "absorbing"), None)
+    sol = fp.solve(genes, [0, 20], fp.Plane(30), initial=fp.Point2D(0.2, 0), domain=box)
+    np.testing.assert_allclose(sol.absorbed[1, 0], [0.8, 0.2], atol=1e-4)
+    np.testing.assert_allclose(sol.mass[1], 6 * 0.2 * 0.8 * np.exp(-20), rtol=1e-3)
+    np.testing.assert_allclose(sol.mass + sol.absorbed.sum(axis=(1, 2)), 1, atol=1e-13)
+
+
 def test_a_particle_in_a_double_well_rests_in_boltzmanns_density():
     rest = fp.stationary(particle(spring=-1.0, quartic=1.0))
     assert rest.ok and distance(rest.pdf(X, Y), np.exp(-(X**4 / 4 - X**2 / 2 + Y**2 / 2) / 0.8)) < 1e-4
