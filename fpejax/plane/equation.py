@@ -4,7 +4,8 @@ For each spline w, with the drift b relative to the moving grid and the outward 
 
     d/dt ∫ w p = ∫ (b·∇w + ½ Q:∇∇w) p - ∮ ½ (Q n)·∇w p - ∮ κ w p - ∫ (ε ∇³w·∇³p + δ ∇w·∇p).
 
-So no mass crosses an edge, but at the speed κ of an absorbing wall, and no derivative of the model is needed. Where
+At a wall, Q n stands for its part along n alone, so that a wall in x does not push y.
+No mass crosses an edge, but at the speed κ of an absorbing wall, and no derivative of the model is needed. Where
 the noise is too weak to damp ripples on the scale of a cell, ε does, with an error of the fifth order. δ does the same
 for what runs into an open edge, so that it gathers there smoothly, and the next grid reaches further.
 """
@@ -20,7 +21,7 @@ from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Scalar, by_precision
 from fpejax.numerics.arrays import safe_divide
 from fpejax.plane.grid import AtNodes, Coefficients, Frame, Grid, Mesh, inverse, times
-from fpejax.plane.models import Box, Ends, Instant, Points
+from fpejax.plane.models import Box, Ends, Instant, Matrix, Points
 from fpejax.plane.splines import GAUSS, Basis
 
 # For each term, how often w is differentiated along each axis, and how often p is.
@@ -38,18 +39,24 @@ class Fields(NamedTuple):
 
     drift: Points
     diffusion: Float[Array, "2 2 nodes0 nodes1"]
+    directions: Matrix  # of x and of y, as columns with a one on the diagonal
 
     @classmethod
     def of(cls, now: Instant, mesh: Mesh, frame: Frame, velocity: Frame | None = None) -> "Fields":
         points, back = _sample_points(mesh, frame), inverse(frame.sides)
         drift = now.drift(points) if velocity is None else now.drift(points) - velocity(mesh.nodes)
         noise = times(back, now.noise(points))
-        return cls(times(back, drift), noise[:, None, 0] * noise[:, 0] + noise[:, None, 1] * noise[:, 1])
+        return cls(
+            times(back, drift),
+            noise[:, None, 0] * noise[:, 0] + noise[:, None, 1] * noise[:, 1],
+            back / jnp.diagonal(back),
+        )
 
-    def pushes(self, mesh: Mesh) -> Points:
-        """The drift times the weights of the nodes, with the push of the edges."""
-        normals = _surfaces(mesh, jnp.array([[-1.0, 1.0]] * 2))
-        return self.drift * mesh.weights - (self.diffusion[:, 0] * normals[0] + self.diffusion[:, 1] * normals[1]) / 2
+    def pushes(self, mesh: Mesh, grid: Grid) -> Points:
+        """The drift times the weights of the nodes, with the push of the edges. A wall pushes only its own variable."""
+        walls, edges = (_surfaces(mesh, jnp.array([-1.0, 1.0]) * kind) for kind in (grid.closed, ~grid.closed))
+        by_edges = self.diffusion[:, 0] * edges[0] + self.diffusion[:, 1] * edges[1]
+        return self.drift * mesh.weights - (times(self.directions, self.across * walls) + by_edges) / 2
 
     def outflows(self, mesh: Mesh, edges: Ends) -> Points:
         """κ times the weights of the nodes, along those edges of each axis that are marked by a one."""
@@ -118,7 +125,7 @@ class Equation(NamedTuple):
         unwalled = 1.0 * ~(grid.closed | box._rings[:, None])
         rim = _spread(unwalled[0] @ mesh.first.outermost, unwalled[1] @ mesh.second.outermost)
         (xx, xy), (_, yy) = fields.diffusion * mesh.weights
-        physical = [-outflows.sum(axis=0), *fields.pushes(mesh), xx / 2, xy, yy / 2]
+        physical = [-outflows.sum(axis=0), *fields.pushes(mesh, grid), xx / 2, xy, yy / 2]
         return cls(mesh, jnp.stack([*physical, *(-_DAMPING * widths**4 * upwind), *(-rim * upwind / 2)]), outflows)
 
     def losses(self, coefficients: Coefficients) -> Ends:

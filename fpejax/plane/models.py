@@ -124,7 +124,7 @@ class Instant(NamedTuple):
 class Box(Record):
     """The domain of x and that of y. Each is an `Interval` whose walls stand still, a `Ring`, or None for the line.
 
-    No current of probability crosses a reflecting wall. With correlated noise such a wall pushes both variables.
+    A reflecting wall pushes only its own variable, even if the noises are correlated.
     """
 
     first: Interval | Ring | None

@@ -82,7 +82,7 @@ def forecast(fields: Fields, mesh: Mesh, grid: Grid, coefficients: Coefficients,
     """The motion for a step of length h. An axis stands still if it is closed, or would come to a wall."""
     values = mesh.values(coefficients)
     mean, covariance = moments(mesh.nodes, mesh.weights * values)
-    pushes, offsets = (fields.pushes(mesh) * values).reshape(2, -1), mesh.nodes.reshape(2, -1) - mean[:, None]
+    pushes, offsets = (fields.pushes(mesh, grid) * values).reshape(2, -1), mesh.nodes.reshape(2, -1) - mean[:, None]
     work, noise = pushes @ offsets.T, jnp.sum(fields.diffusion * (mesh.weights * values), axis=(-2, -1))
     (a, b), (c, d) = jacobian = work @ _inverse(covariance)
     spreading = jnp.array([[2 * a, 2 * b, 0], [c, a + d, b], [0, 2 * c, 2 * d]])

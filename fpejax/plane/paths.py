@@ -119,17 +119,15 @@ def _moved(now: Instant, box: Box, walkers: _Walkers, h: Scalar, kicks: Points, 
     after = before + h * drift + root * jnp.sum(noise * kicks, axis=1)
     for axis, side in zip(*np.nonzero(box._walls), strict=True):
         wall, inwards = box._ends[axis, side], 1 - 2 * side
-        gap, diffusion = inwards * (after[axis] - wall), jnp.sum(noise * noise[axis], axis=1)
+        gap, diffusion = inwards * (after[axis] - wall), jnp.sum(noise[axis] ** 2, axis=0)
         if box._absorbing[axis, side]:
             # The chance that a Brownian bridge between the two places has touched the wall.
-            depth = safe_divide(2 * inwards * (before[axis] - wall) * gap, h * diffusion[axis], jnp.inf)
+            depth = safe_divide(2 * inwards * (before[axis] - wall) * gap, h * diffusion, jnp.inf)
             hit = alive & ((gap <= 0) | (chances < jnp.exp(-depth)))
             before, alive = jnp.where(hit, box._clipped(after.at[axis].set(wall)), before), alive & ~hit
         else:
-            # No flux crosses the wall if a path is sent back along Q·n.
-            way = safe_divide(diffusion, diffusion[axis]).at[axis].set(1.0)
-            jammed |= alive & (gap < 0) & (diffusion[axis] == 0) & (inwards * (before[axis] - wall) > 0)
-            after -= 2 * inwards * jnp.minimum(gap, 0.0) * way
+            jammed |= alive & (gap < 0) & (diffusion == 0) & (inwards * (before[axis] - wall) > 0)
+            after = after.at[axis].add(-2 * inwards * jnp.minimum(gap, 0.0))
     return _Walkers(jnp.where(alive, box._clipped(after), before), alive, jammed)
 
 

@@ -46,6 +46,15 @@ def test_a_drift_round_a_ring_and_into_a_wall_with_its_gradient_in_float32():
     assert np.isclose(float(slope), (exact(1.001) - exact(0.999)).sum() / 0.002, rtol=2e-3)
 
 
+def test_a_wall_in_x_does_not_push_y_though_their_noises_are_correlated():
+    queue = fp.SDE2D(lambda x, y, t: (-1.0, -y), lambda x, y, t: (1.0, 1.0), 0.7)
+    box = fp.Box(fp.Interval(0, np.inf), None)
+    rest = fp.stationary(queue, domain=box)
+    np.testing.assert_allclose([rest.mean, np.diag(rest.covariance)], [[0.5, 0], [0.25, 0.5]], atol=1e-4)
+    paths = fp.simulate(queue, [0, 6], jax.random.key(0), 4000, dt=0.005, initial=fp.Point2D(1, 0), domain=box)
+    np.testing.assert_allclose(paths[:, 1].mean(axis=0), [0.5, 0], atol=0.04)
+
+
 def test_a_batch_of_fisher_matrices_loses_only_its_impossible_member():
     def information(spring):
         g = fp.fisher(lambda p: fp.stationary(oscillator(**p), method=fp.Plane(36)), {"spring": spring, "noise": 0.8})
