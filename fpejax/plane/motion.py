@@ -21,7 +21,7 @@ from fpejax.plane.grid import Coefficients, Frame, Grid, Mesh, moments, times
 from fpejax.plane.models import Box, Matrix, Vector
 
 _DOUBLINGS = 36  # of the time, in the exponential, which thus spans 1e10 times of relaxation
-_LOOKS = np.linspace(0, 1, 5)[1:]  # the shares of a step at which the motion is examined
+_LOOKS = 4  # the times within a step at which the motion is examined
 _MOST_MISFIT = 0.15  # widths by which a path may stray from the linear model in a step. Beyond that, it is no guide
 _WILD = 2.5  # e-folds of a width. A step that predicts more is not even tried
 _UNSHEARING = 0.5  # the most of the correlation that is left on the grid which one step takes out
@@ -103,7 +103,7 @@ def forecast(fields: Fields, mesh: Mesh, grid: Grid, coefficients: Coefficients,
     motion = Motion(start, generator, slope, unshearing, free, box._sheared)
 
     trial = Motion(*frozen(motion[:-1]), box._sheared)
-    path = jax.vmap(lambda wait: trial.at(wait)[0])(frozen(h) * _LOOKS)
+    path = jax.vmap(lambda wait: trial.at(wait)[0])(frozen(h) * np.arange(1, _LOOKS + 1) / _LOOKS)
     lengths, walls = jax.vmap(lambda frame: frame.lengths)(path), frozen(grid.frame.shares(box._ends))
     passes = jnp.stack([path.corner < walls[:, 0], path.corner + lengths > walls[:, 1]], axis=-1)
     laps = box._rings & (lengths > frozen(box._periods / grid.frame.lengths))
