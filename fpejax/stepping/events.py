@@ -4,6 +4,7 @@ An event comes when its hazard has used up an exponential draw, its clock. The d
 not by its steps, so two copies of a path that take different steps meet the same events.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from fpejax._jax.loops import anywhere, when
 from fpejax._jax.reversible import bounded_while
 from fpejax._jax.tracing import frozen
 from fpejax._jax.types import Flags, Index, Pair, Scalar, eps
+from fpejax.densities.base import Density
 from fpejax.densities.grid import wrap
 from fpejax.densities.point import Point
 from fpejax.models.base import Leap, Snapshot
@@ -25,6 +27,7 @@ from fpejax.operators.refractory import Queue
 from fpejax.stepping.paths import ByWall, Marks, Meetings, Points
 
 _MOST_IN_A_STEP = 1024  # jumps of one path
+_FEW = 1 / 32  # of the paths
 
 
 class Fates(NamedTuple):
@@ -113,7 +116,7 @@ def jumped(
         keys, (renewal, choice, level) = _draws(fates.keys)
         kind = jnp.where(due, jnp.sum(sums[:-1] < choice * sums[-1], axis=0), -1)
         for index, leap in enumerate(now.model._leaps(x, now.t), 1):
-            x = jnp.where(kind == index, _landing(leap, x, level), x)
+            x = jnp.where(kind == index, _landing(leap, x, level, kind == index), x)
         met |= (kind > 0) & absorbing[:, None] & jnp.stack([x <= ends[0], x >= ends[1]])
         left = jnp.where(due, left - safe_divide(fates.clock, sums[-1]), left)
         fates = fates._replace(
@@ -130,6 +133,16 @@ def jumped(
     return end.x, end.fates._replace(clock=clock, followed=fates.followed & ~end.due.any()), end.met
 
 
-def _landing(leap: Leap, x: Points, levels: Points) -> Points:
-    drawn = leap.law.x0 if isinstance(leap.law, Point) else leap.law._quantile(levels)
+def _landing(leap: Leap, x: Points, levels: Points, jumping: Marks) -> Points:
+    drawn = leap.law.x0 if isinstance(leap.law, Point) else _quantiles(leap.law, levels, jumping)
     return x + drawn if leap.relative else drawn
+
+
+def _quantiles(law: Density, levels: Points, wanted: Marks) -> Points:
+    """Those that are wanted, which as a rule are few. Each may take a search."""
+    (few,) = jnp.nonzero(wanted, size=math.ceil(_FEW * levels.size))
+
+    def only_those() -> Points:
+        return jnp.zeros_like(levels).at[few].set(law._quantile(levels[few]))
+
+    return jax.lax.cond(anywhere(wanted.sum() > few.size), lambda: law._quantile(levels), only_those)
