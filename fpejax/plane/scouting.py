@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fpejax._jax.types import Scalar, by_precision
+from fpejax._jax.types import Scalar, by_precision, eps
 from fpejax.numerics.arrays import safe_divide, safe_sqrt
 from fpejax.plane.grid import times
 from fpejax.plane.models import Box, Instant, Matrix, Points, Vector
@@ -17,6 +17,7 @@ _DECADES = 40, 16  # on each side of one, within which scales are sought, in flo
 _TURNING = 4  # the change in the drift over a width, times the time, in widths. Inertia alone gives √3
 _NEWTON_STEPS = 48
 _DAMPING = 1e-3  # of the quickest rate, which keeps Newton's step finite along a direction with no force
+_ROUNDINGS = 64  # within which a point is on a wall
 _FOUND = 0.1  # of the width of a well: a shorter step of Newton's has reached it
 
 
@@ -73,10 +74,10 @@ class Wells(NamedTuple):
     covariances: Float[Array, "2 2 searches"]  # of the linear model of a well at rest, in those units
 
 
-def _at_rest(now: Instant, point: Vector, rate: Scalar, units: Vector) -> Matrix:
-    """The C with J C + C Jᵀ + Q = 0."""
-    (a, b), (c, d) = _linearised(now, point)[1] / rate * units / units[:, None]
-    noise, determinant = now.noise(point) / jnp.sqrt(rate) / units[:, None], a * d - b * c
+def _at_rest(jacobian: Matrix, noise: Matrix) -> Matrix:
+    """The C with J C + C Jᵀ + G Gᵀ = 0."""
+    (a, b), (c, d) = jacobian
+    determinant = a * d - b * c
     turned = jnp.array([[d, -b], [-c, a]]) @ noise
     return (determinant * noise @ noise.T + turned @ turned.T) / (-2 * (a + d) * determinant)
 
@@ -88,32 +89,27 @@ def wells(now: Instant, box: Box) -> Wells:
     origin = jnp.sum(box._ends, axis=1) / np.maximum(bounded.sum(axis=1), 1)
 
     def newton(point: Vector) -> tuple[Vector, tuple[Array, ...]]:
-        drift, ((a, b), (c, d)) = _linearised(now, point)
+        drift, jacobian = _linearised(now, point)
+        (a, b), (c, d) = jacobian
         rate = jnp.abs(a + d) + jnp.sqrt(jnp.abs(a * d - b * c))
-        (a, b), (c, d) = safe_divide(jnp.array([[a, b], [c, d]]), rate)
-        step = times(jnp.array([[_DAMPING - d, b], [c, _DAMPING - a]]), drift) / (
-            (_DAMPING - a) * (_DAMPING - d) - b * c
-        )
-        after = box._clipped(point + safe_divide(step, rate))
-        return box._wrapped(after), (jnp.abs(after - point), rate, a + d, a * d - b * c)
+        # A variable that the drift presses against a wall stays there, as if in a well.
+        held = (box._walls & (point[:, None] == box._ends) & (drift[:, None] * np.array([-1, 1]) > 0)).any(axis=1)
+        (a, b), (c, d) = jacobian = jnp.where(held[:, None], -np.eye(2), safe_divide(jacobian, rate))
+        step = times(jnp.array([[_DAMPING - d, b], [c, _DAMPING - a]]), jnp.where(held, 0.0, drift))
+        after = box._clipped(point + safe_divide(step / ((_DAMPING - a) * (_DAMPING - d) - b * c), rate))
+        return box._wrapped(after), (jnp.abs(after - point), rate, jacobian)
 
     def search(point: Vector) -> tuple[Array, ...]:
-        start = box._wrapped(box._clipped(point)), (jnp.zeros(2), *jnp.zeros(3))
-        point, (step, rate, trace, determinant) = lax.fori_loop(
-            0, _NEWTON_STEPS, lambda _, last: newton(last[0]), start
-        )
-        widths = lengths(early_spread(now, point, safe_divide(1.0, rate)))
+        start = box._wrapped(box._clipped(point)), (jnp.zeros(2), jnp.zeros(()), jnp.zeros((2, 2)))
+        point, (step, rate, jacobian) = lax.fori_loop(0, _NEWTON_STEPS, lambda _, last: newton(last[0]), start)
+        (a, b), (c, d) = jacobian
+        widths, determinant = lengths(early_spread(now, point, safe_divide(1.0, rate))), a * d - b * c
         found = ((step <= _FOUND * widths) & (widths > 0) & (widths < jnp.inf)).all()
-        neutral, on_wall = found & (trace < 0) & (determinant >= 0), box._walls & (point[:, None] == box._ends)
+        neutral = found & (a + d < 0) & (determinant >= 0)
+        on_wall = box._walls & (jnp.abs(point[:, None] - box._ends) <= _ROUNDINGS * eps() * jnp.abs(box._ends))
         passes = found & (determinant < -(_DAMPING**2)) & ~on_wall.any()
-        return (
-            point,
-            found,
-            neutral & (determinant > _DAMPING**2),
-            neutral,
-            passes,
-            widths,
-            _at_rest(now, point, rate, widths),
-        )
+        noise = now.noise(point) / jnp.sqrt(rate) / widths[:, None]
+        covariance = _at_rest(jacobian * widths / widths[:, None], noise)
+        return point, found, neutral & (determinant > _DAMPING**2), neutral, passes, widths, covariance
 
     return Wells(*jax.vmap(search, 1, (1, 0, 0, 0, 0, 1, 2))(origin[:, None] + offsets))

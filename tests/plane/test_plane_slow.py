@@ -47,8 +47,11 @@ def test_a_drift_round_a_ring_and_into_a_wall_with_its_gradient_in_float32():
 
 
 def test_a_wall_in_x_does_not_push_y_though_their_noises_are_correlated():
-    queue = fp.SDE2D(lambda x, y, t: (-1.0, -y), lambda x, y, t: (1.0, 1.0), 0.7)
-    box = fp.Box(fp.Interval(0, np.inf), None)
+    def fed(gain):
+        return fp.SDE2D(lambda x, y, t: (-1.0, gain * x - y), lambda x, y, t: (1.0, 1.0), 0.7)
+
+    queue, box = fed(0.0), fp.Box(fp.Interval(0, np.inf), None)
+    np.testing.assert_allclose(fp.stationary(fed(3.0), domain=box).mean, [0.5, 1.5], atol=1e-4)
     rest = fp.stationary(queue, domain=box)
     np.testing.assert_allclose([rest.mean, np.diag(rest.covariance)], [[0.5, 0], [0.25, 0.5]], atol=1e-4)
     paths = fp.simulate(queue, [0, 6], jax.random.key(0), 4000, dt=0.005, initial=fp.Point2D(1, 0), domain=box)
