@@ -155,7 +155,7 @@ def _curves(
     else:
         extent = extent_of(pose(*frozen((model, initial, domain, t0 + jnp.stack([0, last]))), method)[0])
     course = Course(*frozen((model, domain, t0, extent, last)))
-    onsets = course._replace(domain=_wholly_absorbing(domain)).onsets()
+    onsets = course._replace(domain=frozen(_wholly_absorbing(domain))).onsets()
     first = jnp.fmin(onsets.min(), waits.mean(where=valid) / _BEFORE_MEAN)
     first = first / _BEFORE_ONSET if model._terms else first
     first = first if isinstance(initial, Point) and not terms_of(model, domain) else jnp.maximum(first, shortest)
