@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+SLOW ?= slow
 TESTS ?= tests notebooks/fisher.ipynb
 BIN := $(VENV)/bin
 
@@ -14,7 +15,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --nbmake $(TESTS)
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 -m slow tests
+	$(BIN)/pytest -n 2 -m "$(SLOW)" tests
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
