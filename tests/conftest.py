@@ -45,9 +45,8 @@ LONGEST = re.compile(
     r"derivatives_match_differences_beside.*\[(Projection|Spectral|Moments,)|fits_snapshots.*\[Projection"
     r"|cycle_under_a_sine_is_found_on|a_ring_starts_at_rest|a_reset_at_rest_fires|a_population_follows_its_own"
     r"|a_singular_end_may_move_with|a_batch_of_cycles|each_member_of_a_batch_finds|a_time_beyond_float32.*cuda"
-    r"|under_jit_and_vmap_the_gradient_is_exact|derivatives_reach_a_wall_and_the_reset|a_plan_follows_a_step"
-    r"|round_a_ring_and_into_a_wall|derivatives_under_jit_and_vmap_are_those|a_sine_of_many_periods"
-    r"|time_of_killing_adds|a_derivative_follows_the_size|family_itself_jumps|inside_a_shard_map\[FiniteVolume"
+    r"|a_plan_follows_a_step|derivatives_under_jit_and_vmap_are_those|a_sine_of_many_periods"
+    r"|family_itself_jumps|inside_a_shard_map\[FiniteVolume"
     r"|batched_equals.*\[(FiniteVolume|Projection)|(any_input|float32_stays|information_of_the_ou).*\[Projection"
     r"|a_population_has_the_cycle|oscillators_on_a_ring_lock"
 )
