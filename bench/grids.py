@@ -21,7 +21,7 @@ METHODS = (
     fp.PDEM(),
     TUNED,
     fp.FiniteVolume(),
-    fp.Spectral(53),
+    fp.Spectral(57),
     fp.Spectral(),
 )
 

@@ -18,7 +18,7 @@ JOBS = {
     "`Moments`, 100,000 runs": "Its speed over that of diffrax",
     "`EscortMoments`, the same runs": "Its time over that of `Moments`",
     "`FiniteVolume(180)`, to 1e-4": "Its speed over that of SciPy",
-    "`Spectral(53)`, to 1e-7": "Its speed over that of SciPy",
+    "`Spectral(57)`, to 1e-7": "Its speed over that of SciPy",
 }
 _PROCESSES = 3
 
@@ -35,7 +35,7 @@ def ratios() -> Iterator[float]:
     ours, escort, theirs = race(*(compiled(run, alphas).run for run in runs), rounds=3)
     yield from (theirs / ours, escort / ours)
 
-    for method, error in [(grids.TUNED, 1e-4), (fp.Spectral(53), 1e-7)]:
+    for method, error in [(grids.TUNED, 1e-4), (fp.Spectral(57), 1e-7)]:
         run = compiled(grids.solver(method), 0.5).run
         assert workload.error(run()[0].pdf(workload.X)) < error
         yield np.divide(*race(grids.by_scipy()[1], run))
