@@ -20,8 +20,8 @@ from fpejax.plane.density import Density2D
 from fpejax.plane.evolution import JAMMED, MAX_STEPS, MOST_DROPPED, MOST_JAMMED, State, evolve, instants
 from fpejax.plane.laying import Resolution
 from fpejax.plane.models import SDE2D, Box, Ends, Instant
-from fpejax.plane.refusal import refusing
 from fpejax.plane.starts import Gaussian2D, Normal, Point2D, Start, first_grid, inside, is_whole, spread_point
+from fpejax.problems.refusal import refusing
 from fpejax.stepping.timeline import Timeline
 
 _CELLS, _CELLS_AT_REST = 48, 72  # along each axis. A stationary density takes only one solve at that size

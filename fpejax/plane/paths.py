@@ -18,8 +18,8 @@ from fpejax.plane.density import Density2D
 from fpejax.plane.evolution import JAMMED, instants
 from fpejax.plane.grid import times
 from fpejax.plane.models import SDE2D, Box, Instant, Points, is_a_correlation
-from fpejax.plane.refusal import refusing
 from fpejax.plane.starts import Gaussian2D, Start, inside, is_whole
+from fpejax.problems.refusal import refusing
 from fpejax.stepping.march import Pace, march
 from fpejax.stepping.timeline import Timeline
 

@@ -50,8 +50,12 @@ _FAR = 100  # times the first spread, from where paths that have not ended are t
 _LEAST_CHANCE = 1e-9  # the relative error of a smaller one is not judged
 _DOUBTFUL = DOUBTFUL, 10 * DOUBTFUL  # an estimated relative error, in float64 and float32
 
-_BY_SOLVING = "Use solve with FiniteVolume and more cells, for a long time."
-_ADVICE = Advice("The search for the stationary density", _BY_SOLVING, "Give a domain with walls.", "Or give walls.")
+_ADVICE = Advice(
+    "The search for the stationary density",
+    "Use solve with FiniteVolume and more cells, for a long time.",
+    "Give a domain with walls.",
+    "Or give walls.",
+)
 
 
 def resting_with_jumps(now: Snapshot, domain: Domain | None, cure: str) -> tuple[Density, list[Check]]:

@@ -46,6 +46,7 @@ from fpejax.problems.posing import (
     searched,
     time_checks,
 )
+from fpejax.problems.refusal import refusing
 from fpejax.stepping import paths, stretches
 from fpejax.stepping.bias import Copies, Trials, bias_checks, step_checks, trial_count, visited
 from fpejax.stepping.events import Fates
@@ -170,10 +171,8 @@ def _simulate(
     if is_traced(rows):
         stepped = has_step(problem.model, frozen(problem.timeline).samples(), center, problem.domain)
         rows += without_derivative(rows, stepped, _ACROSS_A_STEP)
-    if inputs[0]._terms and is_traced((rows, problem.timeline)):
-        parts = jax.tree.leaves((_behind_rates(inputs[0], rows), problem.timeline.knots))
-        for part in filter(eqx.is_inexact_array, parts):
-            rows += without_derivative(part, constant(True), _IN_A_RATE)
+    if inputs[0]._terms:
+        rows = refusing(rows, (_behind_rates(inputs[0], rows), problem.timeline.knots), _IN_A_RATE)
     lost, smooth = _outcome(health)
     if has_interfaces(model := frozen(inputs[0]), Kind.ANY):
         found = steps_between(model, frozen(problem.timeline).samples(), visited(seen))
